@@ -1,0 +1,5 @@
+name: napari-colorvtv
+display_name: ColorVTV
+categories: [Image Processing]
+contributions:
+  commands: []

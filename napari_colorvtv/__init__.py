@@ -1,0 +1,9 @@
+"""Restore color and multichannel images with vectorial total variation."""
+
+from importlib.metadata import version
+
+from napari_colorvtv.solver.monitor import ConvergenceWarning, Progress
+
+__version__ = version("napari-colorvtv")
+
+__all__ = ["ConvergenceWarning", "Progress"]

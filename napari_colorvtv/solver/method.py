@@ -1,0 +1,90 @@
+"""What every method is given, and what it must be able to do."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.solver.parameters import Value
+
+if TYPE_CHECKING:
+    from napari_colorvtv.solver.fidelities import Fidelity
+    from napari_colorvtv.solver.noise import NoiseModel
+
+Planes: TypeAlias = NDArray[np.float32]
+"""One image: channels first, then 1 to 3 spatial axes. Any strides. NaN marks a missing sample."""
+
+DEFAULT_TOL = 3e-3
+DEFAULT_MAX_ITER = 5000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings:
+    """Everything about a run except the method and the pixels, in the image's units."""
+
+    spacing: tuple[float, ...]
+    """Voxel size along each spatial axis; the smallest is 1."""
+    weight: float | None = None
+    strength: float = 1.0
+    noise: "NoiseModel | None" = None
+    """Always there when `weight` is not, and for methods that ask for it."""
+    fidelity: "Fidelity | None" = None
+    """None is Gaussian."""
+    psf: Planes | None = None
+    """Normalized, with one channel or as many as the image."""
+    inpainting: bool = False
+    """Filling the missing samples is the purpose of the run."""
+    keep_known: bool = False
+    """Samples that are not missing stay exactly as they are."""
+    bounds: tuple[float, float] | None = None
+    value_range: tuple[float, float] | None = None
+    """The smallest and largest sample of the whole image; None takes those of the data at hand."""
+    tol: float = DEFAULT_TOL
+    max_iter: int = DEFAULT_MAX_ITER
+
+
+class Method(Value):
+    """A way to restore an image, in two phases, so that all tiles and frames are treated alike."""
+
+    title: ClassVar[str]
+    """The name that people see."""
+
+    def _needs_noise(self, settings: Settings) -> bool:
+        """Whether `settings.noise` must be estimated, if the user gave none."""
+        return settings.weight is None
+
+    def _settle(
+        self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
+    ) -> tuple["Method", Settings]:
+        """Make every choice that depends on the data, from blocks that represent the image.
+
+        A recipe stores the returned method and the `weight`, `strength`, `noise`, `fidelity` and
+        `bounds` of the returned settings. Settling those again must change nothing, and be quick.
+        """
+        raise NotImplementedError
+
+    def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
+        """Return a new, finite array. The method and the settings have been settled."""
+        raise NotImplementedError
+
+    def _overlap(self, settings: Settings) -> int:
+        """The margin, in the finest pixels, that a tile needs to match the whole image.
+
+        Raises `NotTileableError` where no margin is enough.
+        """
+        raise NotImplementedError
+
+    def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
+        """The peak working memory of `_restore`."""
+        raise NotImplementedError
+
+    def _describe(self, settings: Settings) -> str:
+        """What a settled run does, as a sentence for the report."""
+        raise NotImplementedError
+
+
+class NotTileableError(ValueError):
+    """The result at a pixel depends on the whole image."""

@@ -1,0 +1,64 @@
+"""Progress, cancellation and the tally of a run."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+
+class ConvergenceWarning(UserWarning):
+    """The iteration limit was reached before the tolerance."""
+
+
+class Progress(NamedTuple):
+    """What a `callback` receives."""
+
+    fraction: float
+    """An estimate of the share done, from 0 to 1. It never falls."""
+    iterations: int
+    stage: str
+
+
+class CancelledError(Exception):
+    """Unwinds a run whose caller has left."""
+
+
+class Monitor:
+    """Handed down through a run. Long loops call `tick`, which is where a run can be stopped."""
+
+    def __init__(self, cancelled: threading.Event | None = None) -> None:
+        self.cancelled = cancelled or threading.Event()
+        self.iterations = 0
+        self.converged = True
+        self._fraction = 0.0
+        self._span = (0.0, 1.0)
+        self._stage = "Starting"
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(self._fraction, self.iterations, self._stage)
+
+    def tick(self, fraction: float = 0.0) -> None:
+        """Note how much of the current part is done, and stop here if the run was cancelled."""
+        if self.cancelled.is_set():
+            raise CancelledError
+        self._fraction = max(self._fraction, self._overall(min(fraction, 1.0)))
+
+    @contextmanager
+    def part(self, start: float, stop: float, stage: str | None = None) -> Iterator[None]:
+        """Map the ticks inside the block onto `start` to `stop` of the enclosing part."""
+        outer = self._span, self._stage
+        self._span, self._stage = (self._overall(start), self._overall(stop)), stage or self._stage
+        try:
+            yield
+            self.tick(1.0)
+        finally:
+            self._span, self._stage = outer
+
+    def aside(self) -> "Monitor":
+        """A monitor for trial runs: it is cancelled with this one, and counts for nothing."""
+        return Monitor(self.cancelled)
+
+    def _overall(self, fraction: float) -> float:
+        start, stop = self._span
+        return start + fraction * (stop - start)

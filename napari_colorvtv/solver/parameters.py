@@ -1,0 +1,171 @@
+"""Frozen, validated values that describe their own parameters.
+
+Widget fields, command flags and recipe entries are all derived from these descriptions.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, MISSING, dataclass, field
+from numbers import Integral, Real
+from typing import Any, ClassVar, dataclass_transform
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """What one parameter accepts, and how to explain it."""
+
+    help: str
+    _: KW_ONLY
+    optional: bool = False
+    """None is allowed, and means "choose for me"."""
+    hidden: bool = False
+    """Stored in recipes, but offered by no widget or flag."""
+
+    def check(self, name: str, value: Any) -> Any:
+        """Return `value` in its normal form, or raise an error that names the parameter."""
+        return None if value is None and self.optional else self.convert(name, value)
+
+    def convert(self, name: str, value: Any) -> Any:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Number(Parameter):
+    low: float = -math.inf
+    high: float = math.inf
+    exclusive: bool = False
+    """The limits themselves are not allowed."""
+    integer: bool = False
+    many: bool = False
+    """A tuple of such numbers is allowed too."""
+
+    def convert(self, name: str, value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        if not (self.many and isinstance(value, list | tuple)):
+            return self._convert_one(name, value)
+        if not value:
+            raise ValueError(f"{name} is empty; it needs at least one number")
+        return tuple(self._convert_one(name, entry) for entry in value)
+
+    def _convert_one(self, name: str, value: Any) -> float:
+        complaint = f"{name} must be {self._needs()}, got {value!r:.60}"
+        if isinstance(value, bool) or not isinstance(value, Integral if self.integer else Real):
+            raise TypeError(complaint)
+        number = int(value) if isinstance(value, Integral) and self.integer else float(value)
+        on_limit = self.exclusive and number in (self.low, self.high)
+        if on_limit or not (math.isfinite(number) and self.low <= number <= self.high):
+            raise ValueError(complaint)
+        return number
+
+    def _needs(self) -> str:
+        words = ("above", "below") if self.exclusive else ("at least", "at most")
+        limits = zip(words, (self.low, self.high), strict=True)
+        within = " and ".join(f"{word} {limit:g}" for word, limit in limits if math.isfinite(limit))
+        kind = "a whole number" if self.integer else "a finite number"
+        return f"{kind} that is {within}" if within else kind
+
+
+@dataclass(frozen=True)
+class Flag(Parameter):
+    def convert(self, name: str, value: Any) -> bool:
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, got {value!r:.60}")
+        return bool(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice(Parameter):
+    choices: tuple[str, ...]
+
+    def convert(self, name: str, value: Any) -> str:
+        if not isinstance(value, str) or value not in self.choices:
+            listed = ", ".join(map(repr, self.choices))
+            raise ValueError(f"{name} must be one of {listed}, got {value!r:.60}")
+        return value
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nested(Parameter):
+    """Another value, such as the prior inside TGV."""
+
+    kinds: tuple[type, ...]
+
+    def convert(self, name: str, value: Any) -> Any:
+        if not isinstance(value, self.kinds):
+            listed = " or ".join(kind.__name__ for kind in self.kinds)
+            raise TypeError(f"{name} must be an instance of {listed}, got {value!r:.60}")
+        return value
+
+
+@dataclass(frozen=True, kw_only=True)
+class Array(Parameter):
+    """A read-only copy of a real, finite array."""
+
+    scalar: Number | None = None
+    """A single number is allowed instead; forms offer only that."""
+
+    def convert(self, name: str, value: Any) -> Any:
+        try:
+            array = np.array(value)
+        except ValueError:
+            raise ValueError(f"{name} must be an array with rows of equal length") from None
+        if self.scalar is not None and array.ndim == 0:
+            return self.scalar.check(name, value)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must be an array of real numbers, got {value!r:.60}")
+        if array.size == 0 or not np.isfinite(array).all():
+            raise ValueError(f"{name} is empty or holds NaN or infinity; it needs finite numbers")
+        array = array.astype(np.float64)
+        array.flags.writeable = False
+        return array
+
+
+def parameter(description: Parameter, *, default: Any = MISSING, kw_only: Any = MISSING) -> Any:
+    """Declare a field of a `Value`."""
+    metadata = {"parameter": description}
+    return field(default=default, kw_only=kw_only, repr=not description.hidden, metadata=metadata)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(parameter,))
+class Value:
+    """Base of methods, fidelities and the like. Every subclass is a frozen dataclass.
+
+    A subclass declared with `key="some-name"` goes by that name in recipes and on the command
+    line, so a key never changes.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    registry: ClassVar[dict[str, type["Value"]]] = {}
+    key: ClassVar[str]
+
+    def __init_subclass__(cls, key: str | None = None) -> None:
+        dataclass(frozen=True, eq=False)(cls)
+        if key is not None:
+            cls.key = key
+            Value.registry[key] = cls
+
+    def __post_init__(self) -> None:
+        for name, description in self.parameters().items():
+            object.__setattr__(self, name, description.check(name, getattr(self, name)))
+        self._validate()
+
+    def _validate(self) -> None:
+        """Check what involves more than one parameter."""
+
+    @classmethod
+    def parameters(cls) -> Mapping[str, Parameter]:
+        return {entry.name: entry.metadata["parameter"] for entry in dataclasses.fields(cls)}
+
+    def _identity(self) -> tuple[Any, ...]:
+        values = (getattr(self, name) for name in self.parameters())
+        return tuple((v.shape, v.tobytes()) if isinstance(v, np.ndarray) else v for v in values)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash((type(self), self._identity()))
