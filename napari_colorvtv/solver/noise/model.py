@@ -1,0 +1,289 @@
+"""The description of noise that all methods share."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from napari_colorvtv.solver.method import Planes
+from napari_colorvtv.solver.parameters import Array, Number, Value, parameter
+
+BLOCK = 8
+"""The side of the blocks in whose cosine transform a noise spectrum is given."""
+
+Floats = NDArray[np.float64]
+
+_LEVELS = Number("", low=0, many=True)
+_LEAST_SHARE = 0.01  # Of the typical variance: no intensity is taken to be free of noise.
+
+
+class NoiseModel(Value, key="noise"):
+    """The noise of an image, in the image's units.
+
+    Parameters
+    ----------
+    sigma : float or tuple of float
+        The typical (root mean square) standard deviation of each channel.
+    gain, offset : float or tuple of float
+        Photon noise has the variance ``gain * (value - offset)``. Read noise is part of it, as a
+        lower offset. Where the gain is 0, the variance is ``sigma**2`` at every intensity.
+    correlation : (channels, channels) array, optional
+        The correlation coefficients between channels. None means independent channels.
+    clipped_below, clipped_above : float, optional
+        The values at which the samples were cut off, if they were.
+    hot_pixels : float
+        The share of samples that are isolated outliers.
+
+    Attributes
+    ----------
+    curve : (channels, 2, knots) array or None
+        Intensities and the variances at them, where these do not lie on the line above.
+    spectrum : (channels, 8, 8) array or None
+        For noise that neighboring pixels share: the variance of each independent source at each
+        frequency of the 8 × 8 cosine transform, with a mean of 1. None is white noise.
+    sources : (channels, channels) array or None
+        How much of each source (column) is in each channel's noise (row), relative to its σ.
+
+    Examples
+    --------
+    >>> NoiseModel(sigma=(3, 4)).covariance.tolist()
+    [[9.0, 0.0], [0.0, 16.0]]
+    """
+
+    sigma: tuple[float, ...] = parameter(
+        Number("The typical standard deviation of each channel.", low=0, many=True)
+    )
+    gain: tuple[float, ...] = parameter(
+        Number("Variance added per unit of intensity.", low=0, many=True), default=0.0
+    )
+    offset: tuple[float, ...] = parameter(
+        Number("The intensity at which the variance would be zero.", many=True), default=0.0
+    )
+    correlation: Floats | None = parameter(
+        Array("Correlation coefficients between channels.", optional=True), default=None
+    )
+    clipped_below: float | None = parameter(
+        Number("The value at which dark samples were cut off.", optional=True), default=None
+    )
+    clipped_above: float | None = parameter(
+        Number("The value at which bright samples were cut off.", optional=True), default=None
+    )
+    hot_pixels: float = parameter(
+        Number("The share of samples that are isolated outliers.", low=0, high=1), default=0.0
+    )
+    curve: Floats | None = parameter(
+        Array("Intensities and their variances.", optional=True, hidden=True), default=None
+    )
+    spectrum: Floats | None = parameter(
+        Array("Each source's variance by frequency.", optional=True, hidden=True), default=None
+    )
+    sources: Floats | None = parameter(
+        Array("Each source's part in each channel.", optional=True, hidden=True), default=None
+    )
+
+    def _validate(self) -> None:
+        given = {name: np.atleast_1d(getattr(self, name)) for name in ("sigma", "gain", "offset")}
+        count = max(map(len, given.values()))
+        if self.correlation is not None and self.correlation.ndim == 2:
+            count = max(count, len(self.correlation))
+        for name, values in given.items():
+            if len(values) not in (1, count):
+                raise ValueError(f"{name} has {len(values)} values; it needs 1 or {count}")
+            object.__setattr__(self, name, tuple(np.broadcast_to(values, count).tolist()))
+        knots = self.curve.shape[-1:] if self.curve is not None else ()
+        shapes = {
+            "correlation": (count, count),
+            "sources": (count, count),
+            "spectrum": (count, BLOCK, BLOCK),
+            "curve": (count, 2, *knots),
+        }
+        for name, shape in shapes.items():
+            if (array := getattr(self, name)) is not None and array.shape != shape:
+                raise ValueError(f"{name} has the shape {array.shape}; it needs {shape}")
+        if self.correlation is not None and not (
+            np.allclose(np.diag(self.correlation), 1) and _is_covariance(self.correlation)
+        ):
+            raise ValueError(
+                "correlation must be symmetric and positive semidefinite, with ones on its diagonal"
+            )
+        if self.spectrum is not None and self.spectrum.min() <= 0:
+            raise ValueError("spectrum must be positive")
+        if self.curve is not None and (
+            self.curve[:, 1].min() < 0 or (np.diff(self.curve[:, 0]) < 0).any()
+        ):
+            raise ValueError("curve needs rising intensities, and variances of at least 0")
+        low, high = self._limits()
+        if low >= high:
+            raise ValueError(f"clipped_below ({low:g}) must be less than clipped_above ({high:g})")
+
+    @property
+    def covariance(self) -> Floats:
+        """The typical covariance between the channels."""
+        correlation = np.eye(len(self.sigma)) if self.correlation is None else self.correlation
+        return correlation * np.outer(self.sigma, self.sigma)
+
+    def variance(self, planes: NDArray[Any]) -> NDArray[Any]:
+        """The variance at each of these noise-free intensities, which have the channels first."""
+        planes = np.asarray(planes)
+        model = self._given(self, len(planes))
+        typical = np.square(model.sigma).reshape(-1, *[1] * (planes.ndim - 1))
+        variance = np.empty(planes.shape, np.result_type(planes.dtype, np.float32))
+        for channel, (gain, offset) in enumerate(zip(model.gain, model.offset, strict=True)):
+            if model.curve is not None:
+                variance[channel] = np.interp(planes[channel], *model.curve[channel])
+            elif gain > 0:
+                variance[channel] = gain * (planes[channel] - offset)
+            else:
+                variance[channel] = typical[channel]
+        return np.fmax(variance, (_LEAST_SHARE * typical).astype(variance.dtype), out=variance)
+
+    def describe(self) -> str:
+        """Say in one sentence what the noise is like."""
+        if not any(self.sigma):
+            return "No noise was found."
+        if len(self.sigma) > 4:
+            level = f"{min(self.sigma):.3g} to {max(self.sigma):.3g}"
+        else:
+            level = ", ".join(f"{sigma:.3g}" for sigma in self.sigma)
+        traits = {
+            "grows with the signal": any(self.gain) and self.curve is None,
+            "varies with brightness": self.curve is not None,
+            "is shared between neighboring pixels": self.spectrum is not None,
+            "lies mostly in the color": self._gray_share() < 0.2,
+            "is correlated between channels": (
+                self.correlation is not None and self._gray_share() >= 0.2
+            ),
+            "is clipped": np.isfinite(self._limits()).any(),
+            f"has {100 * self.hot_pixels:.2g} % hot pixels": self.hot_pixels > 0,
+        }
+        *others, last = [text for text, holds in traits.items() if holds] or ["is white and even"]
+        listed = f"{', '.join(others)} and {last}" if others else last
+        return f"The noise (σ = {level}) {listed}."
+
+    @classmethod
+    def _given(cls, noise: Any, channels: int) -> "NoiseModel":
+        """The model for a user's `noise`: a σ, one for each channel, a covariance, or a model."""
+        if not isinstance(noise, NoiseModel):
+            values = Array("", scalar=_LEVELS).check("noise", noise)
+            if np.ndim(values) < 2:
+                noise = cls(_LEVELS.check("noise", values))
+            else:
+                noise = cls._from_covariance(values, channels)
+        if len(noise.sigma) == channels:
+            return noise
+        if len(noise.sigma) != 1:
+            raise ValueError(
+                f"noise describes {len(noise.sigma)} channels, but the image has {channels}; "
+                "give one σ for all channels, or one for each"
+            )
+        return noise._of_channels([0] * channels)
+
+    @classmethod
+    def _from_covariance(cls, covariance: Floats, channels: int) -> "NoiseModel":
+        if covariance.shape != (channels, channels):
+            raise ValueError(
+                f"noise has the shape {covariance.shape}; "
+                f"a covariance for this image needs {(channels, channels)}"
+            )
+        if not _is_covariance(covariance):
+            raise ValueError("noise must be symmetric and positive semidefinite to be a covariance")
+        sigma = np.sqrt(np.diag(covariance).clip(0))
+        divisor = np.where(sigma > 0, sigma, np.inf)
+        correlation = covariance / np.outer(divisor, divisor)
+        np.fill_diagonal(correlation, 1)
+        independent = np.array_equal(correlation, np.eye(channels))
+        return cls(tuple(sigma), correlation=None if independent else correlation)
+
+    def _of_channels(self, channels: list[int]) -> "NoiseModel":
+        """The noise of these channels, each taken by itself."""
+        spectrum = self.spectrum
+        if spectrum is not None:
+            spectrum = np.tensordot(self._sources() ** 2, spectrum, 1)[channels]
+        return dataclasses.replace(
+            self,
+            sigma=tuple(np.take(self.sigma, channels)),
+            gain=tuple(np.take(self.gain, channels)),
+            offset=tuple(np.take(self.offset, channels)),
+            curve=None if self.curve is None else self.curve[channels],
+            spectrum=spectrum,
+            correlation=None,
+            sources=None,
+        )
+
+    def _shifted(self, delta: Any, scale: float = 1.0) -> "NoiseModel":
+        """The model of (image + delta) · scale."""
+        shift = np.broadcast_to(np.ravel(delta), len(self.sigma)).astype(float)
+        curve = self.curve
+        if curve is not None:
+            curve = np.stack([(curve[:, 0] + shift[:, None]) * scale, curve[:, 1] * scale**2], 1)
+        below, above = (
+            None if limit is None or np.ptp(shift) else (limit + shift[0]) * scale
+            for limit in (self.clipped_below, self.clipped_above)
+        )
+        return dataclasses.replace(
+            self,
+            sigma=tuple(np.multiply(self.sigma, scale)),
+            gain=tuple(np.multiply(self.gain, scale)),
+            offset=tuple((self.offset + shift) * scale),
+            clipped_below=below,
+            clipped_above=above,
+            curve=curve,
+        )
+
+    def _poisson(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """Gain and offset of the photon noise most like this one. Every gain is positive.
+
+        Even noise is that of many photons: so many that the count hardly changes over the image.
+        """
+        many = 1e3  # The root of their number.
+        sigma = np.where(np.greater(self.sigma, 0), self.sigma, max(self.sigma) or 1.0)
+        counted = np.greater(self.gain, 0)
+        gain = np.where(counted, self.gain, sigma / many)
+        offset = np.where(counted, self.offset, self.offset - sigma * many)
+        return tuple(gain.tolist()), tuple(offset.tolist())
+
+    def _simulate(self, planes: Planes, rng: np.random.Generator) -> Planes:
+        """Draw zero-mean noise of this kind for an image with these intensities."""
+        model = self._given(self, len(planes))
+        draw = rng.standard_normal(planes.shape, np.float32)
+        if model.spectrum is not None and planes.ndim > 2:
+            rows, columns = (_frequency_weights(length) for length in planes.shape[-2:])
+            for source, spectrum in zip(draw, model.spectrum, strict=True):
+                power = rows @ spectrum @ columns.T
+                source *= np.sqrt(power / power.mean())
+            draw = fft.idctn(draw, axes=(-2, -1), norm="ortho")
+        if model.correlation is not None:
+            draw = np.einsum("cs,s...->c...", model._sources().astype(np.float32), draw)
+        return draw * np.sqrt(model.variance(planes), dtype=np.float32)
+
+    def _sources(self) -> Floats:
+        """The matrix that mixes independent sources of unit variance into the channels."""
+        if self.correlation is None:
+            return np.eye(len(self.sigma))
+        if self.sources is not None:
+            return self.sources
+        variances, directions = np.linalg.eigh(self.correlation)
+        return directions * np.sqrt(variances.clip(0))
+
+    def _limits(self) -> tuple[float, float]:
+        low, high = self.clipped_below, self.clipped_above
+        return -np.inf if low is None else low, np.inf if high is None else high
+
+    def _gray_share(self) -> float:
+        """The variance along the gray axis, relative to that of independent channels."""
+        return float(self.covariance.sum() / np.trace(self.covariance))
+
+
+def _is_covariance(matrix: Floats) -> bool:
+    slack = 1e-5 * np.abs(matrix).max()
+    return bool(
+        np.abs(matrix - matrix.T).max() <= slack and np.linalg.eigvalsh(matrix)[0] >= -slack
+    )
+
+
+def _frequency_weights(length: int) -> Floats:
+    """Interpolates from the frequencies of a block to those of an axis of this length."""
+    position = np.arange(length) * BLOCK / length
+    return np.stack([np.interp(position, np.arange(BLOCK), unit) for unit in np.eye(BLOCK)], 1)
