@@ -1,0 +1,27 @@
+"""Image files in and out, with their metadata and the record of how they were made."""
+
+from napari_colorvtv.files.model import (
+    UNNAMED,
+    Channel,
+    FileError,
+    Header,
+    ImageFile,
+    Metadata,
+    Provenance,
+)
+from napari_colorvtv.files.reading import read_header, read_image, read_psf
+from napari_colorvtv.files.writing import write_image
+
+__all__ = [
+    "UNNAMED",
+    "Channel",
+    "FileError",
+    "Header",
+    "ImageFile",
+    "Metadata",
+    "Provenance",
+    "read_header",
+    "read_image",
+    "read_psf",
+    "write_image",
+]

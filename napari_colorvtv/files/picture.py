@@ -1,0 +1,73 @@
+"""What PNG and JPEG share: one plane of gray or RGB, an Exif block and dots per length."""
+
+import numpy as np
+from PIL import Image
+
+from napari_colorvtv.files import units
+from napari_colorvtv.files.colors import unpremultiply
+from napari_colorvtv.files.guards import format_shape, require_memory
+from napari_colorvtv.files.model import FileError, Header, ImageFile, Metadata
+
+_ORIENTATION = 0x0112
+
+
+def check_picture(header: Header, name: str, dtypes: tuple[str, ...], alpha: bool) -> None:
+    """Raise unless the image is one plane that the format can hold."""
+    shape, dtype, metadata = header
+    longer = {i: axis for i, axis in enumerate(metadata.axes) if axis not in "YX" and shape[i] > 1}
+    layout = [(letter, shape[i]) for i, letter in longer.items()]
+    allowed = [[], [("C", 3)], [("S", 3)], *([[("S", 2)], [("S", 4)]] if alpha else [])]
+    if layout not in allowed or not {"Y", "X"} <= set(metadata.axes):
+        raise FileError(
+            f"{name} holds one gray or RGB plane{'' if alpha else ' without alpha'}, and this "
+            f"image is {format_shape(shape)} ({metadata.axes}); write a .tif or an .ome.zarr"
+        )
+    if dtype.name not in ("bool", *dtypes):
+        raise FileError(
+            f"{name} holds {' or '.join(dtypes)}, and this image is {dtype.name}; "
+            "write a .tif or an .ome.zarr"
+        )
+    require_memory(shape, 2 * dtype.itemsize)
+
+
+def picture_pixels(image: ImageFile) -> np.ndarray:
+    """The pixels of a checked image as (Y, X) or (Y, X, samples)."""
+    axes = image.metadata.axes
+    data = np.moveaxis(np.asarray(image.data), (axes.index("Y"), axes.index("X")), (0, 1))
+    data = data.reshape(*data.shape[:2], -1)
+    if data.dtype == bool:
+        data = data * np.uint8(255)
+    if image.metadata.premultiplied:
+        data = unpremultiply(data)
+    data = data[..., 0] if data.shape[2] == 1 else data
+    return np.ascontiguousarray(data, data.dtype.newbyteorder("="))
+
+
+def exif_orientation(block: bytes | None) -> int:
+    exif = Image.Exif()
+    try:
+        exif.load(block or b"")
+        code = exif.get(_ORIENTATION, 1)
+    except (SyntaxError, ValueError, OSError):
+        return 1
+    return code if code in range(1, 9) else 1
+
+
+def exif_block(metadata: Metadata) -> bytes:
+    """The source's Exif block, or one that holds the orientation, without JPEG's prefix."""
+    block = metadata.native.get("exif") or b""
+    if exif_orientation(block) != metadata.orientation:
+        exif = Image.Exif()
+        exif[_ORIENTATION] = metadata.orientation
+        block = exif.tobytes()
+    return block.removeprefix(b"Exif\0\0")
+
+
+def pixels_per(unit: str, metadata: Metadata) -> tuple[float, float] | None:
+    """Along X and Y, if the size of a pixel is known."""
+    if not all(
+        axis in metadata.scale and units.is_known(metadata.units.get(axis)) for axis in "XY"
+    ):
+        return None
+    x, y = (1 / units.convert(metadata.scale[axis], metadata.units[axis], unit) for axis in "XY")
+    return x, y

@@ -1,0 +1,113 @@
+"""PNG. imagecodecs codes the pixels, at 16 bits too; the chunks around them are handled here."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+
+from napari_colorvtv.files import guards, picture
+from napari_colorvtv.files.model import PRODUCT, FileError, Header, ImageFile, Metadata, Provenance
+
+SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_HEADER_END = len(SIGNATURE) + 25
+_STORED_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
+_PALETTE = 3
+_DEFLATE_BEST_RATIO = 1032
+_LARGEST_PROFILE = 1 << 26
+_KEPT = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
+_PROVENANCE = PRODUCT.encode() + b"\0"
+
+
+def read_header(path: Path) -> Header:
+    return _parse(path.read_bytes())
+
+
+def read(path: Path) -> ImageFile:
+    content = path.read_bytes()
+    shape, dtype, metadata = _parse(content)
+    guards.require_memory(shape, dtype.itemsize)
+    with guards.captured_log("imagecodecs"):
+        return ImageFile(imagecodecs.png_decode(content), metadata)
+
+
+def check(header: Header) -> None:
+    picture.check_picture(header, "PNG", ("uint8", "uint16"), alpha=True)
+
+
+def write(path: Path, image: ImageFile) -> None:
+    encoded = memoryview(imagecodecs.png_encode(picture.picture_pixels(image), level=4))
+    with path.open("wb") as file:
+        file.write(encoded[:_HEADER_END])
+        for kind, body in _metadata_chunks(image.metadata):
+            checksum = struct.pack(">I", zlib.crc32(kind + body))
+            file.write(struct.pack(">I", len(body)) + kind + body + checksum)
+        file.write(encoded[_HEADER_END:])
+
+
+def _parse(content: bytes) -> Header:
+    chunks = list(_chunks(content))
+    found = dict(chunks)
+    width, height, bits, color_type = struct.unpack_from(">IIBB", found[b"IHDR"])
+    samples = _STORED_SAMPLES[color_type]
+    if width * height * samples * bits / 8 > _DEFLATE_BEST_RATIO * len(content):
+        raise guards.false_header((height, width), len(content))
+    samples = 3 if color_type == _PALETTE else samples
+    samples += b"tRNS" in found and samples in (1, 3)
+
+    scale, units = {}, {}
+    x, y, in_meters = struct.unpack(">IIB", found.get(b"pHYs", bytes(9)))
+    if x and y and (in_meters or x != y):
+        length = 1e6 if in_meters else max(x, y)
+        scale = {"X": length / x, "Y": length / y}
+        units = dict.fromkeys("XY", "micrometer") if in_meters else {}
+    profile = None
+    if b"iCCP" in found:
+        packed = found[b"iCCP"].partition(b"\0")[2][1:]
+        profile = zlib.decompressobj().decompress(packed, _LARGEST_PROFILE)
+    ours = [body for kind, body in chunks if kind == b"tEXt" and body.startswith(_PROVENANCE)]
+    kept = [(kind, body) for kind, body in chunks if kind in _KEPT and body not in ours]
+    metadata = Metadata(
+        axes="YXS" if samples > 1 else "YX",
+        scale=scale,
+        units=units,
+        icc_profile=profile,
+        orientation=picture.exif_orientation(found.get(b"eXIf")),
+        provenance=Provenance.from_json(ours[0].removeprefix(_PROVENANCE)) if ours else None,
+        notes=("it is animated, and only its first frame is read",) if b"acTL" in found else (),
+        format="png",
+        native={"chunks": kept, "exif": found.get(b"eXIf")},
+    )
+    shape = (height, width, samples)[: len(metadata.axes)]
+    return Header(shape, np.dtype("uint16" if bits == 16 else "uint8"), metadata)
+
+
+def _chunks(content: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """Each chunk's type and body, but for the pixels."""
+    position = len(SIGNATURE)
+    while position + 12 <= len(content):
+        length, kind = struct.unpack_from(">I4s", content, position)
+        if kind == b"IEND":
+            return
+        if kind != b"IDAT":
+            yield kind, content[position + 8 : position + 8 + length]
+        position += length + 12
+    raise FileError(guards.TRUNCATED)
+
+
+def _metadata_chunks(metadata: Metadata) -> Iterator[tuple[bytes, bytes]]:
+    if metadata.icc_profile:
+        yield b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc_profile)
+    yield from metadata.native.get("chunks", ())
+    density = picture.pixels_per("meter", metadata)
+    in_meters = density is not None
+    if density is None and {"X", "Y"} <= set(metadata.scale):
+        density = (1e4 * metadata.scale["Y"] / metadata.scale["X"], 1e4)
+    if density and all(1 <= count < 2**31 for count in density):
+        yield b"pHYs", struct.pack(">IIB", *map(round, density), in_meters)
+    if exif := picture.exif_block(metadata):
+        yield b"eXIf", exif
+    if metadata.provenance:
+        yield b"tEXt", _PROVENANCE + metadata.provenance.to_json().encode()

@@ -1,0 +1,164 @@
+"""Writing a TIFF of the kind that keeps the most of an image's metadata."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from napari_colorvtv.files import units
+from napari_colorvtv.files.model import PRODUCT, UNNAMED, FileError, Header, Metadata, reorder
+from napari_colorvtv.files.picture import pixels_per
+from napari_colorvtv.files.tiff import imagej, ome
+from napari_colorvtv.files.tiff.reading import PROVENANCE_TAG
+
+PYRAMID_SIDE = 8192
+"""A plane with a longer side is written in tiles, with a pyramid."""
+_TILE = 512
+_LARGEST_CLASSIC = 2**31
+
+
+def check(header: Header, as_ome: bool) -> None:
+    if not {"Y", "X"} <= set(header.metadata.axes):
+        raise FileError(f"a TIFF needs Y and X axes, and this image has {header.metadata.axes}")
+    if as_ome and not _ome_can_hold(header):
+        raise FileError(
+            f"OME-TIFF cannot hold {header.dtype.name} with the axes {header.metadata.axes}; "
+            "write a plain .tif"
+        )
+
+
+def write(path: Path, levels: Sequence[Any], metadata: Metadata, as_ome: bool) -> None:
+    """Write NumPy or dask arrays, the full image and then any pyramid, a piece at a time."""
+    header = Header(levels[0].shape, levels[0].dtype, metadata)
+    kind = "ome-tiff" if as_ome else _kind(header)
+    separate = kind != "imagej" and metadata.native.get("separate_images", False)
+    if separate:
+        metadata = replace(metadata, axes=metadata.axes[1:])
+    order = _stored_order(metadata, kind)
+    big = kind != "imagej" and levels[0].nbytes > _LARGEST_CLASSIC
+    with tifffile.TiffWriter(path, bigtiff=big, byteorder="<", ome=kind == "ome-tiff") as file:
+        for index in range(len(levels[0]) if separate else 1):
+            parts = [level[index] if separate else level for level in levels]
+            parts = [reorder(part, metadata.axes, order) for part in parts]
+            _write_image(file, parts, replace(metadata, axes=order), kind, index)
+
+
+def _kind(header: Header) -> str:
+    shape, _, metadata = header
+    is_slide = max(shape) > PYRAMID_SIDE and metadata.format != "imagej"
+    has_more_than_tags = metadata.channels or set(metadata.scale) - set("YX")
+    if metadata.format == "imagej" or has_more_than_tags or metadata.format == "ome-tiff":
+        if metadata.format != "ome-tiff" and not is_slide and imagej.can_hold(header):
+            return "imagej"
+        if _ome_can_hold(header):
+            return "ome-tiff"
+    return "tiff"
+
+
+def _ome_can_hold(header: Header) -> bool:
+    axes = header.metadata.axes.replace("I", "Q")
+    if header.metadata.native.get("separate_images"):
+        axes = axes[1:]
+    fits = set(axes) <= set(ome.LETTERS) and len(set(axes)) == len(axes)
+    return fits and header.dtype.name not in ("int64", "uint64", "float16")
+
+
+def _stored_order(metadata: Metadata, kind: str) -> str:
+    axes = metadata.axes
+    if kind == "imagej":
+        return "".join(axis for axis in imagej.ORDER if axis in axes)
+    if axes.endswith("SYX") or (axes.endswith("YXC") and kind == "tiff" and "S" not in axes):
+        return axes
+    return "".join(axis for axis in axes if axis not in "YXS") + "YX" + "S" * ("S" in axes)
+
+
+def _write_image(
+    file: tifffile.TiffWriter, levels: list[Any], metadata: Metadata, kind: str, index: int
+) -> None:
+    header = Header(levels[0].shape, levels[0].dtype, metadata)
+    layout = _layout(header, kind)
+    options = _tags(header, first=index == 0)
+    tags = options.pop("extratags")
+    if kind == "imagej":
+        options |= imagej.write_options(header)
+        tags += options.pop("extratags")
+        levels = levels[:1]
+    elif kind == "ome-tiff":
+        named = replace(metadata, axes=metadata.axes.replace("I", "Q"))
+        options |= ome.write_options(header._replace(metadata=named), index)
+    else:
+        options["description"] = metadata.native.get("description", "").encode() or None
+        options["metadata"] = {"axes": metadata.axes}
+        if options["description"] and not set(metadata.axes) - set("YXS" + UNNAMED):
+            options["metadata"] = None
+    if len(levels) > 1:
+        options["subifds"] = len(levels) - 1
+        layout |= {"tile": (_TILE, _TILE), "compression": "zlib"}
+    elif kind != "imagej" and metadata.native.get("compressed") and _is_loaded(levels[0]):
+        layout["compression"] = "zlib"
+    for number, level in enumerate(levels):
+        pieces = level if _is_loaded(level) else _pieces(level, metadata.axes, "tile" in layout)
+        own = {"subfiletype": 1, "metadata": None} if number else options | {"extratags": tags}
+        file.write(pieces, shape=level.shape, dtype=level.dtype, **layout, **own)
+
+
+def _layout(header: Header, kind: str) -> dict[str, Any]:
+    """What the samples of a pixel are."""
+    shape, dtype, metadata = header
+    axes, native = metadata.axes, metadata.native
+    as_samples = native.get("channels_as_samples") if kind == "tiff" else None
+    letter = "C" if axes.endswith("YXC") or (as_samples and axes.endswith("CYX")) else "S"
+    count = shape[axes.index(letter)] if letter in axes else 1
+    if count == 1:
+        colormap = native.get("colormap")
+        if colormap is not None and dtype == "uint8" and "C" not in axes:
+            return {"photometric": "palette", "colormap": colormap}
+        return {"photometric": "miniswhite" if native.get("inverted") else "minisblack"}
+    rgb = count > 2 and (letter == "S" or as_samples == "rgb")
+    alpha = "assocalpha" if metadata.premultiplied else "unassalpha"
+    return {
+        "photometric": "rgb" if rgb else "minisblack",
+        "planarconfig": "contig" if axes.endswith(letter) else "separate",
+        "extrasamples": [alpha if letter == "S" else "unspecified"] * (count - (3 if rgb else 1)),
+    }
+
+
+def _tags(header: Header, first: bool) -> dict[str, Any]:
+    metadata = header.metadata
+    texts = metadata.native.get("texts", {})
+    tags: list[Any] = [(code, "s", 0, text.encode(), True) for code, text in texts.items()]
+    if metadata.orientation != 1:
+        tags.append((274, "H", 1, metadata.orientation, False))
+    options: dict[str, Any] = {"extratags": tags, "iccprofile": metadata.icc_profile}
+    if first and (provenance := metadata.provenance):
+        # OME-XML has no place for display ranges.
+        ranges = [channel.limits for channel in metadata.channels]
+        tags.append((PROVENANCE_TAG, "s", 0, provenance.to_json(display_ranges=ranges), True))
+        options["software"] = f"{PRODUCT} {provenance.version}"
+    unit = "inch" if metadata.units.get("X") == "inch" else "centimeter"
+    if (density := pixels_per(unit, metadata)) and max(density) < 2**32:
+        options |= {"resolution": density, "resolutionunit": unit}
+    elif {"X", "Y"} <= set(metadata.scale) and not units.is_known(metadata.units.get("X")):
+        options["resolution"] = tuple(1 / metadata.scale[axis] for axis in "XY")
+        options["resolutionunit"] = "none"
+    return options
+
+
+def _is_loaded(data: Any) -> bool:
+    return isinstance(data, np.ndarray)
+
+
+def _pieces(data: Any, axes: str, tiled: bool) -> Iterator[Any]:
+    """The tiles, or else the raw rows, of a dask array in the order of the file."""
+    outer = axes.index("Y")
+    height, width = data.shape[outer : outer + 2]
+    for plane in np.ndindex(data.shape[:outer]):
+        for top in range(0, height, _TILE):
+            band = np.asarray(data[(*plane, slice(top, top + _TILE))])
+            if tiled:
+                yield from (band[:, left : left + _TILE] for left in range(0, width, _TILE))
+            else:
+                yield band

@@ -1,0 +1,118 @@
+"""Writing images, loaded or lazy, in the format that their names ask for."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_colorvtv.files import jpeg, omezarr, png, tiff
+from napari_colorvtv.files.model import FileError, Header, ImageFile, reorder
+from napari_colorvtv.files.staging import staged
+from napari_colorvtv.files.tiff.writing import PYRAMID_SIDE
+
+SUFFIXES = {
+    ".ome.tiff": "ome-tiff",
+    ".ome.tif": "ome-tiff",
+    ".ome.btf": "ome-tiff",
+    ".ome.zarr": "ome-zarr",
+    ".zarr": "ome-zarr",
+    ".tiff": "tiff",
+    ".tif": "tiff",
+    ".btf": "tiff",
+    ".png": "png",
+    ".jpeg": "jpeg",
+    ".jpg": "jpeg",
+}
+Compute = Callable[[Sequence[Any], str], object]
+"""Computes dask arrays together. The text says what that achieves."""
+
+
+def split_suffix(name: str) -> tuple[str, str]:
+    """("cells", ".ome.tif") for "cells.ome.tif". The suffix is empty unless it is an image's."""
+    length = next((len(suffix) for suffix in SUFFIXES if name.lower().endswith(suffix)), 0)
+    return name[: len(name) - length], name[len(name) - length :]
+
+
+def format_of(path: Path) -> str:
+    if not (suffix := split_suffix(path.name)[1]):
+        raise FileError(
+            f"{path.name} names no format that can be written; end it in .tif, .ome.tif, "
+            ".ome.zarr, .png or .jpg"
+        )
+    return SUFFIXES[suffix.lower()]
+
+
+def check_fits(path: Path, header: Header) -> None:
+    """Raise if the format cannot hold such an image."""
+    kind = format_of(path)
+    if kind in ("tiff", "ome-tiff"):
+        tiff.check(header, as_ome=kind == "ome-tiff")
+    else:
+        {"png": png.check, "jpeg": jpeg.check, "ome-zarr": omezarr.check}[kind](header)
+
+
+def write_image(path: str | Path, image: ImageFile, *, overwrite: bool = False) -> None:
+    """Write an image under a temporary name, and then rename it."""
+    path = Path(path)
+    check_fits(path, Header(image.data.shape, image.data.dtype, image.metadata))
+    with staged(path, overwrite) as draft:
+        write_drafts({draft: (format_of(path), image)})
+
+
+def write_drafts(
+    drafts: Mapping[Path, tuple[str, ImageFile]], compute: Compute | None = None
+) -> None:
+    """Write images, each with its format, to paths from `staged`.
+
+    Lazy images are computed together, so that work they share is done once. They go through Zarr
+    whatever their format, since that is what many workers can write at a time.
+    """
+    chunked = {}
+    for draft, (kind, image) in drafts.items():
+        is_slide = "tiff" in kind and max(image.data.shape) > PYRAMID_SIDE
+        if kind == "ome-zarr" or is_slide or not isinstance(image.data, np.ndarray):
+            chunked[draft] = kind, image
+        else:
+            _write_file(draft, kind, image, [image.data])
+    if chunked:
+        _write_chunked(chunked, compute or _compute_here)
+
+
+def _write_chunked(drafts: Mapping[Path, tuple[str, ImageFile]], compute: Compute) -> None:
+    from napari_colorvtv.files.pyramid import Pyramid, level_count
+
+    pyramids, receipts = {}, []
+    for draft, (kind, (data, metadata)) in drafts.items():
+        count = level_count(data.shape, metadata.axes)
+        if kind == "ome-zarr":
+            omezarr.create(draft, Header(data.shape, data.dtype, metadata), count)
+            order = omezarr.stored_order(metadata.axes)
+            names = omezarr.axis_names(order, metadata)
+            pyramid = Pyramid(draft, order, names, metadata.native.get("zarr_format", 3))
+        else:
+            pyramid = Pyramid(draft.with_name("chunks"), metadata.axes)
+            count = count if "tiff" in kind and max(data.shape) > PYRAMID_SIDE else 1
+        pyramids[draft] = pyramid, count
+        receipts.append(pyramid.store(reorder(data, metadata.axes, pyramid.axes)))
+    compute(receipts, "Restoring")
+    for draft, (pyramid, count) in pyramids.items():
+        for level in range(1, count):
+            compute([pyramid.halve(level)], "Building the pyramid")
+        pyramid.tidy()
+        kind, image = drafts[draft]
+        if kind != "ome-zarr":
+            _write_file(draft, kind, image, [pyramid.level(level) for level in range(count)])
+
+
+def _write_file(draft: Path, kind: str, image: ImageFile, levels: list[Any]) -> None:
+    if kind in ("tiff", "ome-tiff"):
+        tiff.write(draft, levels, image.metadata, as_ome=kind == "ome-tiff")
+    else:
+        (png if kind == "png" else jpeg).write(draft, image._replace(data=levels[0]))
+
+
+def _compute_here(arrays: Sequence[Any], stage: str) -> None:
+    import dask
+
+    dask.compute(*arrays)
