@@ -1,0 +1,1 @@
+"""The napari widgets, and the adapter between layers and arrays. No mathematics."""
