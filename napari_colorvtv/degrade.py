@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, signal
 
 from napari_colorvtv.axes import Axes
-from napari_colorvtv.psf import DiscPSF, GaussianPSF, GeneratedPSF, MotionPSF, prepare_psf
+from napari_colorvtv.psf import GeneratedPSF, prepare_psf
 from napari_colorvtv.solver.method import Planes
 from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.parameters import Flag, Nested, Number, Value, parameter
@@ -28,7 +28,7 @@ class Noise(Value):
         raise NotImplementedError
 
 
-class GaussianNoise(Noise):
+class GaussianNoise(Noise, key="gaussian-noise"):
     """The same amount of noise in every sample, each drawn on its own."""
 
     title = "Gaussian"
@@ -39,7 +39,7 @@ class GaussianNoise(Noise):
         return planes + self.sigma / 255 * rng.standard_normal(planes.shape, np.float32)
 
 
-class ChrominanceNoise(Noise):
+class ChrominanceNoise(Noise, key="chrominance-noise"):
     """Gaussian noise in the color alone: the lightness stays as it is."""
 
     title = "Chrominance only"
@@ -53,7 +53,7 @@ class ChrominanceNoise(Noise):
         return planes + self.sigma / 255 * (noise - noise.mean(axis=0))
 
 
-class CorrelatedNoise(Noise):
+class CorrelatedNoise(Noise, key="correlated-noise"):
     """Noise in grains larger than a pixel, as a camera's processing leaves it."""
 
     title = "Grainy (camera)"
@@ -67,7 +67,7 @@ class CorrelatedNoise(Noise):
         return planes + self.sigma / 255 * noise / np.sqrt(np.square(noise).mean())
 
 
-class PhotonNoise(Noise):
+class PhotonNoise(Noise, key="photon-noise"):
     """Poisson noise, which grows with the signal, as in fluorescence."""
 
     title = "Photon (Poisson)"
@@ -81,7 +81,7 @@ class PhotonNoise(Noise):
         return rng.poisson(np.maximum(planes, 0) * self.peak).astype(np.float32) / self.peak
 
 
-class ImpulseNoise(Noise):
+class ImpulseNoise(Noise, key="impulse-noise"):
     """Samples that are replaced by black or white."""
 
     title = "Salt and pepper"
@@ -103,7 +103,7 @@ class Holes(Value):
         raise NotImplementedError
 
 
-class MissingPixels(Holes):
+class MissingPixels(Holes, key="missing-pixels"):
     """Whole pixels, lost at random."""
 
     title = "Random pixels"
@@ -114,7 +114,7 @@ class MissingPixels(Holes):
         return rng.random(shape[1:], np.float32) < self.share
 
 
-class MissingSamples(Holes):
+class MissingSamples(Holes, key="missing-samples"):
     """Samples lost at random, in each channel on its own."""
 
     title = "Random samples"
@@ -126,7 +126,7 @@ class MissingSamples(Holes):
         return rng.random(shape, np.float32) < self.share
 
 
-class Scratches(Holes):
+class Scratches(Holes, key="scratches"):
     """Straight lines across each plane."""
 
     title = "Scratches"
@@ -144,7 +144,7 @@ class Scratches(Holes):
         return mask
 
 
-class BayerMosaic(Holes):
+class BayerMosaic(Holes, key="bayer-mosaic"):
     """What a camera's RGGB sensor does not see."""
 
     title = "Bayer mosaic"
@@ -169,13 +169,13 @@ class Degradation(Value):
     """What happens to an image, in this order: blur, noise, holes."""
 
     blur: GeneratedPSF | None = parameter(
-        Nested("Kind of blur", kinds=(GaussianPSF, DiscPSF, MotionPSF), optional=True), default=None
+        Nested("Kind of blur", kinds=(GeneratedPSF,), optional=True), default=None
     )
     noise: Noise | None = parameter(
-        Nested("Kind of noise", kinds=tuple(Noise.__subclasses__()), optional=True), default=None
+        Nested("Kind of noise", kinds=(Noise,), optional=True), default=None
     )
     missing: Holes | None = parameter(
-        Nested("Data to lose", kinds=tuple(Holes.__subclasses__()), optional=True), default=None
+        Nested("Data to lose", kinds=(Holes,), optional=True), default=None
     )
     clip: bool = parameter(
         Flag("Stay between black and white, in the image's data type. Off gives floats"),
@@ -238,7 +238,7 @@ class Degradation(Value):
 
 def _white(dtype: np.dtype[Any], low: float, high: float) -> float:
     if dtype.kind == "f":
-        return full_scale(dtype, max(low, 0), max(high, -low))
+        return full_scale(dtype, low, high)
     # Cameras store 10, 12 or 14 bits in 16.
     return 1.0 if dtype.kind == "b" else 2.0 ** max(int(high).bit_length(), 8) - 1
 

@@ -14,9 +14,9 @@ def full_scale(dtype: np.dtype[Any], low: float, high: float) -> float:
     if dtype.kind in "iu" and dtype.itemsize <= 2:
         limits = np.iinfo(dtype)
         return float(limits.max - (limits.min if low < 0 else 0))
-    peak = max(high, -low)
+    peak = high if high > 0 else -low
     if peak == 0 or 1e-3 < peak <= 1.5:
-        return 2.0 if low < -0.5 else 1.0
+        return 1.0
     if 16 < peak <= 1.5 * 255:
         return 255.0
     return max(high, 0) - min(low, 0)
