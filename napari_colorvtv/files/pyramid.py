@@ -1,4 +1,4 @@
-"""Storing a dask array and its halved copies as Zarr arrays, each chunk by the task that made it."""
+"""A dask array and its halved copies as Zarr arrays, each chunk stored by the task that made it."""
 
 import math
 from collections.abc import Sequence

@@ -1,5 +1,6 @@
 """Reading any supported file, told apart by its content."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from napari_colorvtv.files import guards, jpeg, omezarr, png, tiff
 from napari_colorvtv.files.model import FileError, Header, ImageFile
 from napari_colorvtv.files.table import parse_table
+from napari_colorvtv.files.tiff.reading import LARGEST_LOADED
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _LARGEST_TABLE = 1 << 26
@@ -30,6 +32,13 @@ def read_header(path: str | Path, series: int | None = None) -> Header:
     with _named_errors(path):
         reader, options = _reader_for(Path(path), series)
         return reader.read_header(Path(path), **options)
+
+
+def is_read_in_pieces(path: Path, series: int | None = None) -> bool:
+    """Whether `read_image` gives a dask array."""
+    shape, dtype, metadata = read_header(path, series)
+    is_large = math.prod(shape) * dtype.itemsize > LARGEST_LOADED
+    return metadata.format == "ome-zarr" or (is_large and metadata.format not in ("png", "jpeg"))
 
 
 def is_image(path: Path) -> bool:

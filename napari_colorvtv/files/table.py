@@ -9,7 +9,9 @@ import numpy as np
 from napari_colorvtv.files.model import FileError
 from napari_colorvtv.files.text import decode_text
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_COMMENT = re.compile(r"(^|\s)#(?![A-Z/0]+[!?]|N/A|NV|#+[,;\t]).*|^\s*(%|```).*")
+"""A spreadsheet's #DIV/0! is a bad cell, not a comment."""
 _SPACE = " "
 
 
@@ -26,13 +28,13 @@ def parse_table(content: bytes) -> np.ndarray:
     lines = {
         number: kept
         for number, line in enumerate(text.split("\n"), start=1)
-        if (kept := re.sub(r"(^|\s)#.*|^\s*%.*", "", line)).strip(' \t\xa0,;|"')
+        if (kept := _COMMENT.sub("", line)).strip(' \t\xa0,;|"')
     }
     if not lines:
         raise FileError("it is empty; it needs rows of numbers")
     separator = _separator(list(lines.values()))
     rows = [_Row(number, _split(line, separator)) for number, line in lines.items()]
-    rows = _without_margins(_without_titles(rows))
+    rows = _numbers_only(rows)
     for row in rows:
         _check(row, rows[0])
     _refuse_thousands(rows)
@@ -72,31 +74,37 @@ def _split(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _without_titles(rows: list[_Row]) -> list[_Row]:
-    """Drop the lines above the numbers. A row of numbers with a typing error is no title."""
+def _first_row_of_numbers(rows: list[_Row]) -> int:
+    """A row of numbers with a typing error is no title, and must not be dropped as one."""
     width = sum(map(bool, rows[-1].cells))
     for index, row in enumerate(rows):
         filled = [cell for cell in row.cells if cell]
         numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)
-        if numbers == len(filled) or (len(filled) == width and 2 * numbers >= width):
-            return rows[index:]
+        mistyped = len(filled) == width and 2 * numbers >= width
+        if numbers >= min(len(filled), width) or mistyped:
+            return index
     raise FileError(f"it holds no row of numbers; line {rows[-1].line} has {rows[-1].cells!r:.60}")
 
 
-def _without_margins(rows: list[_Row]) -> list[_Row]:
-    """Drop empty leading columns, and the 0, 1, 2, ... that pandas writes above and beside."""
+def _numbers_only(rows: list[_Row]) -> list[_Row]:
+    """Drop titles, empty leading columns, and the numbering that pandas and ImageJ write."""
+    start = _first_row_of_numbers(rows)
+    head, *body = rows[start:]
+    numbered = head.cells[1:] if head.cells[0] == "" else head.cells
+    has_corner = bool(body) and body[0].cells[0] != head.cells[0] == ""
+    if _counts(numbered, 0) and (has_corner or len(body) == len(numbered) > 2):
+        start += 1
+    above, rows = rows[start - 1].cells if start else [], rows[start:]
+    first_column = [row.cells[0] for row in rows]
+    if above[:1] == [""] and (_counts(first_column, 0) or _counts(first_column, 1)):
+        rows = [_Row(line, cells[1:]) for line, cells in rows]
     while all(row.cells[:1] == [""] for row in rows):
         rows = [_Row(line, cells[1:]) for line, cells in rows]
-    head, *body = rows
-    if body and head.cells[:1] == [""] and _counts(head.cells[1:]):
-        return [_Row(line, cells[1:]) for line, cells in body]
-    if body and len(head.cells) > 2 and _counts(head.cells) and len(body) == len(head.cells):
-        return body
     return rows
 
 
-def _counts(cells: list[str]) -> bool:
-    return cells == [str(number) for number in range(len(cells))]
+def _counts(cells: list[str], first: int) -> bool:
+    return cells == [str(number) for number in range(first, first + len(cells))]
 
 
 def _check(row: _Row, first: _Row) -> None:
@@ -112,13 +120,15 @@ def _check(row: _Row, first: _Row) -> None:
 
 
 def _refuse_thousands(rows: list[_Row]) -> None:
-    """Stop at 1,234 among plain counts or decimal points, where it may mean either thing."""
+    """Stop at 1,234 or 1.234 among plain counts, where it may mean either thing."""
     cells = [(row.line, cell) for row in rows for cell in row.cells]
-    commas = [(line, cell) for line, cell in cells if "," in cell]
-    others = [cell for _, cell in cells if "," not in cell and float(cell) != 0]
-    if commas and others and all(re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell) for _, cell in commas):
-        line, cell = commas[0]
-        raise FileError(
-            f"line {line} has {cell!r}, whose comma may be decimal or mark thousands; "
-            "save the table with decimal points and no thousands separators"
-        )
+    for mark in ",.":
+        marked = [(line, cell) for line, cell in cells if mark in cell]
+        has_others = any(mark not in cell and cell.strip("0.,") for _, cell in cells)
+        grouped = all(re.fullmatch(r"[1-9]\d{0,2}.\d{3}", cell) for _, cell in marked)
+        if marked and has_others and grouped:
+            line, cell = marked[0]
+            raise FileError(
+                f"line {line} has {cell!r}, whose {mark!r} may be decimal or mark thousands; "
+                "save the table without thousands separators, or with more decimals"
+            )

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import tifffile
 from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
@@ -38,8 +37,8 @@ _RESOLUTION_UNITS = {
     RESUNIT.MILLIMETER: "millimeter",
     RESUNIT.MICROMETER: "micrometer",
 }
-_LOADED_SHARE = 1 / 16
-"""An image that takes more than this share of the machine's memory is read in pieces."""
+LARGEST_LOADED = 1 << 30
+"""An image of more bytes is read in pieces."""
 _BEST_RATIO = 50_000
 """No codec packs a large plane tighter than this."""
 
@@ -110,7 +109,7 @@ class _Source:
         size = self.series.nbytes * len(self.indices)
         if appearance.needs_pillow(self.page):
             parts = [self._through_pillow(index) for index in self.indices]
-        elif size > _LOADED_SHARE * psutil.virtual_memory().total:
+        elif size > LARGEST_LOADED:
             if self.series.dataoffset is None:
                 guards.require_memory(self.page.chunks, 2 * self.series.dtype.itemsize)
             parts = [open_lazily(self.path, i, self.file.series[i]) for i in self.indices]
