@@ -45,8 +45,10 @@ class Row(Column):
 class Note(Label):
     """Text that wraps, is never taken for markup, and takes no room while empty."""
 
-    def __init__(self, text: str = "") -> None:
+    def __init__(self, text: str = "", *, quiet: bool = False) -> None:
         super().__init__(value=text)
+        if quiet:
+            self.native.setStyleSheet("font-style: italic;")
         self.native.setTextFormat(Qt.TextFormat.PlainText)
         self.native.setWordWrap(True)
         self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
@@ -93,8 +95,8 @@ def is_image(layer: Layer) -> bool:
 class LayerMenu(Menu):
     """A choice among the viewer's suitable layers, which survives renaming and reordering.
 
-    `others` are (text, value) entries that come first. With `follow`, a newly opened layer is
-    chosen, until the user has chosen one by hand.
+    `others` are (text, value) entries that come first. A layer that `follow` approves is chosen
+    when it appears, until the user has chosen one by hand.
     """
 
     def __init__(
@@ -103,7 +105,7 @@ class LayerMenu(Menu):
         accepts: Callable[[Layer], bool] = is_image,
         *,
         others: Sequence[tuple[str, Any]] = (),
-        follow: bool = False,
+        follow: Callable[[Layer], bool] | None = None,
     ) -> None:
         super().__init__()
         self._layers = unwrap(viewer).layers
@@ -135,23 +137,24 @@ class LayerMenu(Menu):
         entries = others + [(layer.name, layer) for layer in layers]
         if entries != self._entries:
             self._entries = entries
-            active = self._layers.selection.active
-            ranked = sorted(layers, key=lambda x: (_is_psf(x), x is not active, not x.visible))
-            self.offer(entries, others[0][1] if others else next(iter(ranked), None))
+            self.offer(entries, self._best(layers))
+
+    def _best(self, layers: list[Layer]) -> Any:
+        """The entry to choose when none is, or when the chosen layer has gone."""
+        active = self._layers.selection.active
+        ranked = sorted(layers, key=lambda layer: (layer is not active, not layer.visible))
+        followed = [layer for layer in ranked if self._follow and self._follow(layer)]
+        if active in ranked and is_derived(active) and not self._others:
+            return active
+        return next(iter([*followed, *(value for _, value in self._others), *ranked]), None)
 
     def _on_inserted(self, event: Any) -> None:
-        layer = event.value
-        opened = layer.visible and not is_derived(layer) and not _is_psf(layer)
-        if self._follow and opened and layer in self.suitable():
+        if self._follow and event.value in self.suitable() and self._follow(event.value):
             self._list_layers()
-            self.value = layer
+            self.value = event.value
 
     def _stop_following(self, _: int) -> None:
-        self._follow = False
-
-
-def _is_psf(layer: Layer) -> bool:
-    return "psf" in layer.name.lower()
+        self._follow = None
 
 
 class Fold(Column):

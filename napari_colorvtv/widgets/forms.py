@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from magicgui.widgets import CheckBox, LineEdit, Slider
@@ -40,6 +40,7 @@ class Field(Column):
     """The input for one parameter. Reading `value` raises an error that names what is wrong."""
 
     edited = Signal()
+    _default: Any = None
 
     @property
     def value(self) -> Any:
@@ -50,6 +51,13 @@ class Field(Column):
         with self.edited.blocked():
             self._set(value)
         self.edited.emit()
+
+    def starting_at(self, default: Any) -> Self:
+        self._default = self.value = default
+        return self
+
+    def reset(self) -> None:
+        self.value = self._default
 
     def _get(self) -> Any:
         raise NotImplementedError
@@ -243,7 +251,7 @@ class NestedField(Field):
         return None if self.form is None else self.form.value
 
     def _set(self, value: Any) -> None:
-        self.menu.value = None if value is None else type(value)
+        self.menu.value = self.menu.choices[0] if value is None else type(value)
         if self.form is not None:
             self.form.value = value
 
@@ -260,10 +268,18 @@ class ValueForm(Field):
         for field in self.fields.values():
             field.edited.connect(self._emit)
 
+    def reset(self) -> None:
+        self._hidden = {}
+        for field in self.fields.values():
+            field.reset()
+
     def _get(self) -> Any:
         return self._kind(**self._hidden, **values_of(self.fields))
 
-    def _set(self, value: Value) -> None:
+    def _set(self, value: Value | None) -> None:
+        if value is None:
+            self.reset()
+            return
         self._hidden = {}
         for name in value.parameters():
             if name in self.fields:
@@ -307,6 +323,4 @@ def field_for(name: str, parameter: Parameter, default: Any, viewer: Any = None)
             field = ArrayField(name, parameter, viewer)
         case _:
             raise TypeError(f"{name} is a {type(parameter).__name__}, for which there is no field")
-    if default is not dataclasses.MISSING:
-        field.value = default
-    return field
+    return field if default is dataclasses.MISSING else field.starting_at(default)

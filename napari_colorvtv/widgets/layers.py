@@ -10,6 +10,8 @@ from scipy.linalg import block_diag
 from napari_colorvtv.axes import SPATIAL, Axes
 from napari_colorvtv.widgets.layer_axes import guess_axes
 
+Region = tuple[slice, ...]
+
 METADATA_KEY = "colorvtv"
 """Every layer that the plugin makes has a dict under this key of its metadata."""
 
@@ -157,7 +159,7 @@ class LayerImage:
     """The axes of each layer's array."""
     voxel: tuple[float, ...]
     """The step along each of those axes."""
-    region: tuple[slice, ...]
+    region: Region
     """The part of each layer's array that is meant."""
 
     @classmethod
@@ -241,6 +243,12 @@ class LayerImage:
             for axis in range(layer.ndim)
             if axis + extra not in viewer.dims.displayed
         }
+
+
+def within(outer: Region, inner: Region) -> Region:
+    """Where `inner` lies in the array that was cut out at `outer`."""
+    pairs = zip(outer, inner, strict=True)
+    return tuple(slice(b.start - a.start, b.stop - a.start) for a, b in pairs)
 
 
 def can_be_channels(layer: Any, other: Any) -> bool:

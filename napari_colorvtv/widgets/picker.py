@@ -1,5 +1,6 @@
 """The top of a widget: which layers to work on, and what their axes mean."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,7 @@ class ImagePicker(Column):
     Only the rows that the chosen layer calls for are shown.
     """
 
+    no_layer = NO_LAYER
     picked = Signal()
     """Anything was changed that bears on `image`."""
 
@@ -51,7 +53,7 @@ class ImagePicker(Column):
         self._boxes: dict[Layer, CheckBox] = {}
         self._by_hand: dict[Layer, bool] = {}
         self._guess: tuple[Any, ...] = ("", "")
-        self.layer = LayerMenu(viewer, accepts, follow=True)
+        self.layer = LayerMenu(viewer, accepts, follow=_is_fresh)
         self.axes = LineEdit()
         self.scope = Menu()
         self.hint = Note()
@@ -86,6 +88,17 @@ class ImagePicker(Column):
         self.layer.value = layers[0]
         self._list_channels()
 
+    def fellows_of(self, layer: Image) -> list[Layer]:
+        """A layer and those that look like its other channels, apart from the chosen ones."""
+        return [
+            other
+            for other in reversed(self.layer.suitable())
+            if other is layer
+            or ((other not in self.layers and _origin(other) == _origin(layer))
+            and can_be_channels(layer, other)
+            and _look_like_stains(layer, other))
+        ]
+
     def adopt(self, other: "ImagePicker") -> None:
         """Make the same choices as another picker."""
         if other.layers and other.layer.value in self.layer.suitable():
@@ -107,7 +120,7 @@ class ImagePicker(Column):
     def image(self) -> LayerImage:
         """What is chosen. Raises a ValueError that says what to do if that is nothing."""
         if not isinstance(self.layer.value, Image):
-            raise ValueError(NO_LAYER)
+            raise ValueError(self.no_layer)
         letters = self._letters()
         if self.scope.value == VOLUME and "Z" not in letters:
             letters = "Z".join(letters.rsplit("Q", 1))
@@ -125,9 +138,11 @@ class ImagePicker(Column):
     def _on_layer(self, *_: Any) -> None:
         layer = self.layer.value
         self.layer.enabled = layer is not None
-        if isinstance(layer, Image):
+        if layer is not None:
             layer.events.data.connect(self._on_layer_edited)
             layer.events.axis_labels.connect(self._on_layer_edited)
+            layer.events.scale.connect(self._on_layer_edited)
+        if isinstance(layer, Image):
             self._guess = guess_axes(layer, self._viewer)
         else:
             self._guess = ("", "")
@@ -142,7 +157,7 @@ class ImagePicker(Column):
         layer = self.layer.value
         if event.source is not layer:
             return
-        if guess_axes(layer, self._viewer) != self._guess:
+        if isinstance(layer, Image) and guess_axes(layer, self._viewer) != self._guess:
             self._on_layer()
         else:
             self._on_scope()
@@ -172,7 +187,7 @@ class ImagePicker(Column):
     def _describe(self) -> str:
         layer = self.layer.value
         if layer is None:
-            return NO_LAYER
+            return self.no_layer
         if not isinstance(layer, Image) or layer.ndim == 2:
             return ""
         letters = self._letters()
@@ -217,6 +232,12 @@ class ImagePicker(Column):
         self.picked.emit()
 
 
+def _is_fresh(layer: Layer) -> bool:
+    """Whether a layer looks like an image that was opened in order to be restored."""
+    auxiliary = re.search(r"psf|mask|height|level", layer.name, re.IGNORECASE)
+    return layer.visible and not auxiliary and not is_derived(layer)
+
+
 def _origin(layer: Layer | None) -> Any:
     """The run that made a layer, or None. Only layers of one origin are offered as channels."""
     if layer is None or not is_derived(layer):
@@ -232,4 +253,9 @@ def _look_like_stains(layer: Image, other: Image) -> bool:
     same_file = (
         layer.source.path == other.source.path and layer.source.sample == other.source.sample
     )
-    return blended and same_file and layer.colormap.name != other.colormap.name and other.visible
+    return (
+        blended
+        and same_file
+        and layer.colormap.name != other.colormap.name
+        and other.visible == layer.visible
+    )

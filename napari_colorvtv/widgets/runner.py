@@ -42,7 +42,7 @@ class Job:
         self._work = work
 
     def __call__(self, progress: Progress) -> None:
-        if self.cancelled.is_set():
+        if self.cancelled.is_set() or not threading.main_thread().is_alive():
             raise CancelledError
         self.progress = progress
 
@@ -99,7 +99,7 @@ class Runner:
 
     def _launch(self) -> None:
         if self._wanted is not None and self._running is None:
-            thread = threading.Thread(target=self._wanted.run, name="colorvtv-job", daemon=True)
+            thread = threading.Thread(target=self._wanted.run, name="colorvtv-job")
             self._running = self._wanted, thread
             thread.start()
 
