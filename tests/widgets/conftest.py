@@ -1,0 +1,65 @@
+import os
+import sys
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def qt_app(request):
+    if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ):
+        pytest.skip("needs a display: run under xvfb-run")
+    return request.getfixturevalue("qapp")
+
+
+@pytest.fixture
+def viewer(qt_app, make_napari_viewer):
+    return make_napari_viewer()
+
+
+@pytest.fixture
+def dock(viewer):
+    """Make a widget as napari does, from a proxy of the viewer, and dock it."""
+    from napari.utils._proxies import PublicOnlyProxy
+
+    widgets = []
+
+    def dock(kind):
+        widgets.append(widget := kind(PublicOnlyProxy(viewer)))
+        viewer.window.add_dock_widget(widget, name=f"{kind.__name__} {len(widgets)}")
+        return widget
+
+    yield dock
+    for widget in widgets:
+        widget.on_close()
+
+
+@pytest.fixture
+def finish(qt_app, qtbot):
+    """Wait until the background work of widgets is done. A first run may have to compile."""
+
+    def finish(*widgets):
+        qtbot.waitUntil(lambda: not any(w.runner.busy for w in widgets), timeout=180_000)
+
+    return finish
+
+
+@pytest.fixture
+def errors(monkeypatch):
+    """The error notifications that were shown."""
+    shown = []
+    monkeypatch.setattr("napari_colorvtv.widgets.runner.show_error", shown.append)
+    return shown
+
+
+@pytest.fixture
+def clean():
+    """Blocks of color, 48 × 64 × 3, on the scale 0–255."""
+    colors = np.random.default_rng(0).uniform(60, 200, (3, 4, 3))
+    return colors.repeat(16, axis=0).repeat(16, axis=1)
+
+
+@pytest.fixture
+def noisy(clean):
+    noise = np.random.default_rng(1).normal(0, 12, clean.shape)
+    return np.rint(clean + noise).clip(0, 255).astype(np.uint8)
