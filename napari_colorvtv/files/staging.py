@@ -47,7 +47,7 @@ def remove_abandoned(folder: Path) -> None:
 
 
 def _check_replaceable(target: Path, overwrite: bool) -> None:
-    if target.is_dir() and not is_store(target):
+    if target.is_dir() and not (is_store(target) and target.suffix.lower() == ".zarr"):
         raise FileError(f"{target} is a folder, and is never replaced")
     if os.path.lexists(target) and not overwrite:
         raise FileError(f"{target} exists; --overwrite replaces it")

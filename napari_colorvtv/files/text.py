@@ -15,12 +15,15 @@ def decode_text(content: bytes | str) -> str:
 
     A legacy code page then needs no guess: it can only affect comments and titles.
     """
-    if isinstance(content, bytes):
-        try:
-            content = content.decode(_encoding(content))
-        except UnicodeDecodeError:
-            content = content.decode("cp1252", errors="replace")
-    return content.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = content if isinstance(content, str) else _decode(content)
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(content: bytes) -> str:
+    try:
+        return content.decode(_encoding(content))
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
 
 
 def _encoding(content: bytes) -> str:

@@ -1,0 +1,49 @@
+"""The `colorvtv` command."""
+
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from io import TextIOWrapper
+
+import typer
+
+from napari_colorvtv.cli.commands import app
+from napari_colorvtv.cli.messages import EXPECTED_ERRORS, explain, print_error
+
+_USAGE_ERROR = 2
+_INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, TextIOWrapper):  # A legacy code page has no σ.
+            stream.reconfigure(errors="backslashreplace")
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        with _terminate_as_interrupt():
+            status = app(arguments, prog_name="colorvtv", standalone_mode=False) or 0
+    except typer.TyperException as error:
+        print_error(error.format_message())
+        return _USAGE_ERROR
+    except EXPECTED_ERRORS as error:
+        print_error(explain(error))
+        return _USAGE_ERROR
+    if status == _INTERRUPTED:
+        print_error("interrupted; the same command again does what is missing")
+    return status
+
+
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """Job schedulers stop a process with SIGTERM; it then cleans up as after Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,183 @@
+"""Many jobs: their order, their progress, their reports and the exit status."""
+
+import hashlib
+import sys
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+import napari_colorvtv
+from napari_colorvtv import recipe_format
+from napari_colorvtv.cli import paths
+from napari_colorvtv.cli.computing import Computer, connect
+from napari_colorvtv.cli.jobs import Job, Outcome
+from napari_colorvtv.cli.messages import explain, one_line, print_error, print_json, print_note
+from napari_colorvtv.files import FileError
+from napari_colorvtv.files.reading import is_read_in_pieces
+from napari_colorvtv.files.staging import remove_abandoned
+from napari_colorvtv.recipe import Recipe
+from napari_colorvtv.runner import output_dtypes
+from napari_colorvtv.solver.threads import limit_threads
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batch:
+    """The options of every command that writes images."""
+
+    inputs: Sequence[str]
+    output: str
+    format: str | None = None
+    axes: str | None = None
+    series: int | None = None
+    overwrite: bool = False
+    scheduler: str | None = None
+    json: bool = False
+    quiet: bool = False
+
+    def run(self, recipe: Recipe | None, also_read: Sequence[Path] = ()) -> int:
+        """Run a recipe, or None for the γ-map, on every input. Returns the exit status."""
+        found = paths.find_images(self.inputs)
+        if found.passed_over and not self.quiet:
+            more = f" and {len(found.passed_over) - 1} more" if len(found.passed_over) > 1 else ""
+            print_note(f"{found.passed_over[0]}{more}", "left out, as not TIFF, PNG, JPEG or Zarr")
+        jobs, refused = self._plan(found, recipe, also_read)
+        folders = {job.targets[0].parent for job in jobs}
+        outcomes = []
+        with connect(self.scheduler) as client, self._progress() as progress:
+            bar = progress.add_task("", total=len(jobs) + len(refused))
+
+            def advance(share: float, stage: str) -> None:
+                position = f"{len(outcomes) + 1}/{len(jobs) + len(refused)} {stage}"
+                progress.update(bar, completed=len(outcomes) + share, description=position)
+
+            _sweep(folders)
+            for source in (refused, _run_all(jobs, Computer(advance, client))):
+                for outcome in source:
+                    self._report(outcome)
+                    outcomes.append(outcome)
+                    progress.update(bar, completed=len(outcomes))
+            _sweep(folders)
+        return self._conclude(outcomes)
+
+    def _plan(
+        self, found: paths.Found, recipe: Recipe | None, also_read: Sequence[Path]
+    ) -> tuple[list[Job], list[Outcome]]:
+        floating = recipe is None or output_dtypes(recipe, np.dtype("uint8"))[0].kind == "f"
+        pairs = paths.pair_with_outputs(found, self.output, self.format, floating)
+        parts = ("cartoon", "texture", "residual") if recipe and recipe.task == "decompose" else ()
+        settings = self._digest(recipe)
+        claims = paths.Claims([*pairs, *also_read])
+        jobs, refused = [], []
+        for source, target in pairs.items():
+            targets = paths.name_parts(target, parts)
+            if reason := claims.claim(source, targets):
+                refused.append(Outcome(source, targets, "failed", f"{source}: {reason}"))
+            else:
+                jobs.append(
+                    Job(source, targets, recipe, settings, self.axes, self.series, self.overwrite)
+                )
+        return jobs, refused
+
+    def _digest(self, recipe: Recipe | None) -> str:
+        lines = recipe_format.dumps(recipe).splitlines() if recipe else ["gamma"]
+        settings = [line for line in lines if not line.startswith("plugin_version")]
+        return hashlib.sha256(repr((settings, self.axes, self.series)).encode()).hexdigest()
+
+    def _progress(self) -> Progress:
+        return Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            console=Console(
+                stderr=True, soft_wrap=True, markup=False, highlight=False, emoji=False
+            ),
+            transient=True,
+            redirect_stdout=sys.stdout.isatty(),
+            disable=self.quiet or not sys.stderr.isatty(),
+        )
+
+    def _report(self, outcome: Outcome) -> None:
+        if outcome.error:
+            print_error(outcome.error)
+        elif not self.quiet:
+            for note in outcome.notes:
+                print_note(outcome.input, note)
+            if not self.json:
+                result = (
+                    "already done" if outcome.status == "skipped" else outcome.summary or "done"
+                )
+                written = ", ".join(map(str, outcome.outputs))
+                print(one_line(f"{outcome.input} -> {written}: {result}"), flush=True)
+
+    def _conclude(self, outcomes: list[Outcome]) -> int:
+        counts = Counter(outcome.status for outcome in outcomes)
+        totals = {status: counts[status] for status in ("done", "skipped", "failed")}
+        if self.json:
+            files = [asdict(outcome) for outcome in outcomes]
+            print_json({"version": napari_colorvtv.__version__, **totals, "files": files})
+        elif len(outcomes) > 1 and not self.quiet:
+            print(", ".join(f"{count} {status}" for status, count in totals.items()))
+        return 1 if counts["failed"] else 0
+
+
+def _sweep(folders: set[Path]) -> None:
+    for folder in folders:
+        with suppress(OSError):  # The job reports a folder that cannot be used.
+            remove_abandoned(folder)
+
+
+def _run_all(jobs: list[Job], computer: Computer) -> Iterator[Outcome]:
+    if computer.client is None:
+        for job in jobs:
+            computer.advance(0, "Reading")
+            yield job.run(computer)
+        return
+    from distributed import as_completed
+
+    # Workers take whole files, except those that are large enough to be shared out in tiles.
+    tiled = [job for job in jobs if _is_tiled(job)]
+    if not computer.client.nthreads():
+        print_note("--scheduler", "the cluster has no workers yet; waiting for one")
+    submit = computer.client.submit
+    pending = {
+        submit(_run_on_worker, _located(job), pure=False): job for job in jobs if job not in tiled
+    }
+    try:
+        for future in as_completed(list(pending)):
+            job = pending.pop(future)
+            try:
+                yield replace(future.result(), input=job.source, outputs=job.targets)
+            except Exception as error:  # It killed every worker that it was given to.
+                yield Outcome(job.source, job.targets, "failed", explain(error, job.source))
+            future.release()
+    finally:
+        if pending:
+            computer.cancel(list(pending))
+    for job in tiled:
+        yield job.run(computer)
+
+
+def _is_tiled(job: Job) -> bool:
+    try:
+        return is_read_in_pieces(job.source, job.series)
+    except (FileError, OSError):
+        return True  # The error is then reported from here.
+
+
+def _located(job: Job) -> Job:
+    """A worker has a working folder of its own."""
+    targets = tuple(target.absolute() for target in job.targets)
+    return replace(job, source=job.source.absolute(), targets=targets)
+
+
+def _run_on_worker(job: Job) -> Any:
+    with limit_threads(1):  # The worker already runs a task on every core.
+        return job.run(Computer())

@@ -1,0 +1,200 @@
+"""The commands and their options."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import napari_colorvtv
+from napari_colorvtv import recipe_format
+from napari_colorvtv.axes import check_letters
+from napari_colorvtv.cli import flags, measuring, operators
+from napari_colorvtv.cli.batch import Batch
+from napari_colorvtv.recipe import Recipe
+from napari_colorvtv.solver.fidelities import Fidelity
+from napari_colorvtv.solver.method import Method
+
+app = typer.Typer(
+    help="Restore color and multichannel images with vectorial total variation.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+_FORMATS = ("tif", "ome.tif", "ome.zarr", "png", "jpg")
+_SETTINGS = {
+    "strength": "N",
+    "weight": "N",
+    "noise": "SIGMA,...",
+    "bounds": "LOW,HIGH",
+    "spacing": "Z,Y,X",
+    "dtype": "TYPE",
+    "tol": "N",
+    "max_iter": "N",
+}
+"""The recipe's fields that every task has, and how their values are written."""
+_INPUTS_HELP = "Image files, OME-Zarr folders, folders of images, or quoted patterns."
+_AXES_HELP = "A letter for each axis, such as ZYX or TCYX, in place of what the file says."
+_SERIES_HELP = "Which image to read from a file that holds several, counted from 0."
+_JSON_HELP = "Print a report as JSON."
+
+Inputs = Annotated[list[str], typer.Argument(metavar="IN", help=_INPUTS_HELP)]
+Output = Annotated[
+    str,
+    typer.Argument(metavar="OUT", help="A folder, or a .tif, .ome.tif, .ome.zarr, .png or .jpg."),
+]
+AxesOption = Annotated[str | None, typer.Option(metavar="LETTERS", help=_AXES_HELP)]
+Json = Annotated[bool, typer.Option("--json", help=_JSON_HELP)]
+
+_BATCH_OPTIONS = [
+    flags.option(name, kind, text, "Files", metavar, default=False if kind is bool else None)
+    for name, kind, metavar, text in (
+        ("axes", str | None, "LETTERS", _AXES_HELP),
+        ("series", int | None, "N", _SERIES_HELP),
+        ("format", str | None, "NAME", f"For a folder: {', '.join(_FORMATS)}. Default: as read."),
+        ("overwrite", bool, None, "Replace outputs that exist. An input is never replaced."),
+        ("scheduler", str | None, "ADDRESS", "Run on this dask.distributed cluster."),
+        ("json", bool, None, _JSON_HELP),
+        ("quiet", bool, None, "Print errors only."),
+    )
+]
+
+
+def _command(
+    name: str, text: str | None, options: list[inspect.Parameter]
+) -> Callable[[Any], None]:
+    """Register a function whose `**given` stands for `options` and those of every batch."""
+
+    def register(function: Any) -> None:
+        *own, _ = inspect.signature(function).parameters.values()
+        parameters = [*own, *options, *_BATCH_OPTIONS]
+        function.__signature__ = inspect.Signature(parameters)
+        function.__annotations__ = {entry.name: entry.annotation for entry in parameters}
+        app.command(name, help=text)(function)
+
+    return register
+
+
+def _batch(inputs: list[str], output: str, given: dict[str, Any]) -> Batch:
+    options = {entry.name: given[entry.name] for entry in _BATCH_OPTIONS}
+    if options["axes"] is not None:
+        options["axes"] = check_letters(options["axes"])
+    if options["format"] is not None:
+        options["format"] = options["format"].lower().lstrip(".")
+        if options["format"] not in (*_FORMATS, "tiff", "ome.tiff", "zarr", "jpeg"):
+            raise ValueError(
+                f"--format must be one of {', '.join(_FORMATS)}, got {given['format']!r}"
+            )
+    return Batch(inputs=inputs, output=output, **options)
+
+
+def _add_task(command: str, task: str, text: str, own: tuple[str, ...] = ()) -> None:
+    """`own` names the recipe's fields that only this task has."""
+    described = Recipe.parameters()
+    settings = dict.fromkeys(own) | _SETTINGS
+    special = {
+        "psf": (operators.PSF_HELP, operators.parse_psf),
+        "mask": (operators.MASK_HELP, operators.parse_mask),
+    }
+    options = []
+    for name, metavar in settings.items():
+        if name in special:
+            required = inspect.Parameter.empty
+            options.append(
+                flags.option(name, str, special[name][0], "Settings", "FILE", default=required)
+            )
+        else:
+            words = flags.describe(described[name], Recipe.__dataclass_fields__[name].default)
+            options.append(flags.option_for(name, described[name], words, "Settings", metavar))
+    taken = [*settings, *(entry.name for entry in _BATCH_OPTIONS)]
+    methods = flags.Family("method", Method, taken)
+    fidelities = flags.Family("fidelity", Fidelity, [*taken, *methods.names])
+    options += methods.options("The prior. Default: chosen from the image.", "Method")
+    options += fidelities.options("The kind of noise.", "Kind of noise")
+
+    @_command(command, text, options)
+    def restore(inputs: Inputs, output: Output, **given: Any) -> int:
+        batch = _batch(inputs, output, given)
+        read: list[Path] = []
+        fields = {family.name: family.build(given, read) for family in (methods, fidelities)}
+        for name in settings:
+            if name in special:
+                fields[name] = special[name][1](given[name], read)
+            elif given[name] is not None:
+                fields[name] = flags.parse(name, described[name], given[name])
+        return batch.run(dataclasses.replace(Recipe(), task=task, **fields), read)  # type: ignore[arg-type]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"colorvtv {napari_colorvtv.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+_add_task("denoise", "denoise", "Remove noise. With no options, all is chosen from the image.")
+_add_task("deblur", "deblur", "Undo a known blur.", ("psf",))
+_add_task("inpaint", "inpaint", "Fill in what is missing.", ("mask", "denoise_known"))
+_add_task(
+    "decompose",
+    "decompose",
+    "Split into OUT_cartoon, OUT_texture and OUT_residual, which are float and sum to the input.",
+    ("texture_weight",),
+)
+_add_task("enhance", "enhance_detail", "Magnify fine detail.", ("gain", "detail"))
+
+
+@_command("run", "Run a recipe: one saved from a widget, or the one inside a result file.", [])
+def _run(
+    recipe: Annotated[
+        Path, typer.Argument(metavar="RECIPE", help="A .toml, or an earlier result.")
+    ],
+    inputs: Inputs,
+    output: Output,
+    **given: Any,
+) -> int:
+    return _batch(inputs, output, given).run(recipe_format.load(recipe), [recipe])
+
+
+@_command("gamma", "Write the γ-map, the colorfulness of each pixel, as float32.", [])
+def _gamma(inputs: Inputs, output: Output, **given: Any) -> int:
+    return _batch(inputs, output, given).run(None)
+
+
+@app.command("noise", help="Estimate the noise, and print what was found.")
+def _noise(
+    inputs: Inputs,
+    axes: AxesOption = None,
+    series: Annotated[int | None, typer.Option(metavar="N", help=_SERIES_HELP)] = None,
+    json: Json = False,
+) -> int:
+    return measuring.report_noise(inputs, axes, series, json)
+
+
+@app.command("compare", help="Print PSNR, SSIM and CIEDE2000 against a clean reference.")
+def _compare(
+    image: Annotated[Path, typer.Argument(metavar="IMAGE")],
+    reference: Annotated[Path, typer.Argument(metavar="REFERENCE")],
+    axes: AxesOption = None,
+    json: Json = False,
+) -> None:
+    measuring.report_comparison(image, reference, axes, json)
+
+
+@app.command("recipe", help="Print the recipe inside a result file, to read, edit or keep.")
+def _recipe(result: Annotated[Path, typer.Argument(metavar="RESULT")]) -> None:
+    print(recipe_format.dumps(recipe_format.load(result)), end="")

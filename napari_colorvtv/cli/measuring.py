@@ -1,0 +1,68 @@
+"""The commands that print figures and write nothing."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import napari_colorvtv
+from napari_colorvtv.cli.matching import unnamed_axis_notes
+from napari_colorvtv.cli.messages import explain, one_line, print_error, print_json, print_note
+from napari_colorvtv.cli.paths import find_images
+from napari_colorvtv.files import Header, ImageFile, read_image
+from napari_colorvtv.files.guards import format_shape
+from napari_colorvtv.files.model import reorder
+
+
+def report_noise(inputs: Sequence[str], axes: str | None, series: int | None, json: bool) -> int:
+    entries: list[dict[str, Any]] = []
+    for path in find_images(inputs).images:
+        try:
+            data, metadata = _read(path, axes, series)
+            model = napari_colorvtv.estimate_noise(data, axes=metadata.axes)
+        except Exception as error:  # Whatever is wrong with one file, the others go on.
+            print_error(message := explain(error, path))
+            entries.append({"input": path, "status": "failed", "error": message})
+            continue
+        figures = {
+            name: np.asarray(getattr(model, name)).tolist()
+            for name, parameter in model.parameters().items()
+            if not parameter.hidden
+        }
+        entries.append({"input": path, "status": "done", "summary": model.describe(), **figures})
+        if not json:
+            print(one_line(f"{path}: {model.describe()}"), flush=True)
+    if json:
+        print_json({"version": napari_colorvtv.__version__, "files": entries})
+    return int(any(entry["status"] == "failed" for entry in entries))
+
+
+def report_comparison(image: Path, reference: Path, axes: str | None, json: bool) -> None:
+    ours, theirs = _read(image, axes), _read(reference, None)
+    letters, data = ours.metadata.axes, theirs.data
+    # The same picture is YXS in a PNG and CYX in an OME-Zarr.
+    wanted, stored = letters.replace("S", "C"), theirs.metadata.axes.replace("S", "C")
+    if sorted(wanted) == sorted(stored):
+        data = reorder(data, stored, wanted)
+    if data.shape != ours.data.shape:
+        raise ValueError(
+            f"{image} is {format_shape(ours.data.shape)} and {reference} is "
+            f"{format_shape(data.shape)}; they need the same shape"
+        )
+    result = napari_colorvtv.compare(ours.data, data, axes=letters)
+    if json:
+        figures = {name: getattr(result, name) for name in ("psnr", "ssim", "ciede2000")}
+        print_json({"version": napari_colorvtv.__version__, **figures})
+    else:
+        color = "" if result.ciede2000 is None else f", CIEDE2000 {result.ciede2000:.3f}"
+        print(f"PSNR {result.psnr:.2f} dB, SSIM {result.ssim:.4f}{color}")
+
+
+def _read(path: Path, axes: str | None, series: int | None = None) -> ImageFile:
+    data, metadata = read_image(path, series)
+    header = Header(data.shape, data.dtype, metadata)
+    for note in (*metadata.notes, *([] if axes else unnamed_axis_notes(metadata.axes, header))):
+        print_note(path, note)
+    return ImageFile(data, replace(metadata, axes=(axes or metadata.axes).upper()))
