@@ -8,12 +8,8 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from napari_colorvtv.solver.method import Planes
+from napari_colorvtv.solver.noise.frequencies import BLOCK, FREQUENCIES, Floats, interpolation, power_density
 from napari_colorvtv.solver.parameters import Array, Number, Value, parameter
-
-BLOCK = 8
-"""The side of the blocks in whose cosine transform a noise spectrum is given."""
-
-Floats = NDArray[np.float64]
 
 _LEVELS = Number("", low=0, many=True)
 _LEAST_SHARE = 0.01  # Of the typical variance: no intensity is taken to be free of noise.
@@ -249,9 +245,9 @@ class NoiseModel(Value, key="noise"):
         model = self._given(self, len(planes))
         draw = rng.standard_normal(planes.shape, np.float32)
         if model.spectrum is not None and planes.ndim > 2:
-            rows, columns = (_frequency_weights(length) for length in planes.shape[-2:])
-            for source, spectrum in zip(draw, model.spectrum, strict=True):
-                power = rows @ spectrum @ columns.T
+            rows, columns = (interpolation(np.arange(size) * np.pi / size, FREQUENCIES) for size in planes.shape[-2:])
+            for source, density in zip(draw, power_density(model.spectrum), strict=True):
+                power = rows @ density @ columns.T
                 source *= np.sqrt(power / power.mean())
             draw = fft.idctn(draw, axes=(-2, -1), norm="ortho")
         if model.correlation is not None:
@@ -281,9 +277,3 @@ def _is_covariance(matrix: Floats) -> bool:
     return bool(
         np.abs(matrix - matrix.T).max() <= slack and np.linalg.eigvalsh(matrix)[0] >= -slack
     )
-
-
-def _frequency_weights(length: int) -> Floats:
-    """Interpolates from the frequencies of a block to those of an axis of this length."""
-    position = np.arange(length) * BLOCK / length
-    return np.stack([np.interp(position, np.arange(BLOCK), unit) for unit in np.eye(BLOCK)], 1)

@@ -1,0 +1,159 @@
+"""The second stage: win back the detail that a smooth first estimate has lost.
+
+Similar blocks are filtered together, as in BM3D (Dabov et al. 2007), with the first estimate as a
+guide: once by a threshold and once by Wiener's rule. The same is done at half and a quarter of
+the size, which supply the low frequencies that 8 × 8 blocks cannot see.
+"""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pywt
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from napari_colorvtv.solver.automatic import lanes, scales
+from napari_colorvtv.solver.automatic.matching import REACH, searchable
+from napari_colorvtv.solver.automatic.shrinkage import (
+    LAGS,
+    Basis,
+    Images,
+    Rule,
+    filter_cell,
+    workspace,
+)
+from napari_colorvtv.solver.method import Planes
+from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.solver.noise.frequencies import (
+    BLOCK,
+    COSINES,
+    FREQUENCIES,
+    Floats,
+    power_density,
+    response,
+)
+from napari_colorvtv.solver.threads import parallel_map
+
+PLANE_REACH = 2
+"""How many planes up and down a stack are searched for similar blocks."""
+
+_STEP = 4
+_CELL = 2 * PLANE_REACH, 4 * REACH, 4 * REACH
+T = dict(levels=2, mm=0.3, r1=(16, 2.0, 8.5, 0.0), r2=(16, 1.1, 0.0, 0.0), wv=0, ry=12, cr1=None, cr2=None, mg=0)
+
+
+def refine(
+    noisy: Planes,
+    guide: Planes,
+    monitor: Monitor,
+    *,
+    spectrum: Floats | None = None,
+    variance: Planes | None = None,
+) -> Planes:
+    """Denoise `noisy` with the help of `guide`, a smoother estimate of the same image.
+
+    The channels must have independent noise, and the first should show the structure best, since
+    blocks are matched in it. The noise variance is the product of `spectrum`, (channels, 8, 8) by
+    cosine frequency, and `variance`, by sample. Both are positive, and 1 by default. Planes
+    smaller than a block give the guide back.
+    """
+    if noisy.ndim < 3 or min(noisy.shape[-2:]) < BLOCK:
+        return guide
+    shape = len(noisy), -1, *noisy.shape[-2:]
+    density = power_density(np.ones((len(noisy), BLOCK, BLOCK)) if spectrum is None else spectrum)
+    stacks = [noisy, guide, np.ones_like(noisy) if variance is None else variance]
+    first, second, third = (np.ascontiguousarray(s, np.float32).reshape(shape) for s in stacks)
+    return _refine(first, second, third, density, T["levels"], monitor).reshape(noisy.shape)
+
+
+def _refine(
+    noisy: Planes, guide: Planes, variance: Planes, density: Floats, coarser: int, monitor: Monitor
+) -> Planes:
+    by_block = scales.block_means(variance)
+    top = coarser == T["levels"]
+    with monitor.part(0, 0.35):
+        # The guide has lost fine texture, which a little of the noisy image lets the search see.
+        searched = guide[0] + np.float32(T["mm"]) * (noisy[0] - guide[0])
+        basis = _basis(_wavelets() if T["wv"] and top else COSINES, density)
+        rule = Rule(*(T["r1"] if top else T["cr1"] or T["r1"]))
+        pilot = _filter(searched, noisy, guide, by_block, rule, basis, monitor)
+    coarse = None
+    if coarser and min(noisy.shape[-2:]) >= 4 * BLOCK:
+        with monitor.part(0.35, 0.6):
+            halves = scales.halve(noisy), scales.halve(guide), scales.halve_positive(variance)
+            coarse = _refine(*halves, scales.halve_density(density), coarser - 1, monitor)
+        if T["mg"]: pilot += scales.double(coarse - scales.halve(pilot), pilot.shape)
+    with monitor.part(0.6, 1):
+        rule = Rule(*(T["r2"] if top else T["cr2"] or T["r2"]))
+        result = _filter(pilot[0], noisy, pilot, by_block, rule, _basis(COSINES, density), monitor)
+    if coarse is not None:
+        result += scales.double(coarse - scales.halve(result), result.shape)
+    return result
+
+
+def _filter(
+    searched: Planes,
+    noisy: Planes,
+    guide: Planes,
+    variance: Planes,
+    rule: Rule,
+    basis: Basis,
+    monitor: Monitor,
+) -> Planes:
+    sums, weights = np.zeros_like(noisy), np.zeros_like(noisy)
+    images = Images(searchable(searched), noisy, guide, variance, sums, weights)
+    radii = (0, T["ry"]) if len(searched) == 1 else (PLANE_REACH, 2)
+
+    def run(corners: NDArray[np.int64]) -> None:
+        monitor.tick()
+        filter_cell(images, corners, radii, rule, basis, workspace(rule.members))
+
+    rounds = _rounds(searched.shape)
+    for index, cells in enumerate(rounds):
+        parallel_map(run, cells)
+        monitor.tick((index + 1) / len(rounds))
+    return np.divide(sums, weights, out=sums)
+
+
+def _rounds(shape: tuple[int, ...]) -> list[list[NDArray[np.int64]]]:
+    """The corners of all blocks, cell by cell, in rounds whose cells lie a cell apart.
+
+    Cells of one round never add to the same sample, so the order of the sums is fixed.
+    """
+    starts = [np.arange(shape[0])]
+    starts += [np.append(np.arange(0, size - BLOCK, _STEP), size - BLOCK) for size in shape[1:]]
+    pieces = [
+        np.split(along, np.flatnonzero(np.diff(along // size)) + 1)
+        for along, size in zip(starts, _CELL, strict=True)
+    ]
+    return [
+        [
+            np.stack(np.meshgrid(*cell, indexing="ij"), axis=-1, dtype=np.int64).reshape(-1, 3)
+            for cell in product(pieces[0][z::2], pieces[1][y::2], pieces[2][x::2])
+        ]
+        for z, y, x in product(*(range(min(2, len(along))) for along in pieces))
+    ]
+
+
+def _basis(matrix: Floats, density: Floats) -> Basis:
+    shifts = np.cos(np.outer(np.arange(LAGS), FREQUENCIES))
+    shifts[-1] = 0
+    along = (shifts[:, None] * response(matrix) / len(FREQUENCIES)).reshape(-1, len(FREQUENCIES))
+    covariances = (along @ density @ along.T).reshape(-1, LAGS, BLOCK, LAGS, BLOCK).swapaxes(2, 3)
+    variances = covariances[:, 0, 0]
+    correlations = covariances / variances[:, None, None]
+    if np.allclose(correlations, correlations[0], atol=1e-3):
+        correlations = correlations[:1]
+    tables = map(lanes.transform_table, (matrix, np.linalg.inv(matrix)))
+    return Basis(*map(lanes.aligned, (*tables, variances, correlations)))
+
+
+@cache
+def _wavelets() -> Floats:
+    """A second basis: a guide made in the basis that it guides would confirm its own errors."""
+    bands = [np.eye(BLOCK)]
+    for _ in range(3):
+        bands[:1] = pywt.dwt(bands[0], "bior1.5", "periodization", axis=0)
+    matrix = np.concatenate(bands)
+    return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)

@@ -1,0 +1,99 @@
+"""Cut an image into the small windows in which noise is measured."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from napari_colorvtv.solver.method import Planes
+from napari_colorvtv.solver.noise.frequencies import BLOCK
+
+_WANTED = 3000  # Windows overlap in an image that has fewer.
+_BUDGET = 18_000  # Windows times channels.
+_FILL_VALUES = 3
+_LINE = 16
+
+
+def cut_windows(sample: Sequence[Planes], *, hide_fill: bool = True) -> tuple[NDArray[np.float32], float]:
+    """Return (channels, count, height, width) windows, and how often they cover each sample.
+
+    They are 8 × 8 where the image allows. Padding and masked regions become NaN.
+    """
+    stacks = [_as_stack(block) for block in sample]
+    height, width = max((stack.shape[2:] for stack in stacks), key=math.prod)
+    shape = min(height, BLOCK), min(width, BLOCK if height >= BLOCK // 2 else _LINE)
+    views = [
+        sliding_window_view(stack, shape, axis=(2, 3))
+        for stack in stacks
+        if stack.shape[2] >= shape[0] and stack.shape[3] >= shape[1]
+    ]
+    for overlap in (1, 2, 4):
+        down, across = (max(1, side // overlap) for side in shape)
+        grids = [view[:, :, ::down, ::across] for view in views]
+        count = sum(math.prod(grid.shape[1:4]) for grid in grids)
+        if count >= _WANTED:
+            break
+    most = max(_BUDGET // len(stacks[0]), _WANTED // 2)
+    windows = np.concatenate([_spread(grid, most / count) for grid in grids], axis=1)
+    if hide_fill:
+        _hide_fill(windows)
+    coverage = windows[0].size / sum(stack[0].size for stack in stacks)
+    return windows, max(1.0, coverage)
+
+
+def clipping_limits(windows: NDArray[np.float32]) -> tuple[float | None, float | None]:
+    """The smallest and the largest value, each only if samples pile up at it."""
+    return _pile(windows, np.fmin), _pile(windows, np.fmax)
+
+
+def _as_stack(block: Planes) -> Planes:
+    """(channels, planes, height, width). Thin planes give way to the two longest axes."""
+    stack = block.reshape(len(block), *[1] * (4 - block.ndim), *block.shape[1:])
+    if min(stack.shape[2:]) < BLOCK:
+        stack = stack.transpose(0, *(1 + np.argsort(stack.shape[1:], kind="stable")))
+    return stack
+
+
+def _spread(grid: NDArray[np.float32], share: float) -> NDArray[np.float32]:
+    """An evenly spread share of a grid of windows, as a copy."""
+    count = math.prod(grid.shape[1:4])
+    chosen = np.linspace(0, count - 1, math.ceil(count * min(share, 1))).round().astype(int)
+    plane, row, column = np.unravel_index(chosen, grid.shape[1:4])
+    return np.stack([channel[plane, row, column] for channel in grid])
+
+
+def _hide_fill(windows: NDArray[np.float32]) -> None:
+    """Hide the windows that reach into a region filled with one value.
+
+    Only the few commonest values count as fill. Constant patches of many different values are
+    evidence of an image without noise, and stay.
+    """
+    height, width = (max(1, side // 2) for side in windows.shape[2:])
+    if height * width < BLOCK:
+        return
+    rows = sorted({0, windows.shape[2] - height})
+    for channel in windows:
+        fills = []
+        for top in rows:
+            for left in (0, windows.shape[3] - width):
+                corner = channel[:, top : top + height, left : left + width]
+                suspects = np.flatnonzero(corner[:, 0, 0] == corner[:, -1, -1])
+                first = corner[suspects, :1, :1]
+                constant = suspects[(corner[suspects] == first).all(axis=(1, 2))]
+                fills.append((constant, corner[constant, 0, 0]))
+        places, values = map(np.concatenate, zip(*fills, strict=True))
+        kinds, counts = np.unique(values, return_counts=True)
+        commonest = kinds[np.argsort(counts, kind="stable")[-_FILL_VALUES:]]
+        channel[places[np.isin(values, commonest)]] = np.nan
+
+
+def _pile(windows: NDArray[np.float32], extreme: np.ufunc) -> float | None:
+    limit = extreme.reduce(windows, axis=None)
+    at_limit = windows == limit
+    # Overlapping windows repeat a sample, but a few samples are no pile.
+    if (count := np.count_nonzero(at_limit)) < max(32, 2e-4 * windows.size):
+        return None
+    following = extreme.reduce(np.where(at_limit, np.nan, windows), axis=None)
+    return float(limit) if count > 2 * np.count_nonzero(windows == following) > 0 else None

@@ -1,0 +1,101 @@
+"""Noise that neighboring pixels share, and how it is told from fine texture.
+
+Both have more energy at low frequencies than at high ones. But noise is everywhere: it puts a
+floor under the energy of all blocks, and many blocks lie on that floor. Texture comes in every
+strength, so the flattest blocks are much flatter than the next flattest. The ratio of the two,
+the *rise*, is 1 for pure noise and 2 to 10 for a clean photograph.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
+from napari_colorvtv.solver.noise.white import HIGH, RADIUS, band_mean
+
+LOWEST = (RADIUS > 0) & (RADIUS < 2.1)
+_LOW = (RADIUS > 2.1) & (RADIUS < 4.2)
+_UPPER = (RADIUS > 4.2) & ~HIGH
+_JUDGED = (RADIUS > 1) & (RADIUS < 5.1)
+# Stationary noise is independent between these two halves of the frequencies.
+_ODD = np.add(*np.divmod(np.arange(BLOCK**2), BLOCK)) % 2 == 1
+
+_BINS = 6
+_TINY = 1e-20
+
+
+class Floor(NamedTuple):
+    """The flattest blocks of one source, in each of a few ranges of intensity."""
+
+    levels: Floats
+    spectra: Floats
+    """(ranges, 64) variances."""
+    heights: Floats
+    """Their size, relative to each other."""
+    rises: Floats
+
+    @property
+    def trust(self) -> Floats:
+        """Weights that favor the ranges with the least texture."""
+        return 1 / (np.log(np.maximum(self.rises, 1)) + 0.15) ** 2
+
+    @property
+    def rise(self) -> float:
+        return max(1.0, _geometric_mean(self.rises, self.trust))
+
+    def spectrum(self) -> Floats:
+        shape = np.average(self.spectra / self.heights[:, None], axis=0, weights=self.trust)
+        return _level_off(shape * _geometric_mean(self.heights, self.trust))
+
+    def is_colored(self, *, minor: bool) -> bool:
+        """Whether the spectrum falls by more than texture with this rise would explain.
+
+        Blurred structure under white noise falls too, but only at low frequencies. These count
+        only in a `minor` source, such as chrominance, which holds little structure.
+        """
+        spectrum = self.spectrum()
+        low, upper, high = (np.log(spectrum[band].mean()) for band in (_LOW, _UPPER, HIGH))
+        fall = max(upper - high, (low - high) / 2) if minor else upper - high
+        return fall > 0.2 + 2.5 * np.log(self.rise)
+
+
+def measure_floor(level: Floats, coefficients: NDArray[np.float32]) -> Floor:
+    """Rank the blocks by each half of the frequencies, and measure them in the other half."""
+    energy = np.square(coefficients)
+    bins = int(np.clip(len(level) // 300, 1, _BINS))
+    members = np.argsort(level, kind="stable")[: len(level) // bins * bins].reshape(bins, -1)
+    count = members.shape[1]
+    typical = np.median(energy[:: len(energy) // 256 + 1], axis=0)
+    relative = energy / (typical + np.float32(1e-6 * typical.max() + _TINY))
+    halves = [band_mean(relative, _JUDGED & half) + 1e-9 for half in (_ODD, ~_ODD)]
+    spectra, logs = np.empty((bins, BLOCK**2)), np.zeros((3, bins))
+    flattest = max(count // 14, min(count // 4, 16))
+    for ranking, measured, half in ((*halves, ~_ODD), (*halves[::-1], _ODD)):
+        ranked = np.take_along_axis(members, np.argsort(ranking[members], kind="stable"), axis=1)
+        floor, following = ranked[:, : 2 * flattest], ranked[:, 2 * flattest : 5 * flattest]
+        spectra[:, half] = energy[floor].mean(axis=1)[:, half]
+        for row, blocks in enumerate((floor, ranked[:, :flattest], following)):
+            logs[row] += np.log(measured[blocks]).mean(axis=1) / 2
+    return Floor(
+        level[members].mean(axis=1), spectra + _TINY, np.exp(logs[0]), np.exp(logs[2] - logs[1])
+    )
+
+
+def _level_off(spectrum: Floats) -> Floats:
+    """Continue a spectrum to the lowest frequencies, where shading hides it even in flat blocks.
+
+    Noise of short reach has a rounded peak: its logarithm is at most linear in the frequency.
+    """
+    inner, outer = (RADIUS > 1.9) & (RADIUS < 2.9), (RADIUS > 2.9) & (RADIUS < 4.2)
+    near, far = (np.log(spectrum[ring]).mean() for ring in (inner, outer))
+    slope = max(near - far, 0) / (RADIUS[outer].mean() - RADIUS[inner].mean())
+    limit = np.exp(near + slope * (RADIUS[inner].mean() - RADIUS))
+    result = np.where(RADIUS < 1.9, np.minimum(spectrum, limit), spectrum)
+    result[0] = min(limit[0], result[1] * result[BLOCK] / result[BLOCK + 1])
+    result[0] = max(result[0], result[1], result[BLOCK])
+    return result
+
+
+def _geometric_mean(values: Floats, weights: Floats) -> float:
+    return float(np.exp(np.average(np.log(values), weights=weights)))

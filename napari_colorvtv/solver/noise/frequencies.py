@@ -1,0 +1,39 @@
+"""Between a noise's power density and its variances in the transform of a block."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+BLOCK = 8
+"""The side of the blocks in whose cosine transform a noise spectrum is given."""
+
+Floats = NDArray[np.float64]
+
+COSINES = fft.dct(np.eye(BLOCK), axis=0, norm="ortho")
+FREQUENCIES = (np.arange(24) + 0.5) * np.pi / 24
+"""Where a power density is sampled along each axis, in radians per pixel."""
+
+
+def response(filters: Floats) -> Floats:
+    """The squared gain of each row at the `FREQUENCIES`."""
+    return np.abs(filters @ np.exp(1j * np.outer(np.arange(filters.shape[-1]), FREQUENCIES))) ** 2
+
+
+def interpolation(wanted: Floats, known: Floats) -> Floats:
+    """The matrix that interpolates linearly from the known positions to the wanted ones."""
+    return np.stack([np.interp(wanted, known, unit) for unit in np.eye(len(known))], axis=1)
+
+
+def power_density(spectrum: Floats) -> Floats:
+    """The density that gives these (..., 8, 8) variances.
+
+    So short a transform blurs the density. A few multiplicative corrections undo that, and keep
+    it positive.
+    """
+    widen = interpolation(FREQUENCIES, np.arange(BLOCK) * np.pi / BLOCK)
+    blur = response(COSINES) / len(FREQUENCIES)
+    back = blur.T / blur.sum(axis=0)[:, None]
+    density = widen @ spectrum @ widen.T
+    for _ in range(10):
+        density *= back @ (spectrum / (blur @ density @ blur.T)) @ back.T
+    return density

@@ -1,0 +1,48 @@
+"""Hot and dead pixels: single samples that neither the noise nor their neighbors explain."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.solver.jit import kernel
+from napari_colorvtv.solver.method import Planes
+from napari_colorvtv.solver.noise.model import NoiseModel
+
+_DEVIATIONS = 6.0
+# A spot drawn by the optics lifts its nearest neighbors above the diagonal ones. It passes this
+# test down to a Gaussian width of 0.6 pixels.
+_ISOLATION = np.float32(4.0)
+
+
+def find_outliers(planes: Planes, model: NoiseModel) -> tuple[tuple[NDArray[np.intp], ...], Planes]:
+    """The indices of the outliers, and for each the value that its neighbors suggest."""
+    indices, suggestions = [np.empty(0, np.intp)], [np.empty(0, np.float32)]
+    for channel, plane in enumerate(planes if planes.ndim > 2 else ()):
+        stack = np.array(plane, np.float32, order="C").reshape(-1, *plane.shape[-2:])
+        suggested = stack.copy()
+        _replace_isolated(stack, suggested)
+        found = np.flatnonzero(np.abs(stack - suggested) > 0)
+        value, suggestion = stack.flat[found], suggested.flat[found]
+        # The variance halfway up, so that single photons on black are no outliers.
+        variance = model._of_channels([channel]).variance((value + suggestion)[None] / 2)[0]
+        far = np.abs(value - suggestion) > _DEVIATIONS * np.sqrt(variance)
+        indices.append(found[far] + channel * plane.size)
+        suggestions.append(suggestion[far])
+    return np.unravel_index(np.concatenate(indices), planes.shape), np.concatenate(suggestions)
+
+
+@kernel
+def _replace_isolated(stack: Planes, out: Planes) -> None:
+    """The range of the neighbors leaves out their extremes, which may be outliers too."""
+    for z in range(stack.shape[0]):
+        for y in range(1, stack.shape[1] - 1):
+            above, row, below, result = stack[z, y - 1], stack[z, y], stack[z, y + 1], out[z, y]
+            for x in range(len(row) - 2):
+                top, high = max(row[x], row[x + 2]), min(row[x], row[x + 2])
+                bottom, low = high, top
+                for dx in range(3):
+                    for value in (above[x + dx], below[x + dx]):
+                        top, high = max(top, value), max(high, min(top, value))
+                        bottom, low = min(bottom, value), min(low, max(bottom, value))
+                center = row[x + 1]
+                isolated = max(center - high, low - center) > _ISOLATION * (high - low)
+                result[x + 1] = (high + low) * np.float32(0.5) if isolated else center
