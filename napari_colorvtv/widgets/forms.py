@@ -20,7 +20,7 @@ _TICKS = 200
 _WIDEST_SLIDER = 360
 _SYMBOLS = {"alpha": "α", "beta": "β", "tau": "τ", "sigma": "σ", "weight": "λ"}
 _LABELS = {"tol": "Tolerance", "max_iter": "Iteration limit", "dtype": "Result type"}
-_LABELS |= {"fidelity": "Kind of noise", "noise": "Noise σ", "psf": "PSF"}
+_LABELS |= {"fidelity": "Kind of noise", "noise": "Noise σ", "denoise_known": "Known pixels"}
 
 
 def label_for(name: str) -> str:
@@ -28,6 +28,12 @@ def label_for(name: str) -> str:
         return f"Exponent {name}"
     words = _LABELS.get(name, name.replace("_", " ").capitalize())
     return f"{words} {_SYMBOLS[name]}" if name in _SYMBOLS else words
+
+
+def kinds_of(*bases: type) -> list[type[Value]]:
+    """The kinds of `Value` that a recipe can hold and that derive from `bases`, in their order."""
+    registered = Value.registry.values()
+    return list(dict.fromkeys(k for base in bases for k in registered if issubclass(k, base)))
 
 
 def title_of(kind: type) -> str:
@@ -105,7 +111,7 @@ class NumberField(Field):
         if not text:
             return self._number.check(self._name, None if self._number.optional else text)
         words = re.findall(r"[^,;\s]+", text) if self._number.many else [text.replace(",", ".")]
-        numbers = [_parse(word) for word in words]
+        numbers = [parse_number(word) for word in words]
         return self._number.check(self._name, numbers[0] if len(numbers) == 1 else numbers)
 
     def _set(self, value: Any) -> None:
@@ -117,7 +123,7 @@ class NumberField(Field):
         self.text.native.setCursorPosition(0)
 
     def _on_text(self, text: str) -> None:
-        if self.slider is not None and isinstance(number := _parse(text), int | float):
+        if self.slider is not None and isinstance(number := parse_number(text), int | float):
             with self.slider.changed.blocked():
                 self.slider.value = int(np.abs(self._stops - number).argmin())
         self._emit()
@@ -128,7 +134,7 @@ class NumberField(Field):
         self._emit()
 
 
-def _parse(word: str) -> Any:
+def parse_number(word: str) -> Any:
     """The number that `word` spells, or else the word, for the parameter to complain of."""
     for kind in (int, float):
         try:
@@ -190,11 +196,13 @@ class ChoiceField(Field):
 
 
 class ArrayField(Field):
-    """An array that is taken from an image layer."""
+    """An array that is taken from an image layer. One that is named after it is taken unasked."""
 
     def __init__(self, name: str, array: Parameter, viewer: Any) -> None:
         self._name, self._held = name, None
-        self.menu = LayerMenu(viewer, others=[("Choose a layer", None)])
+        self.menu = LayerMenu(
+            viewer, others=[("Choose a layer", None)], follow=lambda x: name in x.name.lower()
+        )
         self.menu.changed.connect(self._emit)
         super().__init__(Row(label_for(name), self.menu, help=array.help))
 
@@ -218,17 +226,14 @@ class NestedField(Field):
         name: str,
         nested: Nested,
         viewer: Any = None,
-        *,
-        label: str | None = None,
-        empty: str = "Automatic",
     ) -> None:
         self._viewer = viewer
         self._forms: dict[type, ValueForm] = {}
-        kinds = [kind for kind in Value.registry.values() if issubclass(kind, nested.kinds)]
-        entries: list[tuple[str, Any]] = [(empty, None)] if nested.optional else []
+        kinds = kinds_of(*nested.kinds)
+        entries: list[tuple[str, Any]] = [("Automatic", None)] if nested.optional else []
         self.menu = Menu()
         self.menu.offer(entries + [(title_of(kind), kind) for kind in kinds])
-        super().__init__(Row(label or label_for(name), self.menu, help=nested.help))
+        super().__init__(Row(label_for(name), self.menu, help=nested.help))
         self.menu.changed.connect(self._show_form)
         self._show_form()
 

@@ -8,6 +8,7 @@ import numpy as np
 from napari.layers import Labels, Shapes
 from scipy import ndimage
 
+from napari_colorvtv.axes import SPATIAL
 from napari_colorvtv.widgets.layers import LayerImage, levels, world_matrix
 
 _ANGLES = np.linspace(0, 2 * np.pi, 64, endpoint=False)
@@ -22,7 +23,7 @@ def mask_reader(layer: Any, image: LayerImage) -> Callable[[], np.ndarray]:
     """Take note of a mask layer now, and return the function that draws it, on any thread.
 
     The mask is true under what is painted. It is shaped like the image, but has length one along
-    the axes that the layer lacks, and along the channels of RGB images and of several layers.
+    the series and channel axes that the layer lacks.
     """
     target = image.layers[0]
     ndim = min(layer.ndim, target.ndim)
@@ -38,11 +39,17 @@ def mask_reader(layer: Any, image: LayerImage) -> Callable[[], np.ndarray]:
     to_world = world_matrix(target)[-ndim - 1 :, -ndim - 1 :] @ from_region
     to_mask = np.linalg.solve(world_matrix(layer), to_world)
     full = (1,) * (image.stacked + target.ndim - ndim) + shape + (1,) * target.rgb
+    sizes = zip(full, image.shape, image.axes, strict=True)
+    wanted = [size if letter in SPATIAL else own for own, size, letter in sizes]
+
+    def fit(mask: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(mask.reshape(full), wanted)
+
     if isinstance(layer, Labels):
         labels = levels(layer)[0]
-        return lambda: _resample(labels, to_mask, shape).reshape(full)
+        return lambda: fit(_resample(labels, to_mask, shape))
     shapes = list(zip(map(np.array, layer.data), layer.shape_type, layer.edge_width, strict=True))
-    return lambda: _draw(shapes, np.linalg.inv(to_mask), shape).reshape(full)
+    return lambda: fit(_draw(shapes, np.linalg.inv(to_mask), shape))
 
 
 def _resample(labels: Any, to_labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -52,6 +52,7 @@ class ImagePicker(Column):
         self._viewer, self._scopes = unwrap(viewer), scopes
         self._boxes: dict[Layer, CheckBox] = {}
         self._by_hand: dict[Layer, bool] = {}
+        self._guessed: dict[Layer, bool] = {}
         self._guess: tuple[Any, ...] = ("", "")
         self.layer = LayerMenu(viewer, accepts, follow=_is_fresh)
         self.axes = LineEdit()
@@ -94,9 +95,11 @@ class ImagePicker(Column):
             other
             for other in reversed(self.layer.suitable())
             if other is layer
-            or ((other not in self.layers and _origin(other) == _origin(layer))
-            and can_be_channels(layer, other)
-            and _look_like_stains(layer, other))
+            or (
+                (other not in self.layers and _origin(other) == _origin(layer))
+                and can_be_channels(layer, other)
+                and _look_like_stains(layer, other)
+            )
         ]
 
     def adopt(self, other: "ImagePicker") -> None:
@@ -138,6 +141,9 @@ class ImagePicker(Column):
     def _on_layer(self, *_: Any) -> None:
         layer = self.layer.value
         self.layer.enabled = layer is not None
+        if not self._by_hand.get(layer):
+            self._by_hand = {}
+        self._guessed = {}
         if layer is not None:
             layer.events.data.connect(self._on_layer_edited)
             layer.events.axis_labels.connect(self._on_layer_edited)
@@ -208,13 +214,14 @@ class ImagePicker(Column):
         for gone in set(self._boxes) - set(others):
             self._channels.remove(box := self._boxes.pop(gone))
             box.native.deleteLater()
+        self._guessed = {x: self._guessed.get(x) or _look_like_stains(layer, x) for x in others}
         for other in others:
             if other not in self._boxes:
                 self._add_box(other)
             box = self._boxes[other]
             box.text = other.name.replace("&", "&&")
             with box.changed.blocked():
-                box.value = self._by_hand.get(other, _look_like_stains(layer, other))
+                box.value = self._by_hand.get(other, self._guessed[other])
         self._channels_row.visible = bool(others)
         if self.layers != before:
             self.picked.emit()
@@ -229,6 +236,7 @@ class ImagePicker(Column):
 
     def _on_box(self, *_: Any) -> None:
         self._by_hand |= {layer: box.value for layer, box in self._boxes.items()}
+        self._by_hand[self.layer.value] = True
         self.picked.emit()
 
 

@@ -1,0 +1,130 @@
+"""From the result of a run to layers: display, pyramids and provenance."""
+
+import math
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_colorvtv.recipe import Report
+from napari_colorvtv.widgets.layers import (
+    METADATA_KEY,
+    LayerImage,
+    Region,
+    add_like,
+    signed_display,
+    within,
+)
+from napari_colorvtv.widgets.lazy import compute_ahead, typical_peak
+from napari_colorvtv.widgets.runner import Job
+
+_LARGEST_OVERVIEW = 4096**2
+"""The most pixels of a lazy plane that are restored at once for the sake of its coarser levels."""
+
+
+class Output(NamedTuple):
+    """One image of a run, laid out like `LayerImage.read`."""
+
+    name: str
+    data: Any
+    signed: bool = False
+    """It is displayed around mid-gray."""
+    new_axis: str | None = None
+    visible: bool = True
+
+
+def provenance(report: Report) -> dict[str, Any]:
+    """What a result carries in its metadata, so that it can be made again."""
+    return {"recipe": report.recipe.to_toml(), "version": report.version, "summary": report.summary}
+
+
+@dataclass
+class Delivery:
+    """The layers of one run. Make it off the GUI thread, and call `add_to` on it."""
+
+    image: LayerImage
+    report: Report
+    view: Region
+    """Of a lazy result this part is computed now, so that adding its layer does not stall."""
+    notes: list[str] = field(default_factory=list)
+    _layers: list[tuple[Any, Any, str, dict[str, Any]]] = field(default_factory=list)
+
+    def prepare(self, outputs: Sequence[Output], job: Job) -> "Delivery":
+        record = provenance(self.report)
+        for output in outputs:
+            self._prepare(output, record | {"run": uuid.uuid4().hex}, job)
+        return self
+
+    def add_to(self, viewer: Any) -> list[Any]:
+        names = [source.name for source in self.image.layers]
+        added = []
+        for source, data, name, options in self._layers:
+            options["metadata"][METADATA_KEY]["source"] = names
+            added.append(add_like(viewer, source, data, f"{source.name} ({name})", **options))
+        self._layers.clear()
+        shown = [layer for layer in added if layer.visible]
+        if shown and all(layer.blending in ("additive", "minimum") for layer in shown):
+            # These blend with what lies below, and would show the noise through.
+            ours = [
+                x for x in viewer.layers if x.metadata.get(METADATA_KEY, {}).get("source") == names
+            ]
+            for layer in {*self.image.layers, *ours} - set(added):
+                layer.visible = False
+            self.notes.append("The original is hidden, because it would shine through.")
+        return added
+
+    def _prepare(self, output: Output, record: dict[str, Any], job: Job) -> None:
+        image, data = self.image, output.data
+        lead = int(output.new_axis is not None)
+        if output.signed and image.layers[0].rgb:
+            data = data[..., :3]
+        pyramid = image.is_whole and len(image.pyramids[0]) > 1
+        view = within(image.region, self.view)
+        plane = math.prod(part.stop - part.start for part in view[: image.layers[0].ndim])
+        lazy = not isinstance(data, np.ndarray)
+        borrowed = pyramid and lazy and plane > _LARGEST_OVERVIEW
+        if borrowed:
+            self.notes.append("Zoom in to see the result: only the full resolution is restored.")
+        elif lazy:
+            data = compute_ahead(data, (slice(None),) * (lead + image.stacked) + view, job)
+        if lazy:
+            self.notes.append("The rest is computed as you look at it.")
+        for source, coarse, part in zip(
+            image.layers, image.pyramids, image.split(data, lead), strict=True
+        ):
+            if image.stacked and part.dtype == np.result_type(
+                *(p[0].dtype for p in image.pyramids)
+            ):
+                part = part if output.signed else _narrow(part, coarse[0].dtype)
+            levels = [part]
+            for level in coarse[1:] if pyramid else ():
+                if not borrowed:
+                    levels.append(_subsample(part, level.shape[: source.ndim], lead))
+                else:
+                    levels.append(level[..., : part.shape[-1]] * 0.0 if output.signed else level)
+            options = {"offset": image.offset, "new_axis": output.new_axis}
+            options |= {"visible": output.visible}
+            options["metadata"] = {METADATA_KEY: dict(record), "axes": "Q" * lead + image.letters}
+            if output.signed:
+                options |= signed_display(typical_peak(part, view))
+                if image.stacked and source is not image.layers[-1]:
+                    options["visible"] = False
+            self._layers.append((source, levels, output.name, options))
+
+
+def _subsample(data: Any, shape: Sequence[int], lead: int) -> Any:
+    """The nearest samples on a coarser grid."""
+    for axis, size in enumerate(shape, start=lead):
+        if size != data.shape[axis]:
+            nearest = ((np.arange(size) + 0.5) * data.shape[axis] / size).astype(int)
+            data = np.take(data, nearest, axis=axis)
+    return data
+
+
+def _narrow(data: Any, dtype: np.dtype) -> Any:
+    """Back to a layer's own type, after stacking with others has widened it."""
+    if data.dtype != dtype and dtype.kind in "iu":
+        data = data.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return data.astype(dtype, copy=False) if isinstance(data, np.ndarray) else data.astype(dtype)

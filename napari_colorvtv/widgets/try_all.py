@@ -1,0 +1,228 @@
+"""Try several methods or strengths on what is in view, and take up the best."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from magicgui.widgets import CheckBox
+
+from napari_colorvtv.axes import Axes
+from napari_colorvtv.metrics import common_range, measure_change, measure_closeness
+from napari_colorvtv.recipe import Recipe
+from napari_colorvtv.solver.monitor import Monitor, Progress
+from napari_colorvtv.solver.parameters import Number
+from napari_colorvtv.widgets.catalog import IMAGE_WIDGETS, open_for
+from napari_colorvtv.widgets.controls import (
+    Column,
+    Fold,
+    LayerMenu,
+    Menu,
+    Note,
+    Panel,
+    Row,
+    RunBar,
+    button,
+)
+from napari_colorvtv.widgets.forms import NumberField
+from napari_colorvtv.widgets.gallery import TILE, Gallery
+from napari_colorvtv.widgets.layers import LayerImage, Region, within
+from napari_colorvtv.widgets.picker import ImagePicker
+from napari_colorvtv.widgets.request import Request, Resolver, restore_region
+from napari_colorvtv.widgets.restoration import RestorationWidget, warm_up_once
+from napari_colorvtv.widgets.runner import Job, explain
+from napari_colorvtv.widgets.view import Overlay, painter, visible_region
+
+_MOST_PIXELS = 512**2
+_REFERENCE_HELP = "A clean image of the same shape, if you have one, to score each result against."
+_STRENGTHS = Number("Each method is tried at each strength.", low=0, many=True)
+_ABOUT = "Runs methods, or a range of strengths, on what is in view, to compare them side by side."
+
+
+class Trial(NamedTuple):
+    title: str
+    recipe: Recipe | None
+    """None for the image as it is."""
+    pixels: np.ndarray
+    picture: np.ndarray
+    figures: list[str]
+    psnr: float | None
+
+
+class TryAllWidget(Panel):
+    title = "Try them all"
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.trials: list[Trial] = []
+        self._part: LayerImage | None = None
+        self._overlay = Overlay(self.viewer)
+        self.picker = ImagePicker(self.viewer)
+        self.reference = LayerMenu(self.viewer, others=[("None", None)])
+        kinds = [kind for kind in IMAGE_WIDGETS if kind.method is not None and kind.can_be_tried]
+        self.methods = {kind: CheckBox(value=True, text=kind.title) for kind in kinds}
+        self.vary = Menu()
+        self.vary.offer([("Methods", None), *((f"Strengths of {k.title}", k) for k in kinds)])
+        self.strengths = NumberField("strengths", _STRENGTHS)
+        self.strengths.value = (0.5, 0.7, 1.0, 1.4, 2.0)
+        self._methods_fold = Fold("Methods to try", *self.methods.values())
+        self.run_bar = RunBar(self.runner, self.run)
+        self.note = Note()
+        self.use_button = button("Use these settings", self.use, "Open them in their own widget.")
+        self.gallery = Gallery()
+        self._results = Column(self.use_button)
+        self._results.native.layout().insertWidget(0, self.gallery, stretch=1)
+        self.add(
+            Note(_ABOUT, quiet=True),
+            self.picker,
+            Row("Reference", self.reference, help=_REFERENCE_HELP),
+            Row("Compare", self.vary),
+            *(self._methods_fold, self.strengths, self.run_bar, self.note, self._results),
+        )
+        self.body.native.layout().setStretchFactor(self._results.native, 100)
+        self.vary.changed.connect(self._on_vary)
+        self.picker.picked.connect(self._on_picked)
+        self.gallery.currentRowChanged.connect(self._on_chosen)
+        self._on_vary()
+        self._on_picked()
+        warm_up_once()
+
+    def run(self) -> None:
+        image, candidates = self.picker.image(), self._candidates()
+        region, _ = visible_region(image, self.viewer, _MOST_PIXELS)
+        part = replace(image, region=region)
+        judge = _judge(part, self._reference_for(part), self.viewer)
+        self._clear()
+        self.runner.start(
+            lambda job: _try(image, region, candidates, judge, job),
+            lambda done: self._show(part, *done),
+        )
+
+    def use(self) -> RestorationWidget:
+        """Take the chosen result's settings into their widget, which is returned."""
+        recipe = self.trials[self.gallery.currentRow()].recipe
+        if recipe is None:
+            raise ValueError("Choose one of the results first.")
+        self._overlay.remove()
+        widget = open_for(recipe, self.viewer, self.picker)
+        widget.take(recipe)
+        return widget
+
+    def on_close(self) -> None:
+        super().on_close()
+        self._overlay.remove()
+
+    def _candidates(self) -> list[tuple[str, Recipe]]:
+        if (kind := self.vary.value) is not None:
+            strengths = np.atleast_1d(self.strengths.value).tolist()
+            return [
+                (f"Strength {s:g}", Recipe(method=kind.method(), strength=s)) for s in strengths
+            ]
+        chosen: list[Any] = [kind for kind, box in self.methods.items() if box.value]
+        if not chosen:
+            raise ValueError("Check at least one of the methods to try.")
+        return [(kind.title, Recipe(method=kind.method())) for kind in chosen]
+
+    def _reference_for(self, part: LayerImage) -> LayerImage | None:
+        """The reference, together with its fellow channels if the image has several layers."""
+        if self.reference.value is None:
+            return None
+        layers = self.picker.fellows_of(self.reference.value) if part.stacked else []
+        reference = LayerImage.of(*layers or [self.reference.value])
+        whole = LayerImage.of(*part.layers).shape
+        if reference.shape != whole:
+            raise ValueError(f"The reference has shape {reference.shape}; it needs {whole}.")
+        return replace(reference, letters=part.letters, region=part.region)
+
+    def _show(self, part: LayerImage, trials: list[Trial], failures: list[str]) -> None:
+        self._part, self.trials = part, trials
+        for trial in trials:
+            self.gallery.add(trial.picture, [trial.title, *trial.figures])
+        hint = "Click a picture to see it on the canvas."
+        self._results.visible = True
+        self.use_button.enabled = False
+        if trials[-1].recipe is not None and trials[-1].psnr is not None:
+            best = max(range(1, len(trials)), key=lambda row: trials[row].psnr or 0.0)
+            hint = f"{trials[best].title} has the highest PSNR. {hint}"
+            self.gallery.setCurrentRow(best)
+        self.note.say(" ".join([hint, *failures]))
+
+    def _on_chosen(self, row: int) -> None:
+        if row >= 0 and self._part is not None:
+            trial = self.trials[row]
+            self.use_button.enabled = trial.recipe is not None
+            pixels = self._overlay.prepare(self._part)(trial.pixels)
+            self._overlay.show(self._part, pixels, f"Trial: {trial.title}")
+
+    def _on_vary(self, *_: Any) -> None:
+        self._methods_fold.visible = self.vary.value is None
+        self.strengths.visible = self.vary.value is not None
+
+    def _on_picked(self) -> None:
+        self.run_bar.run_button.enabled = self.picker.layer.value is not None
+        self.runner.cancel()
+        self._clear()
+
+    def _clear(self) -> None:
+        self._part, self.trials = None, []
+        self.gallery.clear()
+        self._overlay.remove()
+        self._results.visible = False
+        self.note.say("")
+
+
+Judge = Callable[[str, Recipe | None, np.ndarray, Job], Trial]
+
+
+def _judge(part: LayerImage, reference: LayerImage | None, viewer: Any) -> Judge:
+    """The function, for any thread, that gives a result its picture and its figures."""
+    axes, paint = Axes.of(part.shape, part.axes), painter(part)
+    index: list[Any] = []
+    sliders = part.slider_positions(viewer)
+    shown = [axis for axis in range(part.layers[0].ndim) if axis not in sliders][-2:]
+    for axis, size in enumerate(part.shape[part.stacked :][: part.layers[0].ndim]):
+        if axis in shown:
+            index.append(slice(max(size - TILE, 0) // 2, (size + TILE) // 2))
+        else:
+            index.append(sliders[axis] - part.offset[axis] if axis in sliders else size // 2)
+
+    def judge(title: str, recipe: Recipe | None, pixels: np.ndarray, job: Job) -> Trial:
+        picture = paint([array[tuple(index)] for array in part.split(pixels)])
+        monitor, figures, psnr = Monitor(job.cancelled), [], None
+        if reference is not None:
+            truth = np.asarray(reference.read())
+            white = common_range(pixels, truth, axes, monitor)
+            psnr, ssim, difference = measure_closeness(pixels, truth, axes, white, monitor)
+            figures = [f"PSNR {psnr:.2f} dB", f"SSIM {ssim:.3f}"]
+            figures[1] += "" if difference is None else f", ΔE {difference:.2f}"
+        elif recipe is not None:
+            change = measure_change(pixels, np.asarray(part.read()), axes, monitor)
+            figures = [f"removed {change.removed:.3g} rms", f"structure {change.structure:.2f}"]
+        return Trial(title, recipe, pixels, picture, figures, psnr)
+
+    return judge
+
+
+def _try(
+    image: LayerImage, region: Region, candidates: list[tuple[str, Recipe]], judge: Judge, job: Job
+) -> tuple[list[Trial], list[str]]:
+    """The trials, the untouched image first, and a sentence for each method that refused."""
+    resolver = Resolver(Request(image, Recipe()))
+    trials = [judge("As it is", None, np.asarray(replace(image, region=region).read()), job)]
+    failures = []
+    for done, (title, recipe) in enumerate(candidates):
+        progress = Progress(done / len(candidates), 0, title)
+        job(progress)
+        try:
+            resolved = resolver.resolve(recipe, lambda _, progress=progress: job(progress))
+            start = time.perf_counter()
+            part, pixels = restore_region(image, resolved, region, job)
+        except ValueError as error:
+            failures.append(f"{title}: {explain(error).rstrip('.')}.")
+            continue
+        seconds = time.perf_counter() - start
+        trial = judge(title, recipe, pixels[(..., *within(part.region, region))], job)
+        trial.figures.append(f"{seconds:.2f} s")
+        trials.append(trial)
+    return trials, failures
