@@ -13,7 +13,7 @@ from napari_colorvtv.solver.monitor import Progress
 from napari_colorvtv.widgets.layers import is_derived, is_preview, unwrap
 from napari_colorvtv.widgets.runner import Runner, notify
 
-_LABEL_WIDTH = 92
+_LABEL_WIDTH, _LABEL_LETTERS = 100, 13
 
 
 def tooltip(text: str) -> str:
@@ -37,6 +37,7 @@ class Row(Column):
         if label is not None:
             caption = Note(label)
             caption.native.setFixedWidth(_LABEL_WIDTH)
+            caption.native.setWordWrap(len(label) > _LABEL_LETTERS)
             widgets = (caption, *widgets)
         super().__init__(*widgets, layout="horizontal")
         self.tooltip = tooltip(help)
@@ -247,6 +248,7 @@ class Panel(Container):
         self.margins = (0, 0, 0, 0)
         self.native.layout().addWidget(scroll)
         self.native_parent_changed.connect(self._on_parent_changed)
+        self.native.destroyed.connect(self.runner.abandon)
 
     def add(self, *widgets: Widget) -> None:
         self.body.extend(widgets)

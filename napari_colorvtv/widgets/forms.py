@@ -159,7 +159,7 @@ def _span(number: Number, default: Any) -> tuple[float, float] | None:
     typical = default if isinstance(default, int | float) else 0
     limited = number.high <= _WIDEST_SLIDER
     high = number.high if limited else 4 * typical
-    if not (math.isfinite(number.low) and number.low < high <= _WIDEST_SLIDER):
+    if default is None or not -math.inf < number.low < high <= _WIDEST_SLIDER:
         return None
     inset = (1 if number.integer else (high - number.low) / 20) * number.exclusive
     return number.low + inset, high - inset * limited

@@ -28,7 +28,7 @@ NO_MASK = "Mark what is missing first: press Paint a mask, or make a choice unde
 
 
 class PSFInput(Column):
-    """A PSF from a formula, a layer or a file. If `required`, a layer named PSF is taken unasked."""
+    """A PSF from a formula, a layer or a file. If `required`, it takes a layer named PSF."""
 
     edited = Signal()
 
@@ -118,7 +118,7 @@ class MaskInput(Column):
         self.paint_button = button(
             "Paint a mask", self.paint, "Add a Labels layer on the image, and take up its brush."
         )
-        super().__init__(Row("Missing", self.menu, help=_MASK_HELP), Row("", self.paint_button))
+        super().__init__(Row("Missing", self.menu, help=_MASK_HELP), self.paint_button)
         self.menu.changed.connect(self._on_choice)
         self._on_choice()
 

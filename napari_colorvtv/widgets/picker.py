@@ -102,6 +102,14 @@ class ImagePicker(Column):
             )
         ]
 
+    def prefer_original(self) -> None:
+        """Step back from a result to its source: a second method is mostly tried on the same."""
+        layer = self.layer.value
+        if layer is not None and is_derived(layer) and "recipe" in layer.metadata[METADATA_KEY]:
+            names = layer.metadata[METADATA_KEY]["source"]
+            if sources := [other for other in self.layer.suitable() if other.name in names]:
+                self.choose(*sources)
+
     def adopt(self, other: "ImagePicker") -> None:
         """Make the same choices as another picker."""
         if other.layers and other.layer.value in self.layer.suitable():

@@ -33,6 +33,7 @@ class Preview(Column):
         super().__init__(self.switch, self.note)
         self.switch.changed.connect(self._on_switch)
         # napari has no event for "the visible region has changed", so it is watched.
+        self.native.destroyed.connect(self.runner.abandon)
         self._timer = QTimer(self.native)
         self._timer.setInterval(_WATCH_MS)
         self._timer.timeout.connect(self._watch)
@@ -50,7 +51,7 @@ class Preview(Column):
             return
         self._resolver = self._resolver or Resolver(self._request)
         self._view = self._current_view(self._request.image)
-        self._restore_view(self._request, self._resolver)
+        self._restore_view(self._request, self._resolver, quickly=True)
 
     def inputs_changed(self) -> None:
         """The image, the mask or the PSF has changed, so nothing measured before still holds."""
@@ -82,16 +83,17 @@ class Preview(Column):
             else:
                 self._restore_view(self._request, self._resolver)
 
-    def _restore_view(self, request: Request, resolver: Resolver) -> None:
+    def _restore_view(self, request: Request, resolver: Resolver, quickly: bool = False) -> None:
         image = request.image
         region, complete = self.overlay.region(image, _MOST_PIXELS)
         if self._covered is not None and contains(self._covered, region):
             return
         self._covered = region
         prepare = self.overlay.prepare(image)
+        draft = resolver.draft(request.settings) if quickly else None
 
         def work(job: Job) -> tuple[LayerImage, Any]:
-            resolved = resolver.resolve(request.settings, job)
+            resolved = draft or resolver.resolve(request.settings, job)
             part, pixels = restore_region(image, resolved, region, job)
             return part, prepare(pixels)
 
@@ -99,7 +101,12 @@ class Preview(Column):
             if self.overlay.was_removed:
                 return
             self.overlay.show(*result, "Preview")
-            if not self.runner.busy:
+            if self.runner.busy:
+                return
+            if draft is not None:
+                self._covered = None
+                self._restore_view(request, resolver)
+            else:
                 self._covered = result[0].region
                 whole = complete or self._covered != region
                 self.note.say("" if whole else "Only the middle is previewed: zoom in, or Run.")

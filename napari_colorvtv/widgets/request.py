@@ -13,6 +13,7 @@ from napari_colorvtv.runner import overlap, run_block
 from napari_colorvtv.solver.fidelities import NoiseBall
 from napari_colorvtv.solver.method import NotTileableError
 from napari_colorvtv.solver.monitor import Monitor, Progress
+from napari_colorvtv.solver.priors import Prior
 from napari_colorvtv.widgets.layers import LayerImage, Region, within
 from napari_colorvtv.widgets.runner import Job
 
@@ -80,13 +81,22 @@ class Resolver:
         self._noise: Any = None
         self._last: tuple[Recipe, Recipe] | None = None
 
+    def draft(self, settings: Recipe) -> Recipe | None:
+        """A prior with new parameters at the last weight, which is quicker than choosing anew."""
+        if self._last is None or not self._is_scalable(settings):
+            return None
+        asked, resolved = self._last
+        only_the_method = replace(settings, method=asked.method, strength=1.0) == asked
+        same_kind = isinstance(settings.method, Prior) and type(settings.method) is type(
+            asked.method
+        )
+        if only_the_method and same_kind and settings.method != asked.method == resolved.method:
+            return _scaled(replace(resolved, method=settings.method), settings.strength)
+        return None
+
     def resolve(self, settings: Recipe, callback: Callable[[Progress], None]) -> Recipe:
         """What a run with these settings would decide."""
-        scalable = (
-            self._request.task in ("denoise", "deblur", "inpaint")
-            and settings.weight is None
-            and not isinstance(settings.fidelity, NoiseBall)
-        )
+        scalable = self._is_scalable(settings)
         key = replace(settings, strength=1.0) if scalable else settings
         if self._last is None or self._last[0] != key:
             known = key if key.noise is not None else replace(key, noise=self._noise)
@@ -94,10 +104,18 @@ class Resolver:
             self._last = key, recipe.resolve(self._read(), callback=callback)
             if key.noise is None:
                 self._noise = self._last[1].noise
-        resolved = self._last[1]
-        if not scalable:
-            return resolved
-        # Here strength is a plain factor, so a move of its slider measures nothing again.
-        if resolved.weight is None:
-            return replace(resolved, strength=settings.strength)
-        return replace(resolved, weight=settings.strength * resolved.weight)
+        return _scaled(self._last[1], settings.strength) if scalable else self._last[1]
+
+    def _is_scalable(self, settings: Recipe) -> bool:
+        """Whether strength is a plain factor, so that a move of its slider measures nothing."""
+        return (
+            self._request.task in ("denoise", "deblur", "inpaint")
+            and settings.weight is None
+            and not isinstance(settings.fidelity, NoiseBall)
+        )
+
+
+def _scaled(resolved: Recipe, strength: float) -> Recipe:
+    if resolved.weight is None:
+        return replace(resolved, strength=strength)
+    return replace(resolved, weight=strength * resolved.weight)

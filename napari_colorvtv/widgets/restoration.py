@@ -62,6 +62,7 @@ class RestorationWidget(Panel):
         super().__init__(napari_viewer)
         self._loaded = Recipe()
         self.picker = self.make_picker()
+        self.picker.prefer_original()
         self.fields: dict[str, Field] = {"method": self.make_method_field()}
         self.psf = PSFInput(self.viewer, required=self.task == "deblur")
         self.mask = MaskInput(self.viewer, self.picker.image, required=self.task == "inpaint")
@@ -74,9 +75,9 @@ class RestorationWidget(Panel):
             field.edited.connect(self.preview.settings_changed)
         for signal in (self.picker.picked, self.psf.edited, self.mask.edited):
             signal.connect(self.preview.inputs_changed)
-        self.picker.picked.connect(self._enable_run)
-        self.fields["weight"].edited.connect(self._enable_strength)
-        self._enable_run()
+            signal.connect(self._update_controls)
+        self.fields["weight"].edited.connect(self._update_controls)
+        self._update_controls()
         warm_up_once()
 
     def make_picker(self) -> ImagePicker:
@@ -235,13 +236,15 @@ class RestorationWidget(Panel):
         self.add(Note(self.about, quiet=True), self.picker, *main, self.run_bar, self.preview)
         self.add(self.explanation, *self.folds.values(), recipe_buttons)
 
-    def _enable_run(self) -> None:
+    def _update_controls(self) -> None:
         self.run_bar.run_button.enabled = self.picker.layer.value is not None
-
-    def _enable_strength(self) -> None:
-        """A weight leaves nothing for strength to choose."""
+        self.mask.paint_button.enabled = self.picker.layer.value is not None
         weight: Any = self.fields["weight"]
+        # A weight leaves nothing for strength to choose.
         self.fields["strength"].enabled = not weight.text.value.strip()
+        if "denoise_known" in self.fields and self.task == "denoise":
+            inpainting = self.mask.menu.value is not None and self.psf.menu.value is None
+            self.fields["denoise_known"].visible = inpainting
 
     def _ask_to_save(self) -> None:
         self.request()  # What is missing is said before a name is asked for.

@@ -88,6 +88,11 @@ class Runner:
             self._running[0].done = lambda _: None
         self._want(None)
 
+    def abandon(self, *_: Any) -> None:
+        """Cancel without telling anyone, because their widgets are being destroyed."""
+        with self.busy_changed.blocked():
+            self.cancel()
+
     def _want(self, job: Job | None) -> None:
         was_busy, self._wanted = self.busy, job
         if job is None:

@@ -1,17 +1,12 @@
 """Try several methods or strengths on what is in view, and take up the best."""
 
-import time
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox
 
-from napari_colorvtv.axes import Axes
-from napari_colorvtv.metrics import common_range, measure_change, measure_closeness
 from napari_colorvtv.recipe import Recipe
-from napari_colorvtv.solver.monitor import Monitor, Progress
 from napari_colorvtv.solver.parameters import Number
 from napari_colorvtv.widgets.catalog import IMAGE_WIDGETS, open_for
 from napari_colorvtv.widgets.controls import (
@@ -26,28 +21,17 @@ from napari_colorvtv.widgets.controls import (
     button,
 )
 from napari_colorvtv.widgets.forms import NumberField
-from napari_colorvtv.widgets.gallery import TILE, Gallery
-from napari_colorvtv.widgets.layers import LayerImage, Region, within
+from napari_colorvtv.widgets.gallery import Gallery
+from napari_colorvtv.widgets.layers import LayerImage
 from napari_colorvtv.widgets.picker import ImagePicker
-from napari_colorvtv.widgets.request import Request, Resolver, restore_region
 from napari_colorvtv.widgets.restoration import RestorationWidget, warm_up_once
-from napari_colorvtv.widgets.runner import Job, explain
-from napari_colorvtv.widgets.view import Overlay, painter, visible_region
+from napari_colorvtv.widgets.trials import Trial, make_judge, run_trials
+from napari_colorvtv.widgets.view import Overlay, visible_region
 
 _MOST_PIXELS = 512**2
 _REFERENCE_HELP = "A clean image of the same shape, if you have one, to score each result against."
 _STRENGTHS = Number("Each method is tried at each strength.", low=0, many=True)
 _ABOUT = "Runs methods, or a range of strengths, on what is in view, to compare them side by side."
-
-
-class Trial(NamedTuple):
-    title: str
-    recipe: Recipe | None
-    """None for the image as it is."""
-    pixels: np.ndarray
-    picture: np.ndarray
-    figures: list[str]
-    psnr: float | None
 
 
 class TryAllWidget(Panel):
@@ -59,6 +43,7 @@ class TryAllWidget(Panel):
         self._part: LayerImage | None = None
         self._overlay = Overlay(self.viewer)
         self.picker = ImagePicker(self.viewer)
+        self.picker.prefer_original()
         self.reference = LayerMenu(self.viewer, others=[("None", None)])
         kinds = [kind for kind in IMAGE_WIDGETS if kind.method is not None and kind.can_be_tried]
         self.methods = {kind: CheckBox(value=True, text=kind.title) for kind in kinds}
@@ -92,10 +77,10 @@ class TryAllWidget(Panel):
         image, candidates = self.picker.image(), self._candidates()
         region, _ = visible_region(image, self.viewer, _MOST_PIXELS)
         part = replace(image, region=region)
-        judge = _judge(part, self._reference_for(part), self.viewer)
+        judge = make_judge(part, self._reference_for(part), self.viewer)
         self._clear()
         self.runner.start(
-            lambda job: _try(image, region, candidates, judge, job),
+            lambda job: run_trials(image, region, candidates, judge, job),
             lambda done: self._show(part, *done),
         )
 
@@ -170,59 +155,3 @@ class TryAllWidget(Panel):
         self._overlay.remove()
         self._results.visible = False
         self.note.say("")
-
-
-Judge = Callable[[str, Recipe | None, np.ndarray, Job], Trial]
-
-
-def _judge(part: LayerImage, reference: LayerImage | None, viewer: Any) -> Judge:
-    """The function, for any thread, that gives a result its picture and its figures."""
-    axes, paint = Axes.of(part.shape, part.axes), painter(part)
-    index: list[Any] = []
-    sliders = part.slider_positions(viewer)
-    shown = [axis for axis in range(part.layers[0].ndim) if axis not in sliders][-2:]
-    for axis, size in enumerate(part.shape[part.stacked :][: part.layers[0].ndim]):
-        if axis in shown:
-            index.append(slice(max(size - TILE, 0) // 2, (size + TILE) // 2))
-        else:
-            index.append(sliders[axis] - part.offset[axis] if axis in sliders else size // 2)
-
-    def judge(title: str, recipe: Recipe | None, pixels: np.ndarray, job: Job) -> Trial:
-        picture = paint([array[tuple(index)] for array in part.split(pixels)])
-        monitor, figures, psnr = Monitor(job.cancelled), [], None
-        if reference is not None:
-            truth = np.asarray(reference.read())
-            white = common_range(pixels, truth, axes, monitor)
-            psnr, ssim, difference = measure_closeness(pixels, truth, axes, white, monitor)
-            figures = [f"PSNR {psnr:.2f} dB", f"SSIM {ssim:.3f}"]
-            figures[1] += "" if difference is None else f", ΔE {difference:.2f}"
-        elif recipe is not None:
-            change = measure_change(pixels, np.asarray(part.read()), axes, monitor)
-            figures = [f"removed {change.removed:.3g} rms", f"structure {change.structure:.2f}"]
-        return Trial(title, recipe, pixels, picture, figures, psnr)
-
-    return judge
-
-
-def _try(
-    image: LayerImage, region: Region, candidates: list[tuple[str, Recipe]], judge: Judge, job: Job
-) -> tuple[list[Trial], list[str]]:
-    """The trials, the untouched image first, and a sentence for each method that refused."""
-    resolver = Resolver(Request(image, Recipe()))
-    trials = [judge("As it is", None, np.asarray(replace(image, region=region).read()), job)]
-    failures = []
-    for done, (title, recipe) in enumerate(candidates):
-        progress = Progress(done / len(candidates), 0, title)
-        job(progress)
-        try:
-            resolved = resolver.resolve(recipe, lambda _, progress=progress: job(progress))
-            start = time.perf_counter()
-            part, pixels = restore_region(image, resolved, region, job)
-        except ValueError as error:
-            failures.append(f"{title}: {explain(error).rstrip('.')}.")
-            continue
-        seconds = time.perf_counter() - start
-        trial = judge(title, recipe, pixels[(..., *within(part.region, region))], job)
-        trial.figures.append(f"{seconds:.2f} s")
-        trials.append(trial)
-    return trials, failures
