@@ -1,11 +1,70 @@
 """Restore color and multichannel images with vectorial total variation."""
 
-from importlib.metadata import version
-
+from napari_colorvtv._version import __version__ as __version__
+from napari_colorvtv.api import deblur, decompose, denoise, enhance_detail, estimate_noise, inpaint
 from napari_colorvtv.color import gamma_map
 from napari_colorvtv.metrics import compare
-from napari_colorvtv.solver.monitor import ConvergenceWarning, Progress
+from napari_colorvtv.psf import DiscPSF, GaussianPSF, MotionPSF
+from napari_colorvtv.recipe import Recipe
+from napari_colorvtv.solver.automatic import Automatic
+from napari_colorvtv.solver.bregman import ColorBregman
+from napari_colorvtv.solver.chromaticity import ChromaticityBrightness
+from napari_colorvtv.solver.fidelities import Gaussian, Impulse, NoiseBall, Poisson
+from napari_colorvtv.solver.monitor import ConvergenceWarning
+from napari_colorvtv.solver.noise import NoiseModel
+from napari_colorvtv.solver.priors import (
+    TGV,
+    Beltrami,
+    ChannelTV,
+    DecorrelatedTV,
+    OperatorTV,
+    OpponentTV,
+    SurfaceTV,
+    VectorialTV,
+)
+from napari_colorvtv.solver.priors.geometries import (
+    HeightMap,
+    LevelSet,
+    Metric,
+    Panorama,
+    Paraboloid,
+)
+from napari_colorvtv.solver.wavelet import WaveletShrinkage
 
-__version__ = version("napari-colorvtv")
-
-__all__ = ["ConvergenceWarning", "Progress", "compare", "gamma_map"]
+__all__ = [
+    "TGV",
+    "Automatic",
+    "Beltrami",
+    "ChannelTV",
+    "ChromaticityBrightness",
+    "ColorBregman",
+    "ConvergenceWarning",
+    "DecorrelatedTV",
+    "DiscPSF",
+    "Gaussian",
+    "GaussianPSF",
+    "HeightMap",
+    "Impulse",
+    "LevelSet",
+    "Metric",
+    "MotionPSF",
+    "NoiseBall",
+    "NoiseModel",
+    "OperatorTV",
+    "OpponentTV",
+    "Panorama",
+    "Paraboloid",
+    "Poisson",
+    "Recipe",
+    "SurfaceTV",
+    "VectorialTV",
+    "WaveletShrinkage",
+    "compare",
+    "deblur",
+    "decompose",
+    "denoise",
+    "enhance_detail",
+    "estimate_noise",
+    "gamma_map",
+    "inpaint",
+]

@@ -88,6 +88,14 @@ class Axes:
         arranged = image.transpose((*self.series, self.channel, *self.spatial))
         return arranged[(slice(None),) * len(self.series) + (slice(self.channel_count),)]
 
+    def unarrange(self, arranged: Any) -> Any:
+        """The inverse of `arrange`, for an image without alpha."""
+        if self.channel is None:
+            return arranged.squeeze(len(self.series)).transpose(
+                np.argsort(self.series + self.spatial)
+            )
+        return arranged.transpose(np.argsort((*self.series, self.channel, *self.spatial)))
+
 
 def check_letters(letters: Any) -> str:
     """Return axis letters in upper case, after the checks that need no image."""

@@ -18,7 +18,7 @@ Planes: TypeAlias = NDArray[np.float32]
 """One image: channels first, then 1 to 3 spatial axes. Any strides. NaN marks a missing sample."""
 
 DEFAULT_TOL = 3e-3
-DEFAULT_MAX_ITER = 5000
+DEFAULT_MAX_ITER = 10_000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,6 +27,11 @@ class Settings:
 
     spacing: tuple[float, ...]
     """Voxel size along each spatial axis; the smallest is 1."""
+    channels: int = 1
+    shape: tuple[int, ...] = ()
+    """While settling: the spatial shape of the whole image."""
+    origin: tuple[int, ...] = ()
+    """While restoring a tile: where it starts within the whole image."""
     weight: float | None = None
     strength: float = 1.0
     noise: "NoiseModel | None" = None
@@ -51,6 +56,15 @@ class Method(Value):
 
     title: ClassVar[str]
     """The name that people see."""
+
+    @property
+    def _ignores_constants(self) -> bool:
+        """Whether adding a constant to the image only adds it to the result."""
+        return True
+
+    def _needs_range(self, settings: Settings) -> bool:
+        """Whether the result depends on `settings.value_range`."""
+        return settings.weight is None
 
     def _needs_noise(self, settings: Settings) -> bool:
         """Whether `settings.noise` must be estimated, if the user gave none."""

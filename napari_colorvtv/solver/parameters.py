@@ -124,10 +124,10 @@ class Array(Parameter):
         return array
 
 
-def parameter(description: Parameter, *, default: Any = MISSING, kw_only: Any = MISSING) -> Any:
+def parameter(description: Parameter, *, default: Any = MISSING) -> Any:
     """Declare a field of a `Value`."""
     metadata = {"parameter": description}
-    return field(default=default, kw_only=kw_only, repr=not description.hidden, metadata=metadata)
+    return field(default=default, repr=not description.hidden, metadata=metadata)
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(parameter,))

@@ -1,0 +1,227 @@
+"""The public functions. Each describes its run as a `Recipe`."""
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any, TypedDict, Unpack
+
+from numpy.typing import DTypeLike
+
+from napari_colorvtv.arrays import open_image
+from napari_colorvtv.heartbeat import Callback
+from napari_colorvtv.recipe import Decomposition, Recipe
+from napari_colorvtv.sampling import Sample
+from napari_colorvtv.solver.fidelities import Fidelity
+from napari_colorvtv.solver.method import DEFAULT_MAX_ITER, DEFAULT_TOL, Method
+from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.solver.noise import NoiseModel, estimate
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of `denoise`, which the other functions take too."""
+
+    weight: float | None
+    strength: float
+    noise: Any
+    fidelity: Fidelity | None
+    bounds: tuple[float | None, float | None] | None
+    axes: str | None
+    spacing: Sequence[float] | None
+    dtype: DTypeLike | None
+    tol: float
+    max_iter: int
+    callback: Callback | None
+
+
+def denoise(
+    image: Any,
+    method: Method | None = None,
+    *,
+    weight: float | None = None,
+    strength: float = 1.0,
+    noise: Any = None,
+    fidelity: Fidelity | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    axes: str | None = None,
+    spacing: Sequence[float] | None = None,
+    dtype: DTypeLike | None = None,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
+    callback: Callback | None = None,
+) -> Any:
+    """Remove noise from a gray, RGB(A) or multichannel image.
+
+    With a prior J as the method, the result minimizes ``F(u; image) + weight * J(u)``.
+
+    Parameters
+    ----------
+    image : array
+        NumPy, dask, zarr or xarray, of any real dtype. NaN and infinity count as missing.
+    method : optional
+        Such as ``OpponentTV()``. None is the automatic restoration.
+    weight : float, optional
+        λ; larger is smoother. With Gaussian noise it is in the image's units. By default it is
+        chosen from the noise.
+    strength : float
+        Multiplies the chosen weight, and has no effect on a given one.
+    noise : float, sequence, array or NoiseModel, optional
+        σ in the image's units, one for each channel, or a covariance. By default estimated.
+    fidelity : Gaussian, Impulse, Poisson or NoiseBall, optional
+        F, the kind of noise.
+    bounds : (low, high), optional
+        A constraint on the result's values. None leaves a side open.
+    axes : str, optional
+        A letter for each axis. Z, Y and X are smoothed across, S holds RGB(A) samples, C holds
+        channels, and any other is a series of separate images. "YX" or "YXS" by default.
+    spacing : sequence of float, optional
+        The voxel size along each spatial axis.
+    dtype : dtype, optional
+        The result is rounded and clipped to it, but not rescaled. By default the image's.
+    tol : float
+        Stop when the duality gap is this share of the energy. Single precision ends at 2e-6.
+    max_iter : int
+        Stop here in any case, with a `ConvergenceWarning`.
+    callback : callable, optional
+        Gets a `Progress` ten times a second, and stops the run by raising.
+
+    Returns
+    -------
+    array
+        With the image's shape and units; lazy if the image is.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_colorvtv import ChannelTV
+    >>> denoise(np.array([[0, 0, 100, 100]], np.uint8), ChannelTV(), weight=20, tol=1e-5)
+    array([[10, 10, 90, 90]], dtype=uint8)
+    """
+    return _run(
+        "denoise",
+        image,
+        method,
+        weight=weight,
+        strength=strength,
+        noise=noise,
+        fidelity=fidelity,
+        bounds=bounds,
+        axes=axes,
+        spacing=spacing,
+        dtype=dtype,
+        tol=tol,
+        max_iter=max_iter,
+        callback=callback,
+    )
+
+
+def deblur(image: Any, psf: Any, method: Method | None = None, **options: Unpack[Options]) -> Any:
+    """Undo a known blur K, by minimizing ``F(K u; image) + weight * J(u)``.
+
+    The scene beyond the border is solved for too, so the edges do not ring.
+
+    Parameters
+    ----------
+    image, method, **options
+        As for `denoise`.
+    psf : array, path, GaussianPSF, DiscPSF or MotionPSF
+        The point-spread function, with the image's spatial axes and optionally its channel axis.
+        Its center is ``size // 2``. It is taken off any background and normalized.
+    """
+    if isinstance(psf, str | PathLike):
+        from napari_colorvtv.files import read_psf
+
+        psf = read_psf(psf)
+    return _run("deblur", image, method, psf=psf, **_checked(options))
+
+
+def inpaint(
+    image: Any,
+    mask: Any,
+    method: Method | None = None,
+    *,
+    denoise_known: bool | None = None,
+    **options: Unpack[Options],
+) -> Any:
+    """Fill missing samples with those that minimize the prior J.
+
+    Parameters
+    ----------
+    image, method, **options
+        As for `denoise`.
+    mask : array, "nan" or "saturated"
+        True where data is missing, for each pixel or each sample. NaN is always filled.
+    denoise_known : bool, optional
+        Denoise the known samples too; by default only if a `fidelity` is named. Otherwise they
+        stay exact, and `weight` and `strength` have nothing to weigh.
+    """
+    return _run(
+        "inpaint", image, method, mask=mask, denoise_known=denoise_known, **_checked(options)
+    )
+
+
+def decompose(
+    image: Any,
+    method: Method | None = None,
+    *,
+    texture_weight: float | None = None,
+    **options: Unpack[Options],
+) -> Decomposition:
+    """Split an image into cartoon, texture and residual: floating-point arrays that sum to it.
+
+    With R the denoiser of the prior, ``cartoon = R_λ(image - texture)`` and
+    ``texture = (image - cartoon) - R_μ(image - cartoon)``.
+
+    Parameters
+    ----------
+    image, method, **options
+        As for `denoise`. `weight` is λ, which bounds the residual.
+    texture_weight : float, optional
+        μ, much larger than λ. By default it is chosen to take in patterns up to about a dozen
+        pixels across, times `strength`.
+    """
+    return _run("decompose", image, method, texture_weight=texture_weight, **_checked(options))
+
+
+def enhance_detail(
+    image: Any,
+    method: Method | None = None,
+    *,
+    gain: float = 3.0,
+    detail: str = "all",
+    **options: Unpack[Options],
+) -> Any:
+    """Magnify fine detail: ``base + gain * (image - base)``, where base is the image smoothed.
+
+    Parameters
+    ----------
+    image, method, **options
+        As for `denoise`. By default the base differs from the image by 0.63 % of its value range
+        (root mean square), times `strength`.
+    gain : float
+        1 leaves the image as it is.
+    detail : "all" or "color"
+        With "color", lightness stays as it is.
+    """
+    return _run("enhance_detail", image, method, gain=gain, detail=detail, **_checked(options))
+
+
+def estimate_noise(image: Any, *, axes: str | None = None) -> NoiseModel:
+    """Measure the noise of an image, from about a million of its pixels.
+
+    Returns
+    -------
+    NoiseModel
+        Its ``sigma`` holds one typical value for each channel, and ``describe()`` a sentence.
+    """
+    sample = Sample(*open_image(image, axes))
+    model = estimate(sample, Monitor())
+    return model._shifted(sample.pedestal) if sample.pedestal else model
+
+
+def _checked(options: Options) -> Options:
+    for name in options.keys() - Options.__optional_keys__:
+        raise TypeError(f"unexpected keyword argument {name!r}")
+    return options
+
+
+def _run(task: str, image: Any, method: Any, callback: Any = None, **fields: Any) -> Any:
+    return Recipe(task, method, **fields).run(image, callback=callback).image

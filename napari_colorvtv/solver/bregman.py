@@ -1,0 +1,259 @@
+"""The color Bregman iteration of Moeller, Brinkmann, Burger and Seybold."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import count, islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.solver.blur import Blur
+from napari_colorvtv.solver.energy import Energy
+from napari_colorvtv.solver.fidelities import Gaussian
+from napari_colorvtv.solver.method import Method, Planes, Settings
+from napari_colorvtv.solver.minimization import Minimization
+from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.solver.parameters import Array, Choice, Nested, Number, parameter
+from napari_colorvtv.solver.priors import TGV, ChannelTV, Prior, VectorialTV
+from napari_colorvtv.solver.problem import Problem
+from napari_colorvtv.solver.stencils import Signal, mix
+from napari_colorvtv.solver.weight import Trial, choose_weight, mosaic
+
+OVERSMOOTHING = {"subgradient": 4.0, "residual": 4.0, "infimal": 3.0}
+"""The weight, over the best one for a single solve."""
+_MOST_STEPS = 60
+_HOLE_WEIGHT = 0.5
+"""Where there is no noise to go by: the weight as a share of the value range."""
+
+
+class ColorBregman(Method, key="bregman"):
+    """Oversmooth, then give contrast back in steps, each channel using the others' edges.
+
+    In the subgradient form, with p = 0 at first and W the coupling, each step is
+
+        u ← argmin ½‖Ku − f‖² + λ·(J(u) − ⟨W p, u⟩)        p ← W p + Kᵀ(f − Ku)/λ
+
+    The residual form adds the mixed residuals back to the data instead. The infimal form lets
+    channels share an edge whatever its sign. The steps lead back to the noisy image, so they must
+    stop: after `steps`, or by default where the noise level says that the error is least.
+    """
+
+    title = "Color Bregman"
+    prior: ChannelTV | TGV | VectorialTV = parameter(
+        Nested("The prior of each step.", kinds=(ChannelTV, TGV, VectorialTV)), default=ChannelTV()
+    )
+    steps: int | None = parameter(
+        Number(
+            "More steps bring back more detail, and in the end the noise. By default they stop "
+            "by the noise level.",
+            low=1,
+            integer=True,
+            optional=True,
+        ),
+        default=None,
+    )
+    coupling: float | np.ndarray | None = parameter(
+        Array(
+            "From 0, each channel alone, to 1, all alike (the default). Or a matrix with rows "
+            "that sum to 1.",
+            scalar=Number("", low=0, high=1),
+            optional=True,
+        ),
+        default=None,
+    )
+    form: str = parameter(
+        Choice(
+            "Subgradient suits photographs. Infimal suits channels whose edges coincide but go "
+            "in opposite directions.",
+            choices=("subgradient", "residual", "infimal"),
+        ),
+        default="subgradient",
+    )
+
+    def _validate(self) -> None:
+        matrix = self.coupling
+        if isinstance(matrix, np.ndarray) and not (
+            matrix.shape == (len(matrix),) * 2
+            and matrix.min() >= 0
+            and np.allclose(matrix.sum(axis=1), 1, atol=1e-4)
+        ):
+            raise ValueError(
+                "coupling must be a square, non-negative matrix with rows that sum to 1, "
+                f"got {matrix.tolist()!r:.80}"
+            )
+        if self.form == "infimal" and self.prior._is_global:
+            raise ValueError(f"prior cannot be {self.prior} in the infimal form")
+
+    def _needs_noise(self, settings: Settings) -> bool:
+        return not settings.keep_known and (settings.weight is None or self.steps is None)
+
+    def _needs_range(self, settings: Settings) -> bool:
+        return settings.weight is None or self.steps is None
+
+    def _settle(
+        self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
+    ) -> tuple[Method, Settings]:
+        if not isinstance(settings.fidelity, Gaussian | None):
+            raise ValueError(f"fidelity must be Gaussian for ColorBregman, got {settings.fidelity}")
+        self._matrix(settings.channels)
+        strength, steps = settings.strength, self.steps
+        if settings.weight is not None:
+            strength = 1.0
+        elif settings.keep_known:
+            low, high = settings.value_range or (0, 1)
+            settings = replace(settings, weight=_HOLE_WEIGHT * (high - low))
+        else:
+            single = choose_weight(self.prior, sample, settings, monitor)
+            settings = replace(settings, weight=OVERSMOOTHING[self.form] * single)
+        if steps is None:
+            steps = (
+                _MOST_STEPS if settings.keep_known else self._best_step(sample, settings, monitor)
+            )
+        weight = strength * (settings.weight or 0.0)
+        return replace(self, steps=steps), replace(settings, weight=weight, strength=1.0)
+
+    def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
+        for image in self._steps(data, settings, monitor):  # noqa: B007
+            pass
+        return image
+
+    def _steps(self, data: Planes, settings: Settings, monitor: Monitor) -> Iterator[Planes]:
+        total, images = self.steps or 1, self._iterate(data, settings, monitor)
+        for step in range(total):
+            with monitor.part(step / total, (step + 1) / total):
+                image = next(images)
+            yield image if settings.bounds is None else image.clip(*settings.bounds)
+
+    def _iterate(self, data: Planes, settings: Settings, monitor: Monitor) -> Iterator[Planes]:
+        settings = replace(settings, keep_known=False)
+        if not settings.weight:
+            return (self.prior._restore(data, settings, monitor) for _ in count())
+        if self.form == "infimal":
+            return _infimal(self.prior, self._matrix(len(data)), data, settings, monitor)
+        run = Minimization(Problem(self.prior, data, settings), monitor, self.form == "subgradient")
+        return _summed(run, self._matrix(len(data)), self.form == "subgradient")
+
+    def _best_step(self, sample: Sequence[Planes], settings: Settings, monitor: Monitor) -> int:
+        """Walk on while Stein's estimate of the error falls; behind a blur, to the noise level."""
+        trial = Trial(
+            mosaic(sample) if settings.psf is None else sample[len(sample) // 2], settings
+        )
+        if not (settings.weight and trial.sigma):
+            return 1
+        images = islice(self._iterate(trial.data, settings, monitor.aside()), _MOST_STEPS)
+        if settings.psf is not None:
+            return _first_within_noise(images, trial, settings.psf)
+        least = math.inf
+        for done, pair in enumerate(
+            zip(images, self._iterate(trial.nudged, settings, monitor.aside()), strict=False)
+        ):
+            if (risk := trial.risk(*pair)) >= least:
+                return done
+            least = risk
+        return _MOST_STEPS
+
+    def _matrix(self, channels: int) -> NDArray[np.float32]:
+        coupling = 1.0 if self.coupling is None else self.coupling
+        if not isinstance(coupling, np.ndarray):
+            coupling = (1 - coupling) * np.eye(channels) + coupling / channels
+        if len(coupling) != channels:
+            raise ValueError(
+                f"coupling has {len(coupling)} rows, but the image {channels} channels"
+            )
+        return np.asarray(coupling, np.float32)
+
+    def _overlap(self, settings: Settings) -> int:
+        return self.prior._overlap(replace(settings, keep_known=False))
+
+    def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
+        copies = 2 * channels - 1 if self.form == "infimal" else 1
+        return copies * self.prior._bytes_per_sample(channels, settings) + 20
+
+    def _describe(self, settings: Settings) -> str:
+        steps = "1 step" if self.steps == 1 else f"{self.steps} steps"
+        return (
+            f"{self.title} took {steps} of {self.prior.title}, with weight {settings.weight:.3g}."
+        )
+
+
+def _summed(run: Minimization, coupling: NDArray[np.float32], tilted: bool) -> Iterator[Planes]:
+    """The subgradient form, which keeps λ·W p, and the residual form, which keeps W q."""
+    problem, solver = run.problem, run.solver
+    target, kept = problem.units.inward(problem.data.target), np.float32(0)
+    while True:
+        yield run.run()
+        residual = target - solver.predicted()
+        if problem.known is not None:
+            residual *= problem.known
+        kept = _mixed(coupling, kept + (solver.back_project(residual) if tilted else residual))
+        if tilted:
+            solver.set_tilt(kept)
+        else:
+            solver.set_data(target + kept)
+        run.renew()
+
+
+class _Convolved(Prior):
+    """w₀·J(u) + Σ_j w_j·(J(u − z_j) + J(z_j)), on the planes u, z₁, z₂, ..."""
+
+    prior: Prior = parameter(Nested("J", kinds=(Prior,)))
+    shares: tuple[float, ...] = parameter(Number("w", low=0, many=True))
+
+    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+        (u,), others = channels, [energy.new_signal() for _ in self.shares[1:]]
+        parts = [(self.shares[0], u)]
+        for share, z in zip(self.shares[1:], others, strict=True):
+            parts += [(share, *mix([[1, -1]], [u, z])), (share, z)]
+        for share, signal in parts:
+            first = len(energy.terms)
+            self.prior._add_terms(energy, [signal])
+            energy.weights[first:] = [share * weight for weight in energy.weights[first:]]
+
+
+def _infimal(
+    prior: Prior, coupling: NDArray[np.float32], data: Planes, settings: Settings, monitor: Monitor
+) -> Iterator[Planes]:
+    """Each channel is a problem of its own, tilted by the subgradients of all."""
+    if coupling.diagonal().min() == 0:
+        raise ValueError("coupling needs a positive diagonal in the infimal form")
+    whole = Problem(prior, data, settings)
+    low, scale = whole.units.shift[0], whole.units.scale
+    runs, partners = [], []
+    for own, row in enumerate(coupling):
+        partners.append([own, *(j for j in np.flatnonzero(row) if j != own)])
+        psf = None if settings.psf is None else settings.psf[[own % len(settings.psf)]]
+        single = replace(settings, psf=psf, value_range=(low, low + scale))
+        convolved = _Convolved(prior, tuple(row[partners[-1]].tolist()))
+        runs.append(Minimization(Problem(convolved, data[own : own + 1], single), monitor, True))
+    while True:
+        yield np.concatenate([run.run() for run in runs])
+        pulls = []  # λ·p of each channel, from the dual fields of its first J.
+        for own, run in enumerate(runs):
+            terms = len(run.problem.energy.terms) // (2 * len(partners[own]) - 1)
+            pulls.append(run.solver.subgradient(terms)[0] / coupling[own, own])
+        for run, row, used in zip(runs, coupling, partners, strict=True):
+            parts = [row[j] * pulls[j] for j in used]
+            run.solver.set_tilt(np.stack([sum(parts), *(-2 * part for part in parts[1:])]))
+            run.renew()
+
+
+def _first_within_noise(images: Iterator[Planes], trial: Trial, psf: Planes) -> int:
+    """The first step whose blurred image is as close to the data as the noise allows."""
+    blur, counted = Blur(psf, trial.data.shape[1:]), np.zeros_like(trial.known)
+    sizes = zip(blur.margins, counted.shape[1:], strict=True)
+    inner = (
+        slice(min(max(margin), size // 3), size - min(max(margin), size // 3))
+        for margin, size in sizes
+    )
+    counted[:, *inner] = True  # Near the border the blur needs the scene beyond it.
+    counted &= trial.known
+    for step, image in enumerate(images, start=1):
+        residual = blur.apply(blur.extend(image)[blur.scene]) - trial.filled
+        if np.sum(np.square(residual / trial.sigma) - 1, where=counted) <= 0:
+            return step
+    return _MOST_STEPS
+
+
+def _mixed(coupling: NDArray[np.float32], planes: Planes) -> Planes:
+    return np.einsum("ij,j...->i...", coupling, planes)

@@ -1,0 +1,139 @@
+"""The same problem behind a blur: Douglas-Rachford splitting around the primal-dual iteration.
+
+The scene and its blurred image are two variables. Each takes its own proximal step, the scene by
+a few warm-started primal-dual iterations; one FFT solve then makes them agree again.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.solver.blur import Blur
+from napari_colorvtv.solver.energy import Energy
+from napari_colorvtv.solver.method import Planes
+from napari_colorvtv.solver.misfits import ReweightedAbsolute, Squared
+from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.solver.primal_dual import DataTerm, PrimalDual, Status
+from napari_colorvtv.solver.stages import tangent
+from napari_colorvtv.solver.steps import Schedule
+
+RELAXATION = 1.8
+INNER = 4
+DATA_STEP = 4.0
+PRIOR_STEP = 1.0
+PROBE = 5.0
+AGE = 1
+
+
+class Deconvolution:
+    """Has the interface of `PrimalDual`. Tilts lie on the scene, and residuals on the image."""
+
+    def __init__(
+        self,
+        energy: Energy,
+        data: DataTerm,
+        psf: Planes,
+        weight: float,
+        softness: tuple[float, float],
+        tilted: bool = False,
+    ) -> None:
+        """`softness` is one over the typical curvature of the fidelity and of the prior."""
+        self.energy, self.weights = energy, weight * np.array(energy.weights)
+        units, self._misfit = energy.units, data.misfit
+        self._blur = blur = Blur(psf, data.target.shape[1:])
+        self._target = np.ascontiguousarray(units.inward(data.target))
+        self._confidence: Any = np.float32(1) if data.confidence is None else data.confidence
+        self._trust = self._confidence
+        self._data_step = np.float32(DATA_STEP * softness[0])
+        self._prior_step = np.float32(PRIOR_STEP * softness[1])
+        self._blurred = blur.extend(self._target)
+        self._sharp = self._blurred.copy()
+        ratio = self._prior_step / self._data_step
+        self._from_sharp = 1 / (1 + ratio * abs(blur.transfer) ** 2)
+        self._from_blurred = ratio * blur.transfer.conj() * self._from_sharp
+        scene = DataTerm(Squared(), self._sharp[blur.scene], None, data.bounds)
+        self._denoiser = PrimalDual(energy, scene, weight, Schedule(), tilted, rescaled=True)
+        self.model = self._denoiser.model
+
+    def set_data(self, target: Planes) -> None:
+        self._target = target
+
+    def set_tilt(self, tilt: NDArray[Any]) -> None:
+        self._denoiser.set_tilt(tilt * self._prior_step)
+
+    def image(self) -> Planes:
+        return self.energy.units.outward(self._denoiser.predicted()[self._blur.image])
+
+    def predicted(self) -> Planes:
+        return self._blur.apply(self._denoiser.predicted())
+
+    def back_project(self, residual: Planes) -> Planes:
+        return self._blur.adjoint(residual)
+
+    def subgradient(self, terms: int) -> Planes:
+        return self._denoiser.subgradient(terms) / self._prior_step
+
+    def rewind(self, share: float) -> None:
+        """The steps are constant, so there is nothing to go back to."""
+
+    def advance(self, iterations: int, monitor: Monitor) -> Status:
+        self._denoiser.weights = self.weights * self._prior_step
+        blur = self._blur
+        for left in reversed(range(iterations)):
+            self._denoiser.set_data(self._sharp[blur.scene])
+            self._denoiser.rewind(0.8)
+            inner = self._denoiser.advance(INNER, monitor, measure=not left)
+            scene = self._denoiser.predicted()
+            step = self._data_step * self._trust
+            with np.errstate(all="ignore"):  # A np.where evaluates the branch not taken too.
+                image = self._misfit.prox(self._blurred[blur.image], self._target, step)
+            moves = scene - self._sharp[blur.scene], image - self._blurred[blur.image]
+            if not left:
+                status = self._measure(inner, scene, image, *moves)
+            self._reconcile(*moves)
+        return status
+
+    def reweight(self) -> Status:
+        sizes = self._misfit.value(self.predicted(), self._target)
+        if isinstance(self._misfit, ReweightedAbsolute):
+            slopes, sizes = tangent(sizes, self._misfit.exponent)
+            self._trust = self._confidence * slopes
+        return self._denoiser.reweight()._replace(misfit=_total(self._confidence * sizes))
+
+    def _reconcile(self, scene_move: Planes, image_move: Planes) -> None:
+        """Reflect both variables through their proximal points, and project onto image = K·scene."""
+        blur = self._blur
+        self._sharp[blur.scene] += 2 * scene_move
+        self._blurred[blur.image] += 2 * image_move
+        spectrum, from_blurred = blur.transform(self._sharp), blur.transform(self._blurred)
+        spectrum *= self._from_sharp
+        from_blurred *= self._from_blurred
+        spectrum += from_blurred
+        blurred = blur.invert(np.multiply(spectrum, blur.transfer, out=from_blurred))
+        for state, agreed, where, move in (
+            (self._sharp, blur.invert(spectrum), blur.scene, scene_move),
+            (self._blurred, blurred, blur.image, image_move),
+        ):
+            agreed -= state
+            agreed *= RELAXATION
+            state += agreed
+            move *= 2 - RELAXATION
+            state[where] -= move
+
+    def _measure(
+        self, inner: Status, scene: Planes, image: Planes, scene_move: Planes, image_move: Planes
+    ) -> Status:
+        predicted, force = self._blur.apply(scene), -image_move / self._data_step
+        misfit = _total(self._trust * self._misfit.value(predicted, self._target))
+        at_image = _total(self._trust * self._misfit.value(image, self._target))
+        data_gap = misfit - at_image - _total(force * (predicted - image))
+        imbalance = _total((self._prior_step * self._blur.adjoint(force) - scene_move) ** 2)
+        primal_gap = (inner.primal_gap + PROBE * imbalance) / self._prior_step
+        return Status(
+            inner.dual_gap / self._prior_step + abs(data_gap), primal_gap, misfit, inner.terms
+        )
+
+
+def _total(values: NDArray[Any]) -> float:
+    return float(values.sum(dtype=np.float64))

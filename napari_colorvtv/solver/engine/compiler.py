@@ -1,0 +1,199 @@
+"""Turns a stage into native code for one row of the grid, through numba's LLVM.
+
+The grid is stored in cells of LANES neighboring pixels, and a cell holds all planes one after
+the other. So each plane lies at a constant offset, and a row is a single stream through memory.
+"""
+
+import threading
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+
+from napari_colorvtv.solver.engine.grid import Field, Layout, Offset, Stage
+from napari_colorvtv.solver.engine.lanes import FLOAT, INT32, INT64, Lanes
+
+LANES = 16
+_VECTOR = ir.VectorType(FLOAT, LANES)
+_DOUBLE = ir.DoubleType()
+ROW_FUNCTION = ir.FunctionType(
+    ir.VoidType(),
+    [_VECTOR.as_pointer(), *[INT64] * 4, *(kind.as_pointer() for kind in (INT64, FLOAT, _DOUBLE))],
+)
+"""(row, z, y, first cell, stop cell, geometry, scalars, sums). The geometry is the image's depth,
+height and width, then the distance in vectors to the next slice and to the next row."""
+
+_llvm_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class RowCode:
+    address: int
+    behind: tuple[int, ...]
+    """How many slices, rows and cells back the code reads."""
+    ahead: tuple[int, ...]
+    engine: Any
+    """Owns the code."""
+
+
+@lru_cache(maxsize=256)
+def compile_stage(stage: Stage, layout: Layout) -> RowCode:
+    cell = _TracedCell(layout)
+    stage(cell)
+    source = cell.finish()
+    with _llvm_lock:
+        module = binding.parse_assembly(source)
+        engine = binding.create_mcjit_compiler(module, _target_machine())
+        engine.finalize_object()
+        address = engine.get_function_address("row")
+    offsets = np.array([(0, 0, 0), *cell.neighbors])
+    return RowCode(address, tuple(-offsets.min(axis=0)), tuple(offsets.max(axis=0)), engine)
+
+
+def _target_machine() -> Any:
+    target, cpu, features = _host()
+    return target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+
+
+@cache
+def _host() -> tuple[Any, str, str]:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them everywhere; the CPU's name then implies them.
+        features = ""
+    target = binding.Target.from_triple(binding.get_process_triple())
+    return target, binding.get_host_cpu_name(), features
+
+
+class _TracedCell:
+    """A `Cell` that writes the loop over one row."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.neighbors: set[Offset] = set()
+        self._module = ir.Module()
+        self._module.triple = binding.get_process_triple()
+        function = ir.Function(self._module, ROW_FUNCTION, "row")
+        self._row, z, y, first, self._stop, geometry, self._scalars, self._sums = function.args
+        self._entry = ir.IRBuilder(function.append_basic_block("entry"))
+        self._loop = ir.IRBuilder(function.append_basic_block("loop"))
+        self._geometry = [self._entry.load(self._entry.gep(geometry, [INT64(i)])) for i in range(5)]
+        self._index = self._loop.phi(INT64)
+        self._index.add_incoming(first, self._entry.block)
+        start = self._loop.trunc(self._loop.mul(self._index, INT64(LANES)), INT32)
+        x = self._loop.add(_broadcast(self._loop, start), _lane_numbers(0))
+        rows = (_broadcast(self._entry, self._entry.trunc(axis, INT32)) for axis in (z, y))
+        self._position = [*rows, x]
+        self._known: dict[Any, Any] = {}
+        self._totals: dict[int, Lanes] = {}
+
+    def read(self, name: str, index: int, offset: Offset | None = None) -> Field:
+        plane = self.layout.planes[name][index]
+        dz, dy, dx = _in_three_axes(offset or ())
+        cells, lanes = divmod(dx, LANES)
+        value = self._load(plane, (dz, dy, cells))
+        if lanes:
+            following = self._load(plane, (dz, dy, cells + 1))
+            value = self._loop.shuffle_vector(value, following, _lane_numbers(lanes))
+        return Lanes(self._loop, value)
+
+    def write(self, name: str, index: int, value: Field) -> None:
+        plane = self.layout.planes[name][index]
+        value = self._lift(value)
+        self._loop.store(value.value, self._address(plane, (0, 0, 0)))
+        self._known[plane, (0, 0, 0)] = value.value
+
+    def scalar(self, name: str, index: int = 0) -> Field:
+        if (name, index) not in self._known:
+            address = self._entry.gep(self._scalars, [INT64(self.layout.scalars[name][index])])
+            self._known[name, index] = _broadcast(self._entry, self._entry.load(address))
+        return Lanes(self._loop, self._known[name, index])
+
+    def where_inside(self, first: Offset, last: Offset, value: Field) -> Field:
+        key = ("inside", first, last)
+        if key not in self._known:
+            self._known[key] = self._inside(_in_three_axes(first), _in_three_axes(last))
+        return np.where(Lanes(self._loop, self._known[key]), value, 0.0)
+
+    def add(self, name: str, index: int, value: Field) -> None:
+        slot = self.layout.sums[name][index]
+        self._totals[slot] = self._totals.get(slot, 0.0) + self._lift(value)
+
+    def finish(self) -> str:
+        loop = self._loop
+        done = ir.IRBuilder(loop.function.append_basic_block("done"))
+        for slot, value in self._totals.items():
+            self._accumulate(slot, self.where_inside((), (), value).value, done)
+        following = loop.add(self._index, INT64(1))
+        self._index.add_incoming(following, loop.block)
+        loop.cbranch(loop.icmp_signed("<", following, self._stop), loop.block, done.block)
+        self._entry.branch(loop.block)
+        done.ret_void()
+        return str(self._module)
+
+    def _lift(self, value: Field) -> Lanes:
+        return Lanes(self._loop, ir.Constant(_VECTOR, None)).lift(value)
+
+    def _accumulate(self, slot: int, value: ir.Value, done: ir.IRBuilder) -> None:
+        self._loop.position_at_start(self._loop.block)
+        running = self._loop.phi(_VECTOR)
+        self._loop.position_at_end(self._loop.block)
+        total = self._loop.fadd(running, value)
+        running.add_incoming(ir.Constant(_VECTOR, None), self._entry.block)
+        running.add_incoming(total, self._loop.block)
+        half = LANES
+        while half := half // 2:
+            total = done.fadd(total, done.shuffle_vector(total, total, _lane_numbers(half)))
+        address = done.gep(self._sums, [INT64(slot)])
+        row_total = done.fpext(done.extract_element(total, INT32(0)), _DOUBLE)
+        done.store(done.fadd(done.load(address), row_total), address)
+
+    def _inside(self, first: Offset, last: Offset) -> ir.Value:
+        """One unsigned comparison per axis checks both of its ends."""
+        mask = None
+        for axis, (low, high) in enumerate(zip(first, last, strict=True)):
+            if axis < 2 and low == high == 0:
+                continue
+            room = self._entry.sub(
+                self._entry.trunc(self._geometry[axis], INT32), INT32(high - low)
+            )
+            room = self._entry.select(self._entry.icmp_signed(">", room, INT32(0)), room, INT32(0))
+            shifted = self._loop.add(self._position[axis], _lane_numbers(low, step=0))
+            fits = self._loop.icmp_unsigned("<", shifted, _broadcast(self._entry, room))
+            mask = fits if mask is None else self._loop.and_(mask, fits)
+        return mask
+
+    def _load(self, plane: int, neighbor: Offset) -> ir.Value:
+        if (plane, neighbor) not in self._known:
+            self.neighbors.add(neighbor)
+            self._known[plane, neighbor] = self._loop.load(self._address(plane, neighbor))
+        return self._known[plane, neighbor]
+
+    def _address(self, plane: int, neighbor: Offset) -> ir.Value:
+        dz, dy, cells = neighbor
+        size = len(self.layout.planes)
+        if ("row", dz, dy) not in self._known:
+            entry, (*_, slice_stride, row_stride) = self._entry, self._geometry
+            away = entry.add(entry.mul(slice_stride, INT64(dz)), entry.mul(row_stride, INT64(dy)))
+            row = entry.gep(self._row, [away]) if dz or dy else self._row
+            cell = self._loop.gep(row, [self._loop.mul(self._index, INT64(size))])
+            self._known["row", dz, dy] = cell
+        return self._loop.gep(self._known["row", dz, dy], [INT64(cells * size + plane)])
+
+
+def _in_three_axes(offset: Offset) -> Offset:
+    return (0,) * (3 - len(offset)) + offset
+
+
+def _lane_numbers(start: int, step: int = 1) -> ir.Constant:
+    return ir.Constant(ir.VectorType(INT32, LANES), [start + step * i for i in range(LANES)])
+
+
+def _broadcast(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+    first = builder.insert_element(empty, value, INT32(0))
+    return builder.shuffle_vector(first, empty, _lane_numbers(0, step=0))

@@ -1,0 +1,117 @@
+"""The fast grid: compiled stages, advanced together as a wavefront, on several threads."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.solver.engine import kernels
+from napari_colorvtv.solver.engine.compiler import LANES, compile_stage
+from napari_colorvtv.solver.engine.grid import Layout, Stage
+from napari_colorvtv.solver.threads import parallel_map, split, thread_count
+
+_ALIGNMENT = 4 * LANES
+_TILE_ROW_BYTES = 16 << 10
+"""A few rows of a tile fit the first-level cache, and the whole wavefront fits the second."""
+_VOLUME_TILE_ROWS = 8
+_VALUES_PER_THREAD = 1 << 20
+"""Below this, handing work to another thread costs more than it saves."""
+
+
+class FusedGrid:
+    def __init__(self, layout: Layout, shape: tuple[int, ...]) -> None:
+        self._layout, self._shape = layout, shape
+        self._volume = depth, height, width = (1,) * (3 - len(shape)) + shape
+        planes = len(layout.planes)
+        # Zeros surround the image. One cell after each row also comes before the next row.
+        above, before = (layout.reach * (len(shape) >= rank) for rank in (3, 2))
+        padded = (depth + 2 * above, height + 2 * before, math.ceil(width / LANES) + 1)
+        cells = _aligned_zeros((math.prod(padded) + 1, planes, LANES))[1:]
+        self._cells = cells.reshape(*padded, planes, LANES)[above:, before:]
+        strides = [stride // _ALIGNMENT for stride in self._cells.strides[:2]]
+        self._geometry = np.array([*self._volume, *strides], np.int64)
+        tile_cells = max(8, _TILE_ROW_BYTES // (planes * _ALIGNMENT))
+        self._tile = (1 if depth == 1 else _VOLUME_TILE_ROWS, tile_cells)
+
+    def store(self, name: str, values: NDArray[Any], shift: Any = 0, scale: float = 1) -> None:
+        values = np.require(values, np.float32, "A")
+        self._copy(self._in_array(values), self._in_cells(name), len(values), (shift, 1 / scale, 0))
+
+    def load(
+        self, name: str, count: int, shift: Any = 0, scale: float = 1, like: Any = None
+    ) -> NDArray[np.float32]:
+        values = (
+            np.empty((count, *self._shape), np.float32) if like is None else np.empty_like(like)
+        )
+        self._copy(self._in_cells(name), self._in_array(values), count, (0, scale, shift))
+        return values
+
+    def run(self, stages: Sequence[Stage], scalars: NDArray[np.float32]) -> NDArray[np.float64]:
+        compiled = {stage: compile_stage(stage, self._layout) for stage in set(stages)}
+        sequence = [compiled[stage] for stage in stages]
+        code = np.array([row.address for row in sequence], np.int64)
+        ahead = np.array([row.ahead for row in sequence], np.int64)
+        behind = np.array([row.behind for row in sequence], np.int64)
+        lags = _clearance(ahead, behind)
+        sums = np.zeros((*self._volume[:2], len(self._layout.sums)))
+        origin = self._cells.ctypes.data
+
+        def advance(rows: NDArray[np.int64]) -> None:
+            kernels.wavefront(origin, self._geometry, code, lags, rows, self._tile, scalars, sums)
+
+        for phase in self._phases(lags[:, 1], _clearance(behind, ahead)[:, 1]):
+            parallel_map(advance, phase)
+        return sums.sum(axis=(0, 1))
+
+    def _phases(self, up: NDArray[np.int64], down: NDArray[np.int64]) -> list[list[Any]]:
+        """Rows for each thread: strips that shrink from stage to stage, then the wedges between."""
+        height = self._volume[1]
+        wedge = int(up[-1] + down[-1]) + 4 * self._layout.reach
+        strips = split(height, min(self._threads(len(up)), height // max(wedge, 1)))
+        shrinking = [
+            np.stack([top + down * (top > 0), bottom - up * (bottom < height)], axis=1)
+            for top, bottom in strips
+        ]
+        return [shrinking, [np.stack([seam - up, seam + down], axis=1) for seam, _ in strips[1:]]]
+
+    def _in_cells(self, name: str) -> tuple[int, ...]:
+        z, y, cell, plane, lane = self._cells.strides
+        start = self._cells.ctypes.data + plane * self._layout.planes[name].start
+        return start, plane, z, y, cell, lane
+
+    def _in_array(self, values: NDArray[np.float32]) -> tuple[int, ...]:
+        assert values.shape[1:] == self._shape, "the kernel checks no bounds"
+        plane, *spatial, x = values.strides
+        z, y = [0, 0, *spatial][-2:]
+        return values.ctypes.data, plane, z, y, x * LANES, x
+
+    def _copy(
+        self, source: tuple[int, ...], target: tuple[int, ...], count: int, affine: tuple[Any, ...]
+    ) -> None:
+        shape, factors = (count, *self._volume), np.empty((count, 3), np.float32)
+        factors[:, 0], factors[:, 1], factors[:, 2] = affine
+        strips = split(self._volume[1], self._threads(2))
+        parallel_map(lambda rows: kernels.copy_rows(source, target, shape, factors, *rows), strips)
+
+    def _threads(self, passes: int) -> int:
+        values = math.prod(self._volume) * len(self._layout.planes) * passes
+        return min(thread_count(), values // _VALUES_PER_THREAD)
+
+
+def _clearance(own: NDArray[np.int64], opposite: NDArray[np.int64]) -> NDArray[np.int64]:
+    """How far each stage stays from the edge of the first one's work, on one side.
+
+    It must find its neighbors written, and must not overwrite what the stage before still reads.
+    """
+    steps = np.zeros_like(own)
+    steps[1:] = np.maximum(own[1:], opposite[:-1])
+    return steps.cumsum(axis=0)
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> NDArray[np.float32]:
+    size = math.prod(shape)
+    memory = np.zeros(size + LANES, np.float32)
+    skip = -memory.ctypes.data % _ALIGNMENT // memory.itemsize
+    return memory[skip : skip + size].reshape(shape)

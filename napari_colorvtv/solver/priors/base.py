@@ -1,0 +1,116 @@
+"""What all priors share."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from napari_colorvtv.solver.energy import Energy, Units
+from napari_colorvtv.solver.fidelities import Gaussian, NoiseBall, Poisson
+from napari_colorvtv.solver.method import Method, NotTileableError, Planes, Settings
+from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.solver.problem import lay_out
+from napari_colorvtv.solver.stencils import Signal
+from napari_colorvtv.solver.variational import minimize
+from napari_colorvtv.solver.weight import choose_weight
+
+_OVERLAP = 24
+_OVERLAP_PER_WEIGHT = 200
+"""A change at one pixel fades within a few pixels, and farther the more is smoothed."""
+
+
+class Prior(Method):
+    """A method that minimizes F(Ku; f) + λ·J(u). A subclass only says what J is."""
+
+    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+        raise NotImplementedError
+
+    @property
+    def _is_global(self) -> bool:
+        """Whether J ties distant pixels together, so that a part cannot be solved alone."""
+        return False
+
+    @property
+    def _hole_margin(self) -> int:
+        """How many known pixels around a hole decide how it is filled."""
+        return 8
+
+    @property
+    def _stand_in(self) -> "Prior":
+        """A prior like this one that fits an image of any shape, for trials on patches."""
+        return self
+
+    def _over_stand_in(self, settings: Settings) -> float:
+        """The weight that smooths like a weight of 1 on the stand-in."""
+        return 1.0
+
+    def _needs_range(self, settings: Settings) -> bool:
+        energy = self._probe(settings.channels, settings)
+        penalties = [(settings.fidelity or Gaussian())._misfit(), *(t.norm for t in energy.terms)]
+        has_scale = energy.lift > 0 or any(hasattr(penalty, "exponent") for penalty in penalties)
+        return has_scale or super()._needs_range(settings)
+
+    def _needs_noise(self, settings: Settings) -> bool:
+        fidelity = settings.fidelity or Gaussian()
+        chooses = settings.weight is None and not isinstance(fidelity, NoiseBall | Poisson)
+        return not settings.keep_known and (chooses or fidelity._needs_noise)
+
+    def _settle(
+        self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
+    ) -> tuple[Method, Settings]:
+        if settings.keep_known:
+            return self, settings
+        fidelity = settings.fidelity and settings.fidelity._settle(settings.noise)
+        if isinstance(fidelity, NoiseBall):
+            ball = (
+                replace(fidelity, tau=fidelity.tau * settings.strength)
+                if settings.strength
+                else None
+            )
+            return self, replace(
+                settings, fidelity=ball, weight=None if ball else 0.0, strength=1.0
+            )
+        settings = replace(settings, fidelity=fidelity)
+        weight = settings.weight
+        if weight is None:
+            best = choose_weight(self._stand_in, sample, settings, monitor)
+            weight = settings.strength * best * self._over_stand_in(settings)
+        return self, replace(settings, weight=weight, strength=1.0)
+
+    def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
+        return minimize(self, data, settings, monitor)
+
+    def _overlap(self, settings: Settings) -> int:
+        if isinstance(settings.fidelity, NoiseBall) and not settings.keep_known:
+            raise NotTileableError("NoiseBall constrains the whole image; give a weight instead")
+        if self._is_global:
+            raise NotTileableError(f"{self} ties the whole image together; choose another method")
+        if settings.keep_known or settings.value_range is None:
+            return 2 * _OVERLAP
+        fidelity = settings.fidelity or Gaussian()
+        units = fidelity._units(*settings.value_range, settings.channels)
+        stiffness = self._probe(len(units.shift), settings).stiffness
+        smoothing = (settings.weight or 0.0) / fidelity._factors(units).mean() * stiffness
+        return _OVERLAP + math.ceil(_OVERLAP_PER_WEIGHT * min(smoothing, 0.5))
+
+    def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
+        energy = self._probe(channels, settings)
+        duals = sum(sum(term.shape) + 1 for term in energy.terms)
+        # Besides the grid: the data, the result, and their masks or a blur's canvases and spectra.
+        others = 5 if settings.psf is None else 16
+        return 4 * ((duals + 2 * energy.planes) / channels + others)
+
+    def _describe(self, settings: Settings) -> str:
+        if settings.keep_known:
+            return f"The missing samples were filled by {self.title}; all others are unchanged."
+        fidelity = settings.fidelity or Gaussian()
+        if isinstance(fidelity, NoiseBall):
+            return f"{self.title} smoothed as far as the noise level allows."
+        blur = "" if settings.psf is None else " and undid the blur"
+        return (
+            f"{self.title} removed {fidelity.title} noise{blur}, with weight {settings.weight:.3g}."
+        )
+
+    def _probe(self, channels: int, settings: Settings) -> Energy:
+        """The terms on a tiny image, to learn their size."""
+        shape, plain = (2,) * len(settings.spacing), Settings(spacing=settings.spacing)
+        return lay_out(self._stand_in, shape, Units((0.0,) * channels), plain)

@@ -1,0 +1,73 @@
+"""Vectorial total variation on a curved surface."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from napari_colorvtv.solver.energy import Energy
+from napari_colorvtv.solver.method import Method, Planes, Settings
+from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.solver.parameters import Nested, Number, parameter
+from napari_colorvtv.solver.priors.base import Prior
+from napari_colorvtv.solver.priors.first_order import VectorialTV
+from napari_colorvtv.solver.priors.geometries import (
+    Geometry,
+    HeightMap,
+    LevelSet,
+    Metric,
+    Panorama,
+    Paraboloid,
+    Patch,
+)
+from napari_colorvtv.solver.stencils import Signal, gradient
+from napari_colorvtv.solver.terms import FramedTerm
+
+
+class SurfaceTV(Prior, key="surface"):
+    """Σ √det g·[½|u − f|² + λ·√(Σ_c ∇u_cᵀ g⁻¹ ∇u_c)] for a metric g (Bresson and Chan)."""
+
+    title = "TV on a surface"
+    geometry: Geometry = parameter(
+        Nested(
+            "The surface that the image lies on.",
+            kinds=(Paraboloid, Panorama, HeightMap, Metric, LevelSet),
+        ),
+        default=Paraboloid(),
+    )
+    shape: tuple[int, ...] | None = parameter(
+        Number("The whole image's.", low=1, integer=True, many=True, optional=True, hidden=True),
+        default=None,
+    )
+
+    @property
+    def _stand_in(self) -> Prior:
+        return VectorialTV()
+
+    def _settle(
+        self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
+    ) -> tuple[Method, Settings]:
+        self.geometry._check(settings.shape)
+        return Prior._settle(replace(self, shape=settings.shape), sample, settings, monitor)
+
+    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+        sizes = [part.stop - part.start for part in energy.window]
+        starts = energy.origin or (0,) * len(sizes)
+        window = tuple(
+            slice(start, start + size) for start, size in zip(starts, sizes, strict=True)
+        )
+        frame, area = self.geometry._measure(
+            Patch(self.shape or tuple(sizes), window, energy.spacing)
+        )
+        # Move the frame's size into the weight, so that one step size suits every pixel.
+        gram = np.einsum("ik...,jk...->ij...", frame, frame)
+        size = np.sqrt(abs(gram).sum(axis=1).max(axis=0)) + 1e-30
+        planes = {"frame": (frame / size).reshape(-1, *sizes), "local": (size * area)[None]}
+        margins = [(0, 0), *(energy.margins or [(0, 0)] * len(sizes))]
+        energy.fields = {name: np.pad(values, margins, "edge") for name, values in planes.items()}
+        energy.area = np.where(area > 0, area, area.max() or 1.0)
+        energy.add(1.0, FramedTerm.of([gradient(channel, energy.spacing) for channel in channels]))
+
+    def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
+        geometry = 32 * (len(settings.spacing) ** 2 + 1) / channels
+        return super()._bytes_per_sample(channels, settings) + geometry
