@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from napari_colorvtv.arrays import open_image
 from napari_colorvtv.axes import Axes
 from napari_colorvtv.blockwise import windows
 from napari_colorvtv.solver.color import opponent_basis, pair_differences
@@ -168,13 +169,3 @@ def _colors(colors: ArrayLike, channels: int | None = None) -> Values:
         needed = "their channels" if channels is None else "red, green and blue"
         raise ValueError(f"colors need {needed} along the last axis, got shape {array.shape}")
     return array.astype(np.float64)
-
-
-def open_image(image: Any, axes: str | None, name: str = "image") -> tuple[Any, Axes]:
-    array = image.data if hasattr(image, "coords") else image
-    array = array if hasattr(array, "dask") else np.asarray(array)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
-    if array.size == 0:
-        raise ValueError(f"{name} is empty (shape {array.shape})")
-    return array, Axes.of(array.shape, axes)

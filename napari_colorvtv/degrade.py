@@ -8,6 +8,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
+from napari_colorvtv.arrays import cast
 from napari_colorvtv.axes import Axes
 from napari_colorvtv.psf import GeneratedPSF, prepare_psf
 from napari_colorvtv.solver.method import Planes
@@ -225,9 +226,9 @@ class Degradation(Value):
                 planes = self.noise._add(planes, noise_rng)
             planes *= white
             if self.clip:
-                planes = _clip(planes, -white if low < 0 else 0, max(high, white), image.dtype)
+                planes = planes.clip(min(low, -white) if low < 0 else 0, max(high, white))
             if psf is not None or self.noise is not None:
-                np.copyto(layout.arrange(result)[frame], planes, "unsafe", where=known)
+                np.copyto(layout.arrange(result)[frame], cast(planes, result.dtype), where=known)
             if self.missing is not None:
                 layout.arrange(mask)[frame] = self.missing._draw(planes.shape, holes_rng)
         result[mask] = 0
@@ -253,11 +254,3 @@ def _blur(planes: Planes, known: Mask, psf: Planes) -> Planes:
     if known.all():
         return convolve(planes)
     return convolve(planes) / np.maximum(convolve(known.astype(np.float32)), 1e-6)
-
-
-def _clip(planes: Planes, low: float, high: float, dtype: np.dtype[Any]) -> NDArray[Any]:
-    if dtype.kind == "f":
-        return np.clip(planes, low, high)
-    if dtype.kind in "iu":
-        low, high = max(low, np.iinfo(dtype).min), min(high, np.iinfo(dtype).max)
-    return np.clip(np.rint(planes, dtype=np.float64), low, high)

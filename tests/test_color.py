@@ -75,7 +75,7 @@ def test_dask_stays_lazy(shape, axes):
 def test_xarray_keeps_its_coordinates(wrap):
     coords = {"c": list("rgb"), "x": np.arange(11) / 2}
     image = xr.DataArray(wrap(RGB.transpose(2, 0, 1)), coords, ("c", "y", "x"))
-    gamma = gamma_map(image, axes="CYX")
+    gamma = gamma_map(image)
     assert type(gamma.data) is type(image.data)
     xr.testing.assert_equal(gamma, xr.DataArray(by_pairs(RGB, 2), {"x": coords["x"]}, ("y", "x")))
 
