@@ -1,6 +1,7 @@
 name: napari-colorvtv
 display_name: ColorVTV
 categories: [Image Processing]
+icon: "napari_colorvtv:icon.svg"
 contributions:
   commands:
     - id: napari-colorvtv.denoise
@@ -54,6 +55,60 @@ contributions:
     - id: napari-colorvtv.vector_field
       title: Denoise a vector field
       python_name: napari_colorvtv.widgets.vector_field:VectorFieldWidget
+    - id: napari-colorvtv.gamma
+      title: γ-map
+      python_name: napari_colorvtv.widgets.gamma:GammaWidget
+    - id: napari-colorvtv.compare
+      title: Compare
+      python_name: napari_colorvtv.widgets.compare:CompareWidget
+    - id: napari-colorvtv.degrade
+      title: Degrade
+      python_name: napari_colorvtv.widgets.degrade:DegradeWidget
+    - id: napari-colorvtv.sample_tissue
+      title: Stained tissue, noisy
+      python_name: napari_colorvtv.widgets.samples:tissue
+    - id: napari-colorvtv.sample_photograph
+      title: Photograph, noisy
+      python_name: napari_colorvtv.widgets.samples:photograph
+    - id: napari-colorvtv.sample_fluorescence
+      title: Three stains, photon noise
+      python_name: napari_colorvtv.widgets.samples:fluorescence
+    - id: napari-colorvtv.sample_salt_and_pepper
+      title: Photograph, salt and pepper
+      python_name: napari_colorvtv.widgets.samples:salt_and_pepper
+    - id: napari-colorvtv.sample_blurred
+      title: Motion blur with its PSF
+      python_name: napari_colorvtv.widgets.samples:blurred
+    - id: napari-colorvtv.sample_scratched
+      title: Scratches with their mask
+      python_name: napari_colorvtv.widgets.samples:scratched
+    - id: napari-colorvtv.sample_isoluminant_disc
+      title: Isoluminant disc
+      python_name: napari_colorvtv.widgets.samples:isoluminant_disc
+    - id: napari-colorvtv.sample_piecewise_affine
+      title: Isoluminant piecewise affine image
+      python_name: napari_colorvtv.widgets.samples:piecewise_affine
+    - id: napari-colorvtv.sample_bar_gaps
+      title: Bar with gaps (Color Bregman)
+      python_name: napari_colorvtv.widgets.samples:bar_gaps
+    - id: napari-colorvtv.sample_weak_steps
+      title: Weak steps (Color Bregman)
+      python_name: napari_colorvtv.widgets.samples:weak_steps
+    - id: napari-colorvtv.sample_nested_squares
+      title: Nested squares (Color Bregman)
+      python_name: napari_colorvtv.widgets.samples:nested_squares
+    - id: napari-colorvtv.sample_textured_disc
+      title: Textured disc (cartoon and texture)
+      python_name: napari_colorvtv.widgets.samples:textured_disc
+    - id: napari-colorvtv.sample_terrain
+      title: Terrain with its height map (surface)
+      python_name: napari_colorvtv.widgets.samples:terrain
+    - id: napari-colorvtv.sample_sphere
+      title: Sphere with its level set (surface)
+      python_name: napari_colorvtv.widgets.samples:sphere
+    - id: napari-colorvtv.sample_flow
+      title: Vector field, noisy
+      python_name: napari_colorvtv.widgets.samples:flow
   widgets:
     - {command: napari-colorvtv.denoise, display_name: Denoise}
     - {command: napari-colorvtv.deblur, display_name: Deblur}
@@ -72,6 +127,9 @@ contributions:
     - {command: napari-colorvtv.detail, display_name: Enhance detail}
     - {command: napari-colorvtv.surface, display_name: Denoise on a surface}
     - {command: napari-colorvtv.vector_field, display_name: Denoise a vector field}
+    - {command: napari-colorvtv.gamma, display_name: γ-map}
+    - {command: napari-colorvtv.compare, display_name: Compare}
+    - {command: napari-colorvtv.degrade, display_name: Degrade}
   menus:
     napari/layers/filter:
       - command: napari-colorvtv.denoise
@@ -79,3 +137,54 @@ contributions:
       - command: napari-colorvtv.inpaint
       - command: napari-colorvtv.try_all
       - command: napari-colorvtv.opponent
+      - command: napari-colorvtv.degrade
+    napari/layers/measure:
+      - command: napari-colorvtv.compare
+    napari/layers/visualize:
+      - command: napari-colorvtv.gamma
+  sample_data:
+    - command: napari-colorvtv.sample_tissue
+      key: tissue
+      display_name: Stained tissue, noisy
+    - command: napari-colorvtv.sample_photograph
+      key: photograph
+      display_name: Photograph, noisy
+    - command: napari-colorvtv.sample_fluorescence
+      key: fluorescence
+      display_name: Three stains, photon noise
+    - command: napari-colorvtv.sample_salt_and_pepper
+      key: salt_and_pepper
+      display_name: Photograph, salt and pepper
+    - command: napari-colorvtv.sample_blurred
+      key: blurred
+      display_name: Motion blur with its PSF
+    - command: napari-colorvtv.sample_scratched
+      key: scratched
+      display_name: Scratches with their mask
+    - command: napari-colorvtv.sample_isoluminant_disc
+      key: isoluminant_disc
+      display_name: Isoluminant disc
+    - command: napari-colorvtv.sample_piecewise_affine
+      key: piecewise_affine
+      display_name: Isoluminant piecewise affine image
+    - command: napari-colorvtv.sample_bar_gaps
+      key: bar_gaps
+      display_name: Bar with gaps (Color Bregman)
+    - command: napari-colorvtv.sample_weak_steps
+      key: weak_steps
+      display_name: Weak steps (Color Bregman)
+    - command: napari-colorvtv.sample_nested_squares
+      key: nested_squares
+      display_name: Nested squares (Color Bregman)
+    - command: napari-colorvtv.sample_textured_disc
+      key: textured_disc
+      display_name: Textured disc (cartoon and texture)
+    - command: napari-colorvtv.sample_terrain
+      key: terrain
+      display_name: Terrain with its height map (surface)
+    - command: napari-colorvtv.sample_sphere
+      key: sphere
+      display_name: Sphere with its level set (surface)
+    - command: napari-colorvtv.sample_flow
+      key: flow
+      display_name: Vector field, noisy

@@ -1,0 +1,5 @@
+"""The Compare widget."""
+
+from napari_colorvtv.widgets.compare.widget import CompareWidget
+
+__all__ = ["CompareWidget"]

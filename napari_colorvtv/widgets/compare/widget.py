@@ -1,0 +1,231 @@
+"""The widget that shows and measures the difference between the chosen images."""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import CheckBox, Slider
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QApplication, QFileDialog
+
+from napari_colorvtv.solver.parameters import Number
+from napari_colorvtv.widgets.compare import figures, views
+from napari_colorvtv.widgets.compare.choice import AFTER, BEFORE, REFERENCE, Choice
+from napari_colorvtv.widgets.compare.profile import Profile
+from napari_colorvtv.widgets.controls import Fold, Menu, Note, Panel, Row, RunBar, button
+from napari_colorvtv.widgets.forms import NumberField
+from napari_colorvtv.widgets.job_monitor import JobMonitor
+from napari_colorvtv.widgets.layers import LayerImage
+from napari_colorvtv.widgets.pairing import channel_names, is_lazy, overlap, slice_in_view
+from napari_colorvtv.widgets.runner import Job, Runner, explain
+from napari_colorvtv.widgets.table import TextTable
+
+AS_IS, DIVIDER, SIDE_BY_SIDE, DIFFERENCE = (
+    "Layers as they are",
+    "Divider",
+    "Side by side",
+    "Difference",
+)
+
+_ONE_IMAGE = "Choose a second image under After: open one, or restore this one first."
+_MOST_UNASKED_SAMPLES = 2**24
+_TICKS = 1000
+_WHITE = Number("The peak of PSNR, such as 4095 for 12 bits", low=0, exclusive=True, optional=True)
+_SOURCE_EVENTS = ("data", "name", "scale", "translate", "rotate", "shear", "affine")
+_LOOK_EVENTS = ("contrast_limits", "gamma", "colormap")
+
+
+class CompareWidget(Panel):
+    """Compare two images by eye and in figures, with or without a reference."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.stage, self._view_runner = views.Stage(self.viewer), Runner()
+        self.divider: views.Divider | None = None
+        self.figures: figures.Figures | None = None
+        self.choice, self.view = Choice(self.viewer), Menu()
+        self.view.offer([(view, view) for view in (AS_IS, DIVIDER, SIDE_BY_SIDE, DIFFERENCE)])
+        self.position = Slider(value=_TICKS // 2, max=_TICKS, readout=False)
+        self._position_row = Row("Position", self.position, help="Or drag the line in the image.")
+        self.status, self._note, self.table = Note(), Note(), TextTable()
+        self.everything = CheckBox(text="Measure all layers of this shape")
+        self.white = NumberField("white", _WHITE)
+        self._bar = RunBar(self.runner, self.run, "Measure")
+        self._export = Row(None, button("Copy", self.copy), button("Save as CSV…", self._ask_path))
+        self.profile = Profile(self.viewer)
+        self.add(self.choice, Row("View", self.view, help="A view changes none of your layers."))
+        self.add(self._position_row, self.status, self._bar, self.table, self._note, self._export)
+        self.add(Fold("Line profile", self.profile, expanded=True))
+        self.add(Fold("Options", self.everything, self.white))
+        # Changes come in bursts, and amid changes to the layer list, which a view changes too.
+        self._timer = QTimer(self.native)
+        self._timer.setSingleShot(True)
+        self._timer.timeout.connect(self._refresh)
+        self._open = self._has_new_layers = True
+        self._staged: Any = None
+        self._measured: Any = None
+        for changed in (self.choice.picked, self.everything.changed, self.white.edited):
+            changed.connect(self._schedule)
+        self.view.changed.connect(self._schedule)
+        self.position.changed.connect(self._move_divider)
+        self.viewer.dims.events.order.connect(self._schedule)
+        self.viewer.layers.events.inserted.connect(self._on_inserted, position="last")
+        self.viewer.layers.events.removed.connect(self._on_removed, position="last")
+        self._refresh()
+
+    @property
+    def busy(self) -> bool:
+        runners = self.runner, self._view_runner, self.profile.runner
+        return self._timer.isActive() or any(runner.busy for runner in runners)
+
+    def run(self) -> None:
+        """Fill the table."""
+        images = self.choice.images()
+        base = images.get(REFERENCE, images[BEFORE])
+        measured = [*images.values(), *(self.choice.others() if self.everything.value else ())]
+        entries = [
+            figures.Named(" + ".join(x.name for x in image.layers), *overlap(image, base))
+            for image in measured
+            if image.layers != base.layers
+        ]
+        if not entries:
+            raise ValueError(_ONE_IMAGE)
+        white, channels = self.white.value, channel_names(base)
+
+        def measure(job: Job) -> figures.Figures | ValueError:
+            monitor = JobMonitor(job, "Measuring")
+            try:
+                if REFERENCE in images:
+                    return figures.against_reference(entries, white, monitor)
+                return figures.blind(entries, channels, monitor)
+            except ValueError as error:  # The run may be unasked, so this is no notification.
+                return ValueError(explain(error))
+
+        self.runner.start(measure, self._show_figures)
+
+    def copy(self) -> None:
+        if self.figures is not None:
+            QApplication.clipboard().setText(self.figures.text("\t"))
+
+    def save(self, path: str | Path) -> None:
+        from napari_colorvtv.files.staging import staged
+
+        if self.figures is not None:
+            with staged(Path(path), overwrite=True) as draft:
+                # Without the byte-order mark, Excel garbles Δ and γ.
+                draft.write_text(self.figures.text(), encoding="utf-8-sig", newline="")
+
+    def on_close(self) -> None:
+        super().on_close()
+        self._open = False
+        self._timer.stop()
+        self.profile.stop()
+        self._clear_view()
+
+    def _ask_path(self) -> None:
+        path, _ = QFileDialog.getSaveFileName(self.native, "Save", "comparison.csv", "CSV (*.csv)")
+        if path:
+            self.save(path)
+
+    def _schedule(self, *_: Any) -> None:
+        if self._open:
+            self._timer.start(0)
+
+    def _on_inserted(self, event: Any) -> None:
+        if self._open and event.value in self.choice.candidates:
+            self._has_new_layers = True
+            self._schedule()
+
+    def _on_removed(self, event: Any) -> None:
+        if event.value in self.stage.layers:
+            self.view.value = AS_IS
+        self._schedule()
+
+    def _on_edited(self, event: Any) -> None:
+        if event.type not in _LOOK_EVENTS:
+            self._staged = self._measured = None
+        elif self.divider is not None:
+            self.divider.copy_look()
+        self._schedule()
+
+    def _refresh(self) -> None:
+        if self._has_new_layers:
+            self._has_new_layers = False
+            self._clear_view()
+            self.choice.guess()
+        self.status.say("")
+        try:
+            images = self.choice.images() if self.choice.candidates else {}
+        except ValueError as error:
+            images = {}
+            self.status.say(explain(error))
+        if images and AFTER not in images:
+            self.status.say(_ONE_IMAGE)
+        for layer in (layer for image in images.values() for layer in image.layers):
+            for name in _SOURCE_EVENTS + _LOOK_EVENTS:
+                getattr(layer.events, name).connect(self._on_edited)
+        chosen = {role: (image.layers, image.letters) for role, image in images.items()}
+        self.view.enabled = AFTER in images
+        self.profile.follow(images)
+        for update in (self._update_view, self._update_figures):
+            try:
+                update(images, chosen)
+            except (ValueError, TypeError) as error:
+                self.status.say(explain(error))
+
+    def _update_view(self, images: dict[str, LayerImage], chosen: Any) -> None:
+        view = self.view.value if AFTER in images else AS_IS
+        self._position_row.visible = view == DIVIDER
+        if (wanted := (chosen, view, self.viewer.dims.order)) == self._staged:
+            return
+        self._clear_view()
+        if view == DIVIDER:
+            share = self.position.value / _TICKS
+            self.divider = views.Divider(self.stage, images[BEFORE], images[AFTER], share)
+            self.divider.dragged.connect(self._on_dragged)
+        elif view == SIDE_BY_SIDE:
+            views.side_by_side(self.stage, images[BEFORE], images[AFTER])
+        elif view == DIFFERENCE:
+            before, after = overlap(images[BEFORE], images[AFTER])
+            work = partial(views.subtract, before, after, slice_in_view(after, self.viewer))
+            self._view_runner.start(work, partial(views.difference, self.stage, after))
+        self._staged = wanted
+
+    def _clear_view(self) -> None:
+        self._view_runner.cancel()
+        self.divider = self._staged = None
+        self.stage.clear()
+
+    def _on_dragged(self, share: float) -> None:
+        with self.position.changed.blocked():
+            self.position.value = min(max(round(share * _TICKS), 0), _TICKS)
+        self._move_divider(share * _TICKS)
+
+    def _move_divider(self, ticks: float) -> None:
+        if self.divider is not None:
+            self.divider.move(ticks / _TICKS)
+
+    def _update_figures(self, images: dict[str, LayerImage], chosen: Any) -> None:
+        """Measure unasked what is quick to measure. Otherwise the Measure button waits."""
+        more = self.everything.value and self.choice.candidates
+        if (wanted := (chosen, more, self.white.text.value)) == self._measured:
+            return
+        self.runner.cancel()
+        self._show_figures(None)
+        self._bar.visible = len({image.layers for image in images.values()}) > 1
+        small = (
+            math.prod(x.shape) <= _MOST_UNASKED_SAMPLES and not is_lazy(x) for x in images.values()
+        )
+        if len(images) > 1 and all(small):
+            self.run()
+        self._measured = wanted
+
+    def _show_figures(self, result: figures.Figures | ValueError | None) -> None:
+        self.figures = found = result if isinstance(result, figures.Figures) else None
+        self._export.visible, self._bar.visible = found is not None, found is None
+        self._note.say(found.note if found else str(result or ""))
+        if found is None:
+            self.table.fill([])
+        else:
+            self.table.fill(*found.layout())

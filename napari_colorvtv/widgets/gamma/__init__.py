@@ -1,0 +1,5 @@
+"""The γ-map viewer."""
+
+from napari_colorvtv.widgets.gamma.widget import GammaWidget
+
+__all__ = ["GammaWidget"]

@@ -1,0 +1,161 @@
+"""A layer that shows one quantity of an image, and follows the image as it changes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_colorvtv.axes import Axes
+from napari_colorvtv.color import map_colors
+from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.widgets.gamma.quantities import Quantity
+from napari_colorvtv.widgets.layers import METADATA_KEY, LayerImage, Region, add_like, placement
+from napari_colorvtv.widgets.lazy import compute_ahead
+from napari_colorvtv.widgets.pairing import common_levels, overlap, peak_in_view, slice_in_view
+from napari_colorvtv.widgets.runner import Job, Runner
+
+_MOST_EAGER_SAMPLES = 2**26
+_MOVES = ("scale", "translate", "rotate", "shear", "affine")
+_PLAIN = {"rgb": False, "blending": "translucent", "gamma": 1.0, "opacity": 1.0}
+
+
+class LiveMap:
+    """The map of one image or, with a second, the first one's map less the second one's."""
+
+    def __init__(self, viewer: Any, on_error: Callable[[Exception], None]) -> None:
+        self.layer: Any = None
+        self.runner = Runner(on_error)
+        self._viewer, self._on_error = viewer, on_error
+        self._images: tuple[LayerImage, ...] = ()
+        self._shown: tuple[Any, ...] = ()
+        self._updating = False
+
+    @property
+    def sources(self) -> list[Any]:
+        return [layer for image in self._images for layer in image.layers]
+
+    def show(self, quantity: Quantity, *images: LayerImage) -> None:
+        self._listen(False)
+        self._quantity, self._images = quantity, images
+        self._listen(True)
+        self._compute()
+
+    def stop(self) -> None:
+        """Stop following. The layer stays."""
+        self._listen(False)
+        self._images = ()
+        self.runner.cancel()
+
+    def _listen(self, on: bool) -> None:
+        for layer in self.sources:
+            handlers = dict.fromkeys(_MOVES, self._move) | {"data": self._compute}
+            # An edit in place is only announced by a refresh, as is each step through a stack.
+            if layer.ndim == 2 and isinstance(layer.data, np.ndarray):
+                handlers["set_data"] = self._compute
+            for name, handler in handlers.items():
+                event = getattr(layer.events, name)
+                (event.connect if on else event.disconnect)(handler)
+
+    def _current(self) -> list[LayerImage]:
+        """The images as they are now. New data may have other axes."""
+        images = []
+        for image in self._images:
+            fits = len(image.letters) == len(image.layers[0].data.shape)
+            images.append(LayerImage.of(*image.layers, letters=image.letters if fits else None))
+        return overlap(*images)
+
+    def _compute(self, event: Any = None) -> None:
+        if self._updating:
+            return
+        try:
+            images = self._current()
+        except ValueError as error:
+            self._on_error(error)
+            return
+        view = slice_in_view(images[0], self._viewer)
+        work = partial(_make_pyramid, self._quantity, images, view)
+        self.runner.start(work, partial(self._update, self._quantity, images))
+
+    def _update(self, quantity: Quantity, images: list[LayerImage], result: Any) -> None:
+        (pyramid, look), source = result, images[0].layers[0]
+        names = [layer.name for layer in images[0].layers]
+        name = f"{quantity.name} of {' + '.join(names)}"
+        self._updating = True
+        try:
+            form = (source.ndim, len(pyramid) > 1)
+            if self.layer is not None and (self.layer.ndim, self.layer.multiscale) != form:
+                outdated, self.layer = self.layer, None
+                self._viewer.layers.remove(outdated)
+            if self.layer is None:
+                metadata = {METADATA_KEY: {"source": names, "map": True}}
+                options = _PLAIN | look | {"metadata": metadata, "offset": images[0].offset}
+                self.layer = add_like(self._viewer, source, pyramid, name, **options)
+                self.layer.colorbar.visible = True
+            else:
+                self.layer.data = pyramid if self.layer.multiscale else pyramid[0]
+                self._place(images[0])
+                if (name, look["contrast_limits"]) != self._shown:
+                    self._restyle(name, look)
+            self._shown = name, look["contrast_limits"]
+        finally:
+            self._updating = False
+
+    def _restyle(self, name: str, look: dict[str, Any]) -> None:
+        if name != self._shown[0]:
+            self.layer.name, self.layer.colormap = name, look["colormap"]
+        elif tuple(self.layer.contrast_limits) != self._shown[1]:
+            return  # The user has set them.
+        self.layer.contrast_limits = look["contrast_limits"]
+        self.layer.contrast_limits_range = look["contrast_limits"]
+
+    def _move(self, event: Any = None) -> None:
+        if self.layer is not None and len(self._images) == 1:
+            self._place(self._images[0])
+        else:
+            self._compute()
+
+    def _place(self, image: LayerImage) -> None:
+        if self.layer.ndim == image.layers[0].ndim:
+            for name, value in placement(image.layers[0], image.offset).items():
+                current = getattr(self.layer, name)
+                if not np.array_equal(getattr(current, "affine_matrix", current), value):
+                    setattr(self.layer, name, value)
+
+
+def _make_pyramid(
+    quantity: Quantity, images: list[LayerImage], view: Region, job: Job
+) -> tuple[list[Any], dict[str, Any]]:
+    """The levels of the map, each with the axes of the source layer, and how to display them."""
+    pyramid = []
+    for level in range(common_levels(*images)):
+        first, *second = (_map(quantity, image, level, view, job) for image in images)
+        pyramid.append(first - second[0] if second else first)
+    if len(pyramid) == 1 and not isinstance(pyramid[0], np.ndarray):
+        pyramid[0] = compute_ahead(pyramid[0], view, job)
+    return pyramid, quantity.display(peak_in_view(pyramid, view))
+
+
+def _map(quantity: Quantity, image: LayerImage, level: int, view: Region, job: Job) -> Any:
+    is_stack = math.prod(part.stop - part.start for part in view) * 4 < math.prod(image.shape)
+    if is_stack and math.prod(image.shape) > _MOST_EAGER_SAMPLES:
+        image = replace(image, pyramids=tuple(_by_plane(each, image) for each in image.pyramids))
+    data = image.read(level)
+    axes = Axes.of(data.shape, image.axes)
+    values = map_colors(quantity.function, data, axes, Monitor(job.cancelled))
+    if image.stacked or image.layers[0].rgb or axes.channel is None:
+        return values
+    # napari lines axes up from the right, so the map keeps the channel axis, at no cost.
+    return np.broadcast_to(values[(slice(None),) * axes.channel + (None,)], data.shape)
+
+
+def _by_plane(pyramid: list[Any], image: LayerImage) -> list[Any]:
+    import dask.array as da
+
+    chunks = tuple(-1 if letter in "YXCS" else 1 for letter in image.letters)
+    return [
+        da.from_array(level, chunks, name=False) if isinstance(level, np.ndarray) else level
+        for level in pyramid
+    ]

@@ -1,0 +1,110 @@
+"""The entries of File → Open Sample. In each, the layer to restore comes last."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_colorvtv import samples
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+
+def tissue() -> list[LayerData]:
+    return _layers("tissue", samples.tissue())
+
+
+def photograph() -> list[LayerData]:
+    return _layers("photograph", samples.photograph())
+
+
+def fluorescence() -> list[LayerData]:
+    sample = samples.fluorescence()
+    layers = []
+    for data, suffix in ((sample.clean, " (clean)"), (sample.image, "")):
+        for channel, colormap in enumerate(("blue", "green", "magenta")):
+            options = {
+                "name": sample.channel_names[channel] + suffix,
+                "visible": data is sample.image,
+                "colormap": colormap,
+                "blending": "additive",
+                "contrast_limits": (100, float(np.quantile(sample.clean[channel], 0.999))),
+            }
+            layers.append((data[channel], options, "image"))
+    return layers
+
+
+def salt_and_pepper() -> list[LayerData]:
+    return _layers("cat", samples.salt_and_pepper(), "salt and pepper")
+
+
+def blurred() -> list[LayerData]:
+    sample = samples.blurred()
+    return [_hidden(sample.psf, "coffee PSF"), *_layers("coffee", sample, "blurred")]
+
+
+def scratched() -> list[LayerData]:
+    sample = samples.scratched()
+    return [_hidden(sample.mask, "cat mask", "labels"), *_layers("cat", sample, "scratched")]
+
+
+def isoluminant_disc() -> list[LayerData]:
+    return _layers("disc", samples.isoluminant_disc())
+
+
+def piecewise_affine() -> list[LayerData]:
+    return _layers("planes", samples.piecewise_affine())
+
+
+def bar_gaps() -> list[LayerData]:
+    """The gaps are NaN, because a Labels layer cannot tell the colors of an RGB layer apart."""
+    sample = samples.bar_gaps()
+    image = np.where(np.asarray(sample.mask), np.nan, sample.image)
+    return _layers("bar", samples.Sample(image, sample.clean), "NaN in the gaps")
+
+
+def weak_steps() -> list[LayerData]:
+    """The signal is one row of pixels, drawn tall."""
+    sample = samples.weak_steps()
+    return _layers("steps", samples.Sample(sample.image[None], sample.clean[None]), scale=(80, 1))
+
+
+def nested_squares() -> list[LayerData]:
+    return _layers("squares", samples.nested_squares())
+
+
+def textured_disc() -> list[LayerData]:
+    return _layers("disc", samples.textured_disc(), "textured")
+
+
+def terrain() -> list[LayerData]:
+    sample = samples.terrain()
+    return [_hidden(sample.geometry, "terrain height"), *_layers("terrain", sample)]
+
+
+def sphere() -> list[LayerData]:
+    sample, labels = samples.sphere(), ("z", "y", "x")
+    level = _hidden(sample.geometry, "sphere level set", axis_labels=labels)
+    return [level, *_layers("sphere", sample, axis_labels=labels)]
+
+
+def flow() -> list[LayerData]:
+    sample, look = samples.flow(), {"edge_color": "darkorange", "edge_width": 0.25}
+    clean, noisy = (np.moveaxis(field, 0, -1) for field in (sample.clean, sample.image))
+    return [
+        _hidden(clean, "flow (clean)", "vectors", **look),
+        (noisy, {"name": "flow (noisy)", **look}, "vectors"),
+    ]
+
+
+def _layers(
+    name: str, sample: samples.Sample, damage: str = "noisy", **options: Any
+) -> list[LayerData]:
+    options |= {"rgb": True, "contrast_limits": (0, 255 if sample.image.dtype == np.uint8 else 1)}
+    return [
+        _hidden(sample.clean, f"{name} (clean)", **options),
+        (sample.image, {"name": f"{name} ({damage})", **options}, "image"),
+    ]
+
+
+def _hidden(data: Any, name: str, kind: str = "image", **options: Any) -> LayerData:
+    return data, {"name": name, "visible": False, **options}, kind
