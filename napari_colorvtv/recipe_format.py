@@ -4,6 +4,7 @@ import base64
 import dataclasses
 import difflib
 import math
+import re
 import tomllib
 import zlib
 from collections.abc import Iterable
@@ -27,6 +28,7 @@ _LARGEST_LISTED = 16
 """Larger arrays are packed."""
 _ARRAY_KEYS = ("shape", "dtype", "data")
 _LARGEST_FILE = 1 << 30
+_FLAT_LIST = re.compile(r"\[\n([^][]*),\n *\]")
 
 
 class RecipeError(ValueError):
@@ -39,7 +41,9 @@ def dumps(recipe: "Recipe") -> str:
     for name in ("gain", "detail"):
         if recipe.task != "enhance_detail" and entries[name] == getattr(type(recipe), name):
             del entries[name]
-    return "# A napari-colorvtv recipe\n" + tomli_w.dumps(entries)
+    # tomli_w gives each number of a list a line of its own.
+    text = _FLAT_LIST.sub(lambda found: f"[{' '.join(found[1].split())}]", tomli_w.dumps(entries))
+    return "# A napari-colorvtv recipe\n" + text
 
 
 def save(recipe: "Recipe", path: Path) -> None:

@@ -151,7 +151,7 @@ def _run_all(jobs: list[Job], computer: Computer) -> Iterator[Outcome]:
         submit(_run_on_worker, _located(job), pure=False): job for job in jobs if job not in tiled
     }
     try:
-        for future in as_completed(list(pending)):
+        for future in as_completed(list(pending), loop=computer.client.loop):
             job = pending.pop(future)
             try:
                 yield replace(future.result(), input=job.source, outputs=job.targets)

@@ -47,7 +47,8 @@ class Computer:
         futures = futures_of(persisted)
         blocks: list[list[Any]] = [[] for _ in arrays]
         try:
-            for done, (future, block) in enumerate(as_completed(futures, with_results=True), 1):
+            finished = as_completed(futures, loop=self.client.loop, with_results=True)
+            for done, (future, block) in enumerate(finished, 1):
                 blocks[owners[future.key]].append(np.ravel(block))
                 future.release()  # Or the death of its worker would have the tile done again.
                 self.advance(done / len(owners), stage)

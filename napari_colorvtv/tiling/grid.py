@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import psutil
 
 from napari_colorvtv import runner
 from napari_colorvtv.axes import Axes
 from napari_colorvtv.solver.method import NotTileableError
+from napari_colorvtv.tiling.holes import hole_margin
 
 if TYPE_CHECKING:
     from napari_colorvtv.recipe import Recipe
@@ -80,7 +82,8 @@ def plan(recipe: "Recipe", shape: tuple[int, ...], whole_frames: bool = False) -
     margins = [0] * len(sides)
     if not whole_frames:
         try:
-            margins = list(runner.overlap(recipe, axes))
+            extra = hole_margin(recipe.mask, axes) if isinstance(recipe.mask, np.ndarray) else 0
+            margins = [margin + extra for margin in runner.overlap(recipe, axes)]
         except NotTileableError:
             if any(length > side for length, side in zip(axes.spatial_shape, sides, strict=True)):
                 raise

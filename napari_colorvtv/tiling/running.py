@@ -119,7 +119,8 @@ def _pieces(edges: Sequence[int], start: int, stop: int) -> list[_Piece]:
 def _run_task(
     tile: Tile, along: list[list[_Piece]], warn: bool, recipe: "Recipe", *chunks: Any
 ) -> tuple[np.ndarray, ...]:
-    window = np.empty([part.stop - part.start for part in tile.window], chunks[0].dtype)
+    # In the chunks' own memory order, since interleaving planar channels is slow.
+    window = np.empty_like(chunks[0], shape=[part.stop - part.start for part in tile.window])
     for pieces, chunk in zip(itertools.product(*along), chunks, strict=True):
         _, source, target = zip(*pieces, strict=True)
         window[target] = chunk[source]

@@ -1,0 +1,75 @@
+"""--scheduler, on a cluster of two processes on loopback."""
+
+import os
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import tifffile
+
+from napari_colorvtv.files import read_image, write_image
+
+distributed = pytest.importorskip("distributed")
+FAST = "--method opponent --weight 4"
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            silence_logs=50,
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_workers_take_whole_files(colorvtv, noisy, client):
+    tifffile.imwrite("flipped.tif", noisy[::-1])
+    Path("bad.tif").touch()
+    colorvtv(f"denoise *.tif here {FAST}")
+    status, _, (line,) = colorvtv(
+        f"denoise *.tif there {FAST} --scheduler", client.scheduler.address
+    )
+    assert status == 1
+    assert "bad.tif: it is empty" in line
+    for name in ("noisy.tif", "flipped.tif"):
+        assert Path("there", name).read_bytes() == Path("here", name).read_bytes()
+
+
+@pytest.mark.parametrize("kill", [False, True])
+def test_tiles_give_the_same_output_also_when_a_worker_dies(colorvtv, noisy, client, kill):
+    write_image("a.zarr", read_image("noisy.tif")._replace(data=np.tile(noisy, (40, 32, 1))))
+    colorvtv(f"denoise a.zarr here.zarr {FAST}")
+    victim = psutil.Process(next(iter(client.run(os.getpid).values())))
+    written_at_kill, finished = [], threading.Event()
+
+    def kill_midway():
+        while not finished.is_set():
+            if len(chunks := list(Path().glob(".*.partial/draft/0/c/*/*/*"))) >= 4:
+                victim.kill()
+                return written_at_kill.append(len(chunks))
+            time.sleep(0.005)
+        return None
+
+    killer = threading.Thread(target=kill_midway if kill else None)
+    killer.start()
+    ran = colorvtv(f"denoise a.zarr there.zarr {FAST} --scheduler", client.scheduler.address)
+    finished.set()
+    killer.join()
+
+    assert ran.status == 0
+    here, there = (
+        {path.relative_to(root): path.read_bytes() for path in root.rglob("*") if path.is_file()}
+        for root in (Path("here.zarr"), Path("there.zarr"))
+    )
+    assert here == there
+    if kill:
+        assert written_at_kill[0] < len(list(Path("there.zarr").glob("0/c/*/*/*")))
