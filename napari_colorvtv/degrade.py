@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from napari_colorvtv.arrays import cast
 from napari_colorvtv.axes import Axes
@@ -246,6 +246,7 @@ def _white(dtype: np.dtype[Any], low: float, high: float) -> float:
 
 def _blur(planes: Planes, known: Mask, psf: Planes) -> Planes:
     """Convolve, with the image mirrored at its border and unknown samples left out."""
+    from scipy import signal  # Slow to import.
 
     def convolve(values: Planes) -> Planes:
         padded = np.pad(values, [(size // 2, size // 2) for size in psf.shape], "symmetric")

@@ -17,6 +17,7 @@ from napari_colorvtv.widgets.layers import METADATA_KEY, LayerImage, add_like, p
 from napari_colorvtv.widgets.picker import ImagePicker
 from napari_colorvtv.widgets.runner import Job
 
+_ABOUT = "Spoils a clean image, so that a restoration can be measured against the truth."
 _BYTES_PER_SAMPLE = 40
 
 
@@ -35,6 +36,7 @@ class DegradeWidget(Panel):
         options = fields_for(Degradation, ("seed", "white", "clip"))
         self.fields = {**steps, **options}
         self.status = Note()
+        self.add(Note(_ABOUT, quiet=True))
         self.add(self.picker, *steps.values(), RunBar(self.runner, self.run), self.status)
         self.add(Fold("Options", *options.values()))
 

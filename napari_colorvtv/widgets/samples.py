@@ -34,17 +34,17 @@ def fluorescence() -> list[LayerData]:
 
 
 def salt_and_pepper() -> list[LayerData]:
-    return _layers("cat", samples.salt_and_pepper(), "salt and pepper")
+    return _layers("speckled cat", samples.salt_and_pepper())
 
 
 def blurred() -> list[LayerData]:
     sample = samples.blurred()
-    return [_hidden(sample.psf, "coffee PSF"), *_layers("coffee", sample, "blurred")]
+    return [_hidden(sample.psf, "coffee PSF"), *_layers("coffee", sample)]
 
 
 def scratched() -> list[LayerData]:
     sample = samples.scratched()
-    return [_hidden(sample.mask, "cat mask", "labels"), *_layers("cat", sample, "scratched")]
+    return [_hidden(sample.mask, "cat mask", "labels"), *_layers("cat", sample)]
 
 
 def isoluminant_disc() -> list[LayerData]:
@@ -59,7 +59,7 @@ def bar_gaps() -> list[LayerData]:
     """The gaps are NaN, because a Labels layer cannot tell the colors of an RGB layer apart."""
     sample = samples.bar_gaps()
     image = np.where(np.asarray(sample.mask), np.nan, sample.image)
-    return _layers("bar", samples.Sample(image, sample.clean), "NaN in the gaps")
+    return _layers("bar", samples.Sample(image, sample.clean))
 
 
 def weak_steps() -> list[LayerData]:
@@ -73,7 +73,7 @@ def nested_squares() -> list[LayerData]:
 
 
 def textured_disc() -> list[LayerData]:
-    return _layers("disc", samples.textured_disc(), "textured")
+    return _layers("textured disc", samples.textured_disc())
 
 
 def terrain() -> list[LayerData]:
@@ -92,17 +92,15 @@ def flow() -> list[LayerData]:
     clean, noisy = (np.moveaxis(field, 0, -1) for field in (sample.clean, sample.image))
     return [
         _hidden(clean, "flow (clean)", "vectors", **look),
-        (noisy, {"name": "flow (noisy)", **look}, "vectors"),
+        (noisy, {"name": "flow", **look}, "vectors"),
     ]
 
 
-def _layers(
-    name: str, sample: samples.Sample, damage: str = "noisy", **options: Any
-) -> list[LayerData]:
+def _layers(name: str, sample: samples.Sample, **options: Any) -> list[LayerData]:
     options |= {"rgb": True, "contrast_limits": (0, 255 if sample.image.dtype == np.uint8 else 1)}
     return [
         _hidden(sample.clean, f"{name} (clean)", **options),
-        (sample.image, {"name": f"{name} ({damage})", **options}, "image"),
+        (sample.image, {"name": name, **options}, "image"),
     ]
 
 

@@ -13,7 +13,7 @@ from napari_colorvtv.widgets.plot import Plot, Series
 from napari_colorvtv.widgets.runner import Runner
 
 _COLORS = {BEFORE: "#868c96", REFERENCE: "#30a46c", AFTER: "#e8790c"}
-_MOST_POINTS = 2000
+_MOST_POINTS = 1000
 _MEAN = -1
 
 

@@ -28,6 +28,7 @@ AS_IS, DIVIDER, SIDE_BY_SIDE, DIFFERENCE = (
     "Difference",
 )
 
+_ABOUT = "Compares two images by eye and in figures."
 _ONE_IMAGE = "Choose a second image under After: open one, or restore this one first."
 _MOST_UNASKED_SAMPLES = 2**24
 _TICKS = 1000
@@ -54,6 +55,7 @@ class CompareWidget(Panel):
         self._bar = RunBar(self.runner, self.run, "Measure")
         self._export = Row(None, button("Copy", self.copy), button("Save as CSV…", self._ask_path))
         self.profile = Profile(self.viewer)
+        self.add(Note(_ABOUT, quiet=True))
         self.add(self.choice, Row("View", self.view, help="A view changes none of your layers."))
         self.add(self._position_row, self.status, self._bar, self.table, self._note, self._export)
         self.add(Fold("Line profile", self.profile, expanded=True))

@@ -93,7 +93,7 @@ class LiveMap:
                 metadata = {METADATA_KEY: {"source": names, "map": True}}
                 options = _PLAIN | look | {"metadata": metadata, "offset": images[0].offset}
                 self.layer = add_like(self._viewer, source, pyramid, name, **options)
-                self.layer.colorbar.visible = True
+                self.layer.colorbar.update({"position": "bottom_right", "visible": True})
             else:
                 self.layer.data = pyramid if self.layer.multiscale else pyramid[0]
                 self._place(images[0])

@@ -21,6 +21,7 @@ from napari_colorvtv.widgets.picker import ImagePicker
 from napari_colorvtv.widgets.runner import explain, notify
 from napari_colorvtv.widgets.table import TextTable
 
+_ABOUT = "Shows how colorful each pixel is, and where a restoration made or lost color."
 _SHOW_HELP = (
     "γ = (r − g)² + (g − b)² + (b − r)² is how colorful a pixel is, whatever its brightness. "
     "√γ is in the image's own units, and shows faint color better."
@@ -50,6 +51,7 @@ class GammaWidget(Panel):
         self.run_button.native.setFixedHeight(30)
         self.status, self._point, self.values = Note(), Note(_POINT), TextTable()
         self._readout = Fold("Under the cursor", self._point, self.values, expanded=True)
+        self.add(Note(_ABOUT, quiet=True))
         self.add(self.picker, Row("Show", self.quantity, help=_SHOW_HELP), self._before_row)
         self.add(self.run_button, self.status, self._readout)
         self.picker.picked.connect(self._on_picked)
