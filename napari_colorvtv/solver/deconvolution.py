@@ -4,6 +4,7 @@ The scene and its blurred image are two variables. Each takes its own proximal s
 a few warm-started primal-dual iterations; one FFT solve then makes them agree again.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,12 @@ from napari_colorvtv.solver.primal_dual import DataTerm, PrimalDual, Status
 from napari_colorvtv.solver.stages import tangent
 from napari_colorvtv.solver.steps import Schedule
 
-RELAXATION = 1.8
-INNER = 4
-DATA_STEP = 4.0
-PRIOR_STEP = 1.0
-PROBE = 5.0
-AGE = 1
+_RELAXATION = 1.8
+_INNER = Schedule(scale=1.5, decay=0, relaxation=1.25)
+"""Steady and barely over-relaxed: an inner iteration that rings would make the outer one ring."""
+_INNER_ITERATIONS, _MOST_INNER_ITERATIONS = 6, 48
+_DATA_STEP, _PRIOR_STEP = 3.0, 2.5
+_PROBE = 5.0
 
 
 class Deconvolution:
@@ -45,15 +46,19 @@ class Deconvolution:
         self._target = np.ascontiguousarray(units.inward(data.target))
         self._confidence: Any = np.float32(1) if data.confidence is None else data.confidence
         self._trust = self._confidence
-        self._data_step = np.float32(DATA_STEP * softness[0])
-        self._prior_step = np.float32(PRIOR_STEP * softness[1])
+        of_data, of_prior = softness
+        if type(data.misfit) is Squared:  # The less noise, the more the border needs long steps.
+            of_data = math.sqrt(of_data * of_prior)
+        self._data_step = np.float32(_DATA_STEP * of_data)
+        self._prior_step = np.float32(_PRIOR_STEP * of_prior)
+        self._inner, self._last_gap = _INNER_ITERATIONS, math.inf
         self._blurred = blur.extend(self._target)
         self._sharp = self._blurred.copy()
         ratio = self._prior_step / self._data_step
         self._from_sharp = 1 / (1 + ratio * abs(blur.transfer) ** 2)
         self._from_blurred = ratio * blur.transfer.conj() * self._from_sharp
         scene = DataTerm(Squared(), self._sharp[blur.scene], None, data.bounds)
-        self._denoiser = PrimalDual(energy, scene, weight, Schedule(), tilted, rescaled=True)
+        self._denoiser = PrimalDual(energy, scene, weight, _INNER, tilted, rescaled=True)
         self.model = self._denoiser.model
 
     def set_data(self, target: Planes) -> None:
@@ -75,15 +80,14 @@ class Deconvolution:
         return self._denoiser.subgradient(terms) / self._prior_step
 
     def rewind(self, share: float) -> None:
-        """The steps are constant, so there is nothing to go back to."""
+        self._last_gap = math.inf
 
     def advance(self, iterations: int, monitor: Monitor) -> Status:
         self._denoiser.weights = self.weights * self._prior_step
         blur = self._blur
         for left in reversed(range(iterations)):
             self._denoiser.set_data(self._sharp[blur.scene])
-            self._denoiser.rewind(0.8)
-            inner = self._denoiser.advance(INNER, monitor, measure=not left)
+            inner = self._denoiser.advance(self._inner, monitor, measure=not left)
             scene = self._denoiser.predicted()
             step = self._data_step * self._trust
             with np.errstate(all="ignore"):  # A np.where evaluates the branch not taken too.
@@ -92,6 +96,10 @@ class Deconvolution:
             if not left:
                 status = self._measure(inner, scene, image, *moves)
             self._reconcile(*moves)
+        # Convergence is certain only with exact proximal steps, so a stall makes them more exact.
+        if (gap := status.dual_gap + status.primal_gap) >= self._last_gap:
+            self._inner = min(self._inner + 6, _MOST_INNER_ITERATIONS)
+        self._last_gap = gap
         return status
 
     def reweight(self) -> Status:
@@ -116,9 +124,9 @@ class Deconvolution:
             (self._blurred, blurred, blur.image, image_move),
         ):
             agreed -= state
-            agreed *= RELAXATION
+            agreed *= _RELAXATION
             state += agreed
-            move *= 2 - RELAXATION
+            move *= 2 - _RELAXATION
             state[where] -= move
 
     def _measure(
@@ -129,7 +137,7 @@ class Deconvolution:
         at_image = _total(self._trust * self._misfit.value(image, self._target))
         data_gap = misfit - at_image - _total(force * (predicted - image))
         imbalance = _total((self._prior_step * self._blur.adjoint(force) - scene_move) ** 2)
-        primal_gap = (inner.primal_gap + PROBE * imbalance) / self._prior_step
+        primal_gap = (inner.primal_gap + _PROBE * imbalance) / self._prior_step
         return Status(
             inner.dual_gap / self._prior_step + abs(data_gap), primal_gap, misfit, inner.terms
         )

@@ -1,12 +1,68 @@
-"""The method that `method=None` stands for, where the automatic denoiser does not apply."""
+"""What `method=None` stands for where the automatic denoiser does not apply."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
+from scipy import ndimage
+
+from napari_colorvtv.solver.fidelities import Fidelity, Impulse, Poisson
 from napari_colorvtv.solver.method import Method, Planes, Settings
-from napari_colorvtv.solver.priors import ChannelTV, DecorrelatedTV, OpponentTV
+from napari_colorvtv.solver.missing import completed
+from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.solver.priors import ChannelTV, DecorrelatedTV, OpponentTV, Prior
+from napari_colorvtv.solver.weight import mosaic
+
+_ALIKE = 0.6
+"""Photographs and bright-field slides score 0.8 to 1 in `_likeness`, unrelated stains near 0."""
+_UNEVEN = 4.0
+"""Noise whose variance changes by more than this factor is worth weighing as photon counts."""
+_HOT_PIXELS = 1e-3
 
 
-def choose_method(sample: Sequence[Planes], settings: Settings, couple: bool) -> Method:
-    if settings.keep_known:
-        return OpponentTV(alpha=(0, 1), beta=(0, 3.0 * couple), p=1.5)
-    return DecorrelatedTV() if couple else ChannelTV()
+def settle_default(
+    sample: Sequence[Planes], settings: Settings, couple: bool, monitor: Monitor
+) -> tuple[Method, Settings]:
+    """Choose a prior, and for deblurring without a weight also the fidelity and the bounds."""
+    if settings.weight is not None and not settings.keep_known:
+        # A weight needs one fixed prior to mean anything.
+        return (DecorrelatedTV() if couple else ChannelTV())._settle(sample, settings, monitor)
+    patches = completed(mosaic(sample))
+    if settings.psf is not None:
+        never_negative = settings.value_range is not None and settings.value_range[0] >= 0
+        bounds = settings.bounds or ((0.0, math.inf) if never_negative else None)
+        fidelity = settings.fidelity or _fidelity(patches, settings)
+        settings = replace(settings, bounds=bounds, fidelity=fidelity)
+    prior = _prior(settings, couple and _likeness(patches) > _ALIKE)
+    return prior._settle(sample, settings, monitor)
+
+
+def _prior(settings: Settings, coupled: bool) -> Prior:
+    if settings.inpainting and settings.psf is None:
+        # Second order continues slopes into a hole; a little first order keeps it from overshooting.
+        return OpponentTV(alpha=(0.3, 1.0), beta=(1.2, 4.0) if coupled else 0.0, p=1.5)
+    return DecorrelatedTV(0.4) if coupled else ChannelTV()
+
+
+def _fidelity(image: Planes, settings: Settings) -> Fidelity | None:
+    noise = settings.noise
+    if noise is None:
+        return None
+    if noise.hot_pixels > _HOT_PIXELS:
+        return Impulse()
+    if not all(noise.gain) or noise.curve is not None:
+        return None
+    dark, bright = np.quantile(noise.variance(image), [0.05, 0.99])
+    return Poisson() if bright > _UNEVEN * dark else None
+
+
+def _likeness(image: Planes) -> float:
+    """The share of the structure that is gray: 1 for equal channels, 0 for unrelated ones."""
+    channels, axes = len(image), tuple(range(1, image.ndim))
+    smooth = ndimage.gaussian_filter(image, 1.5, axes=axes, output=np.float64)
+    edges = smooth - ndimage.gaussian_filter(smooth, 3.0, axes=axes)
+    total = np.sum(edges**2)
+    if channels == 1 or total == 0:
+        return 0.0
+    return float(np.sum(edges.sum(axis=0) ** 2) / total - 1) / (channels - 1)

@@ -14,7 +14,7 @@ from napari_colorvtv.solver.problem import Problem
 FINEST_TOL = 2e-6
 """Single precision cannot certify a smaller relative gap."""
 _ROUNDING = 2e-7
-_FIRST_BATCH = 10
+_FIRST_BATCH = 16
 _WEIGHT_RANGE = 1e4
 """How far the search for a noise ball's weight may go from its start, as a factor."""
 

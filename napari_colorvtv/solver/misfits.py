@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_colorvtv.solver.engine.grid import Field
-from napari_colorvtv.solver.norms import TINY, log_shrunk
+from napari_colorvtv.solver.norms import TINY, power_slope
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,8 @@ class Powered(Misfit):
         return (abs(u - f) + TINY) ** self.exponent / self.exponent
 
     def prox(self, v: Field, f: Field, step: Field) -> Field:
-        return f + np.copysign(np.exp(log_shrunk(abs(v - f), step, self.exponent)), v - f)
+        pull = step * power_slope(abs(v - f), step, self.exponent)
+        return v - np.copysign(np.minimum(pull, abs(v - f)), v - f)
 
 
 @dataclass(frozen=True)

@@ -64,8 +64,8 @@ class Power(Norm):
     def project(self, y: Matrix, weight: Field, step: Field) -> Matrix:
         # With y = step·t + p, the new dual p has the length weight·|t|^(exponent − 1).
         length = _length(_flat(y)) + TINY
-        log_t = log_shrunk(length / step, weight / step, self.exponent)
-        return _scaled(y, np.minimum(weight * np.exp(log_t * (self.exponent - 1)) / length, 1.0))
+        slope = power_slope(length * (1 / step), weight * (1 / step), self.exponent)
+        return _scaled(y, np.minimum(weight * slope / length, 1.0))
 
     def conjugate(self, y: Matrix, weight: Field) -> Field:
         dual = self.exponent / (self.exponent - 1)
@@ -109,12 +109,14 @@ class Nuclear(Norm):
         return singular.scaled([np.minimum(weight / value, 1.0) for value in singular.values])
 
 
-def log_shrunk(length: Field, weight: Field, exponent: float) -> Field:
-    """log t, where t + weight·t^(exponent − 1) = length and 1 < exponent < 2.
+def power_slope(length: Field, weight: Field, exponent: float) -> Field:
+    """t^(exponent − 1), where t + weight·t^(exponent − 1) = length and 1 < exponent < 2.
 
     In logarithms the equation is convex and nearly piecewise linear, so Newton's method needs
     only a few steps from the smaller of its two one-term solutions.
     """
+    if exponent == 1.5:  # A quadratic equation for √t.
+        return 2 * length / (weight + np.sqrt(weight * weight + 4 * length + TINY))
     slope = exponent - 1
     log_length, log_weight = np.log(length + TINY), np.log(weight + TINY)
     log_t = np.minimum(log_length, (log_length - log_weight) / slope)
@@ -122,7 +124,7 @@ def log_shrunk(length: Field, weight: Field, exponent: float) -> Field:
         first, second = np.exp(log_t - log_length), np.exp(log_weight + slope * log_t - log_length)
         total = first + second
         log_t = log_t - np.log(total) * total / (first + slope * second)
-    return log_t
+    return np.exp(slope * log_t)
 
 
 class _Singular:

@@ -18,7 +18,6 @@ from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.stages import Model, Subgradient
 from napari_colorvtv.solver.steps import Schedule, dual_shares
 
-_RELAXATION = 1.75
 _SWEEP = 12
 """Iterations that advance together while their rows are in cache."""
 _FAR = 1e30
@@ -125,10 +124,10 @@ class PrimalDual:
     def advance(self, iterations: int, monitor: Monitor, measure: bool = True) -> Status:
         """Iterate. The last iteration is not over-relaxed, so it ends on a feasible point."""
         model, sweeps = self.model, math.ceil(iterations / _SWEEP)
-        taus = np.repeat(self.schedule.steps(self._age, iterations), 2, axis=0)
+        ages = np.arange(2 * iterations) // 2 + self._age
         self._age += iterations
-        scalars = self._scalars(taus)
-        scalars[:-2, model.layout.scalars.span("relax")] = _RELAXATION
+        scalars = self._scalars(self.schedule.steps(ages))
+        scalars[:-2, model.layout.scalars["relax"][0]] = self.schedule.relaxation
         for sweep in range(sweeps):
             monitor.tick()
             start, stop = (iterations * part // sweeps for part in (sweep, sweep + 1))

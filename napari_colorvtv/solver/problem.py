@@ -65,7 +65,7 @@ class Problem:
     def solver(self, tilted: bool = False) -> PrimalDual | Deconvolution:
         energy, data, psf = self.energy, self.data, self.settings.psf
         if type(data.misfit) is Squared and data.confidence is None and psf is None:
-            schedule = Schedule(strongly_convex=not energy.auxiliary)
+            schedule = Schedule.gentle() if energy.auxiliary else Schedule()
             return PrimalDual(energy, data, self.weight, schedule, tilted)
         difference = _typical_difference(data.target) / self.units.scale
         of_data = self._softness(data.misfit, difference)
@@ -75,7 +75,8 @@ class Problem:
         missing = 0.0 if self.known is None else 1 - self.known.mean()
         in_holes = _HOLE_STEP * of_prior * (1 if self.settings.keep_known else math.sqrt(missing))
         firm = type(data.misfit) is Squared and not energy.auxiliary and in_holes < of_data
-        return PrimalDual(energy, data, self.weight, Schedule(max(of_data, in_holes), firm), tilted)
+        schedule = Schedule(of_data) if firm else Schedule.gentle(max(of_data, in_holes))
+        return PrimalDual(energy, data, self.weight, schedule, tilted)
 
     @property
     def samples(self) -> float:

@@ -1,4 +1,4 @@
-"""How rough a scene is, judged from its blurred and noisy image."""
+"""What a blur lets through, and how rough the scene behind it is."""
 
 from collections.abc import Sequence
 
@@ -40,6 +40,15 @@ def scene_gradient(
 
     best = optimize.minimize_scalar(surprise, bounds=(-5, 12), options={"xatol": 1e-3})
     return sigma * float(np.exp(best.x))
+
+
+def transmission(psf: Planes) -> float:
+    """The mean of |K| over all frequencies: 1 for no blur."""
+    return float(
+        abs(
+            fft.fftn(psf.mean(axis=0), [fft.next_fast_len(size + 8) for size in psf.shape[1:]])
+        ).mean()
+    )
 
 
 def _blur_power(psf: Planes, shape: tuple[int, ...]) -> np.ndarray:

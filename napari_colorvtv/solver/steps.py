@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.solver.stages import Model
 
-_START, _FLOOR = 3.0, 0.002
+_START = 3.0
 _AUXILIARY = 0.5
 """The step of auxiliary planes, relative to that of the image."""
 
@@ -21,18 +21,26 @@ _AUXILIARY = 0.5
 class Schedule:
     scale: float = 1.0
     """One over the typical curvature of the energy."""
-    strongly_convex: bool = True
+    decay: float = 0.42
+    """How much 1/τ grows in each iteration."""
+    floor: float = 0.002
+    relaxation: float = 1.65
+    """More would ring while τ still changes quickly."""
 
-    def steps(self, age: int, count: int) -> NDArray[np.float64]:
+    @classmethod
+    def gentle(cls, scale: float = 1.0) -> "Schedule":
+        """For an energy that is not strongly convex, where long steps stay useful."""
+        return cls(scale, decay=0.1, floor=0.02, relaxation=1.75)
+
+    def steps(self, ages: NDArray[np.int_]) -> NDArray[np.float64]:
         """For each iteration, τ of the image and of the auxiliary planes."""
-        decay = 0.4 if self.strongly_convex else 0.1
-        taus = self.scale * (1 / (_START + decay * np.arange(age, age + count)) + _FLOOR)
+        taus = self.scale * (1 / (_START + self.decay * ages) + self.floor)
         return np.outer(taus, [1, _AUXILIARY])
 
     @property
     def probe(self) -> NDArray[np.float64]:
         """The long steps with which the duality gap is measured."""
-        return self.scale * np.array([[100.0 if self.strongly_convex else 10.0, 5.0]])
+        return self.scale * np.array([[10.0, 5.0]])
 
 
 @lru_cache(maxsize=64)

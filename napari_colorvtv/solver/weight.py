@@ -19,14 +19,16 @@ from napari_colorvtv.solver.method import DEFAULT_TOL, Method, Planes, Settings
 from napari_colorvtv.solver.missing import completed
 from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.problem import Problem
-from napari_colorvtv.solver.spectrum import scene_gradient
+from napari_colorvtv.solver.spectrum import scene_gradient, transmission
 from napari_colorvtv.solver.threads import parallel_map
 
 if TYPE_CHECKING:
     from napari_colorvtv.solver.priors import Prior
 
 _PULL = 1.15
-_DEBLUR_PULL, _DEBLUR_EXPONENT = 0.5, 0.7
+_DEBLUR_PULL, _BY_NOISE, _BY_BLUR, _MOST_PULL = 2.1, 0.53, 0.65, 1.5
+"""A power law through the best weights for shake, defocus and mild blurs at three noise levels."""
+_BLURRED_OUTLIERS = 0.25
 _LEAST_NOISE = 3e-4
 """As a share of the value range. Deblurring needs some weight even where no noise is found."""
 _TRIAL_ITERATIONS = 600
@@ -82,15 +84,16 @@ def choose_weight(
     if sigma == 0:
         return 0.0
     weight = balancing_weight(prior, noise, settings)
+    if psf is not None:
+        weight *= transmission(psf) ** _BY_BLUR
     if isinstance(fidelity, Impulse):
-        spread = 1.0 if psf is None else float(np.linalg.norm(psf[0])) ** 1.5
-        return weight * sigma ** (fidelity.s - 2) * spread
+        return weight * sigma ** (fidelity.s - 2) * (1 if psf is None else _BLURRED_OUTLIERS)
     if isinstance(fidelity, Poisson):
         weight /= sigma**2
     if psf is None:
         return trial.best_weight(prior, weight, settings, monitor)
     roughness = scene_gradient(sample, psf, sigma, settings.spacing)
-    return weight * min(_DEBLUR_PULL * (sigma / roughness) ** _DEBLUR_EXPONENT, 2.0)
+    return weight * min(_DEBLUR_PULL * (sigma / roughness) ** _BY_NOISE, _MOST_PULL)
 
 
 def balancing_weight(prior: "Prior", noise: Planes, settings: Settings) -> float:
