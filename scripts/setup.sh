@@ -5,6 +5,7 @@
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${COLORVTV_VENV:-$root/.venv}
+case $venv in /* | ?:*) ;; *) venv=$PWD/$venv ;; esac
 
 qt_packages="libgl1 libegl1 libgl1-mesa-dri libglib2.0-0 libxkbcommon-x11-0 libxcb-cursor0
     libxcb-icccm4 libxcb-keysyms1 libxcb-shape0 libxcb-xinerama0 libxcb-image0 libxcb-render-util0
@@ -70,9 +71,11 @@ create_environment() {
     "$base" -m venv "$venv"
 }
 
-# Install the checkout with these extras, unless that was done since pyproject.toml last changed.
+# Install the checkout with these extras, and any further packages, unless that was done since
+# pyproject.toml last changed.
 install_project() {
     local extras=$1 bin=$venv/bin
+    shift
     case $(uname) in MINGW* | MSYS* | CYGWIN*) bin=$venv/Scripts ;; esac
     python=$bin/python
     "$python" -m pip --version >/dev/null 2>&1 || create_environment
@@ -81,12 +84,18 @@ install_project() {
         cmp -s "$root/napari.yaml" "$root/napari_colorvtv/napari.yaml"; then
         return
     fi
-    echo "Installing napari-colorvtv[$extras]" >&2
-    # uv takes seconds where pip takes minutes, but only pip knows a mirror that pip.conf names.
-    if ! { [ -z "$("$python" -m pip config list | grep index-url)" ] &&
-        "$python" -m pip install -q --disable-pip-version-check uv &&
-        "$python" -m uv pip install -q --compile-bytecode --python "$python" -e "$root[$extras]"; }; then
-        "$python" -m pip install -q -e "$root[$extras]"
-    fi
+    echo "Installing napari-colorvtv[$extras]" "$@" >&2
+    (cd "$root" && install_python_packages -e ".[$extras]" "$@")
     cp "$root/pyproject.toml" "$stamp"
+}
+
+# uv takes seconds where pip takes minutes, but only pip knows a mirror that its settings name.
+install_python_packages() {
+    local pip=("$python" -m pip --disable-pip-version-check)
+    case $("${pip[@]}" config list) in
+        *.index-url=*) ;;
+        *) "${pip[@]}" install -q uv &&
+            "$python" -m uv pip install -q --compile-bytecode --python "$python" "$@" && return ;;
+    esac
+    "${pip[@]}" install -q "$@"
 }
