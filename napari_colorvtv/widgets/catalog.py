@@ -9,7 +9,7 @@ from napari_colorvtv.widgets.restoration import RestorationWidget
 
 IMAGE_WIDGETS: list[type[RestorationWidget]] = [
     entry
-    for module in (tasks, methods, bregman)
+    for module in (methods, bregman, tasks)
     for entry in vars(module).values()
     if isinstance(entry, type)
     and issubclass(entry, RestorationWidget)

@@ -76,12 +76,13 @@ class Menu(ComboBox):
     def offer(self, choices: Sequence[tuple[str, Any]], fallback: Any = None) -> None:
         """Replace the entries, and keep the chosen one if it is still there."""
         before = self.value
+        wishes = (before, fallback) if self.choices else (fallback,)
         values = [value for _, value in choices]
         with self.changed.blocked():
             self.choices = ()
             self.choices = self._default_choices = list(choices)
             if values:
-                self.value = next(v for v in (before, fallback, values[0]) if v in values)
+                self.value = next(v for v in (*wishes, values[0]) if v in values)
         if self.value != before:
             self.changed.emit(self.value)
 

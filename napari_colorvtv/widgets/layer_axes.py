@@ -32,9 +32,9 @@ def guess_axes(layer: Any, viewer: Any = None) -> AxesGuess:
     shape = tuple(layer.data.shape)
     in_file, voxel = _from_file(layer.source.path, shape)
     for origin, names in _namings(layer, viewer, in_file):
-        if letters := _letters(names, shape, layer.rgb):
+        if letters := _letters(names, layer):
             return AxesGuess(letters, origin, voxel)
-    letters = _complete("?" * layer.ndim, shape, layer.rgb)
+    letters = _complete("?" * layer.ndim, layer)
     depth = letters.rfind("Q")
     if depth >= 0 and layer.scale[depth] != 1 and layer.units[depth] == layer.units[-1]:
         return AxesGuess("Z".join(letters.rsplit("Q", 1)), "guessed from the scale", voxel)
@@ -59,9 +59,9 @@ def _namings(layer: Any, viewer: Any, in_file: str) -> Iterator[tuple[str, Any]]
         yield "from the viewer's axis labels", viewer.dims.axis_labels[-layer.ndim :]
 
 
-def _letters(names: Any, shape: tuple[int, ...], rgb: bool) -> str | None:
+def _letters(names: Any, layer: Any) -> str | None:
     """Axis letters from names, or None if the names say nothing or do not fit."""
-    ndim = len(shape) - rgb
+    ndim, shape = layer.ndim, layer.data.shape
     if isinstance(names, str):
         letters = names.upper()
     elif isinstance(names, list | tuple):
@@ -72,16 +72,17 @@ def _letters(names: Any, shape: tuple[int, ...], rgb: bool) -> str | None:
     if len(letters) not in (ndim, len(shape)) or set(letters[:ndim]) == {"?"}:
         return None
     try:
-        return Axes.of(shape, _complete(letters[:ndim], shape, rgb)).letters
+        return Axes.of(shape, _complete(letters[:ndim], layer)).letters
     except ValueError:
         return None
 
 
-def _complete(letters: str, shape: tuple[int, ...], rgb: bool) -> str:
+def _complete(letters: str, layer: Any) -> str:
     """Fill each "?": the last two are Y and X, a short one holds channels, others a series."""
-    known = list(letters)
+    known, shape, rgb = list(letters), layer.data.shape, layer.rgb
     unknown = [axis for axis, letter in enumerate(known) if letter == "?"]
     short = [axis for axis in unknown if 1 < shape[axis] <= _MOST_GUESSED_CHANNELS]
+    short = [axis for axis in short if layer.scale[axis] == 1]
     room_for_channels = len(unknown) > len({"X", "Y"} - set(known))
     if short and room_for_channels and not rgb and not {"C", "S"} & set(known):
         known[short[-1]] = "C"

@@ -89,18 +89,17 @@ class ImagePicker(Column):
         self.layer.value = layers[0]
         self._list_channels()
 
-    def fellows_of(self, layer: Image) -> list[Layer]:
-        """A layer and those that look like its other channels, apart from the chosen ones."""
-        return [
-            other
-            for other in reversed(self.layer.suitable())
-            if other is layer
-            or (
-                (other not in self.layers and _origin(other) == _origin(layer))
-                and can_be_channels(layer, other)
-                and _look_like_stains(layer, other)
-            )
-        ]
+    def stains_with(self, layer: Image) -> list[Image]:
+        """`layer`, and those that are displayed as the other channels of its image."""
+        groups: list[list[Image]] = [[]]
+        for other in reversed(self.layer.suitable()):
+            if other is layer or _belong_together(layer, other):
+                # The channels of one image follow each other, and repeat no colormap.
+                if other.colormap.name in [member.colormap.name for member in groups[-1]]:
+                    groups.append([])
+                groups[-1].append(other)
+        group = next((group for group in groups if layer in group), [layer])
+        return [x for x in group if x is layer or _look_like_stains(layer, x)]
 
     def prefer_original(self) -> None:
         """Step back from a result to its source: a second method is mostly tried on the same."""
@@ -222,7 +221,8 @@ class ImagePicker(Column):
         for gone in set(self._boxes) - set(others):
             self._channels.remove(box := self._boxes.pop(gone))
             box.native.deleteLater()
-        self._guessed = {x: self._guessed.get(x) or _look_like_stains(layer, x) for x in others}
+        stains = self.stains_with(layer) if others else []
+        self._guessed = {other: self._guessed.get(other, other in stains) for other in others}
         for other in others:
             if other not in self._boxes:
                 self._add_box(other)
@@ -261,17 +261,12 @@ def _origin(layer: Layer | None) -> Any:
     return layer.metadata[METADATA_KEY].get("run", "unknown")
 
 
+def _belong_together(layer: Image, other: Image) -> bool:
+    sources = [(x.source.path, x.source.sample, _origin(x)) for x in (layer, other)]
+    return sources[0] == sources[1] and can_be_channels(layer, other)
+
+
 def _look_like_stains(layer: Image, other: Image) -> bool:
-    """Whether two layers are displayed as napari displays the channels of one image."""
-    blended = "additive" in (layer.blending, other.blending) or all(
-        "gray" not in each.colormap.name for each in (layer, other)
-    )
-    same_file = (
-        layer.source.path == other.source.path and layer.source.sample == other.source.sample
-    )
-    return (
-        blended
-        and same_file
-        and layer.colormap.name != other.colormap.name
-        and other.visible == layer.visible
-    )
+    colored = all("gray" not in each.colormap.name for each in (layer, other))
+    blended = "additive" in (layer.blending, other.blending)
+    return (colored or blended) and other.visible >= layer.visible

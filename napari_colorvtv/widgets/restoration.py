@@ -134,7 +134,9 @@ class RestorationWidget(Panel):
         return compute
 
     def outputs(self, result: Result) -> list[Output]:
-        return [Output(_RESULT_NAMES[result.report.recipe.task], result.image)]
+        by_task = self.method in (None, Automatic)
+        name = _RESULT_NAMES[result.report.recipe.task] if by_task else self.title
+        return [Output(name, result.image)]
 
     def measure(self, result: Result, array: Any, image: LayerImage) -> list[Series]:
         """The curves of the noise plot, if this widget has one. Runs off the GUI thread."""
@@ -158,7 +160,7 @@ class RestorationWidget(Panel):
     def take(self, recipe: Recipe) -> None:
         """Show the settings of a recipe that this widget handles."""
         previewing, self.preview.switch.value = self.preview.switch.value, False
-        if recipe.denoise_known is None:
+        if recipe.denoise_known is None and "denoise_known" in self.fields:
             recipe = replace(recipe, denoise_known=recipe.fidelity is not None)
         self._loaded = replace(recipe, task="denoise", psf=None, mask=None)
         for name, field in self.fields.items():

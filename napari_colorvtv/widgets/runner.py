@@ -95,10 +95,6 @@ class Runner:
 
     def _want(self, job: Job | None) -> None:
         was_busy, self._wanted = self.busy, job
-        if job is None:
-            self._timer.stop()
-        elif not self._timer.isActive():
-            self._timer.start()
         if self.busy != was_busy:
             self.busy_changed.emit(self.busy)
 
@@ -107,6 +103,7 @@ class Runner:
             thread = threading.Thread(target=self._wanted.run, name="colorvtv-job")
             self._running = self._wanted, thread
             thread.start()
+            self._timer.start()
 
     def _poll(self) -> None:
         if self._running is None:
@@ -117,6 +114,7 @@ class Runner:
                 self.progressed.emit(job.progress)
             return
         self._running = None
+        self._timer.stop()
         if job is self._wanted:
             self._want(None)
         self._launch()

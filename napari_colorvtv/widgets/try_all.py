@@ -25,6 +25,7 @@ from napari_colorvtv.widgets.gallery import Gallery
 from napari_colorvtv.widgets.layers import LayerImage
 from napari_colorvtv.widgets.picker import ImagePicker
 from napari_colorvtv.widgets.restoration import RestorationWidget, warm_up_once
+from napari_colorvtv.widgets.tasks import DenoiseWidget
 from napari_colorvtv.widgets.trials import Trial, make_judge, run_trials
 from napari_colorvtv.widgets.view import Overlay, visible_region
 
@@ -46,6 +47,7 @@ class TryAllWidget(Panel):
         self.picker.prefer_original()
         self.reference = LayerMenu(self.viewer, others=[("None", None)])
         kinds = [kind for kind in IMAGE_WIDGETS if kind.method is not None and kind.can_be_tried]
+        kinds.sort(key=lambda kind: kind is not DenoiseWidget)
         self.methods = {kind: CheckBox(value=True, text=kind.title) for kind in kinds}
         self.vary = Menu()
         self.vary.offer([("Methods", None), *((f"Strengths of {k.title}", k) for k in kinds)])
@@ -113,7 +115,7 @@ class TryAllWidget(Panel):
         """The reference, together with its fellow channels if the image has several layers."""
         if self.reference.value is None:
             return None
-        layers = self.picker.fellows_of(self.reference.value) if part.stacked else []
+        layers = self.picker.stains_with(self.reference.value) if part.stacked else []
         reference = LayerImage.of(*layers or [self.reference.value])
         whole = LayerImage.of(*part.layers).shape
         if reference.shape != whole:

@@ -18,6 +18,14 @@ def viewer(qt_app, make_napari_viewer):
 
 
 @pytest.fixture
+def model(qt_app):
+    """A viewer without a window, which is much quicker to add layers to."""
+    from napari.components import ViewerModel
+
+    return ViewerModel()
+
+
+@pytest.fixture
 def dock(viewer):
     """Make a widget as napari does, from a proxy of the viewer, and dock it."""
     from napari.utils._proxies import PublicOnlyProxy

@@ -54,6 +54,7 @@ def test_a_new_layer_is_displayed_like_its_source_and_shares_nothing_with_it():
         ((9, 40, 50), {}, "QYX"),
         ((9, 40, 50), {"scale": (3, 1, 1)}, "ZYX"),
         ((9, 40, 50), {"scale": (3, 1, 1), "units": ("s", "um", "um")}, "QYX"),
+        ((3, 40, 50), {"scale": (3, 1, 1)}, "ZYX"),
         ((9, 2, 40, 50), {}, "QCYX"),
         ((3, 40, 50, 3), {}, "QYXS"),
         ((3, 9, 40, 50), {"axis_labels": ("Time", "z", "y", "x")}, "TZYX"),

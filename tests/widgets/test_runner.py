@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from napari_colorvtv import Progress
+from napari_colorvtv.solver.monitor import Progress
 from napari_colorvtv.widgets.runner import Runner
 
 pytestmark = pytest.mark.usefixtures("qt_app")
