@@ -59,7 +59,7 @@ def loads(content: str | bytes) -> "Recipe":
     from napari_colorvtv.files.text import decode_text
     from napari_colorvtv.recipe import Recipe
 
-    text = decode_text(content)
+    text = decode_text(content).replace("\N{NO-BREAK SPACE}", " ")  # As pasted from a web page.
     try:
         entries = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -186,7 +186,7 @@ def _unpack(entry: dict[str, Any], where: str) -> np.ndarray:
     dtype, count = np.dtype(name), math.prod(shape)
     if count * dtype.itemsize > psutil.virtual_memory().available:
         raise RecipeError(f"{where}.shape = {shape} is more than fits in memory")
-    size = math.ceil(count / 8) if dtype == bool else count * dtype.itemsize
+    size = math.ceil(count / 8) if dtype.kind == "b" else count * dtype.itemsize
     try:
         stream = zlib.decompressobj()
         content = stream.decompress(base64.b64decode(str(data)), size + 1)
@@ -194,7 +194,7 @@ def _unpack(entry: dict[str, Any], where: str) -> np.ndarray:
             raise ValueError
     except (ValueError, zlib.error):
         raise RecipeError(f"{where}.data is damaged, or does not fit {where}.shape") from None
-    if dtype == bool:
+    if dtype.kind == "b":
         return (
             np.unpackbits(np.frombuffer(content, np.uint8), count=count).view(bool).reshape(shape)
         )

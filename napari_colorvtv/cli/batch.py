@@ -49,7 +49,7 @@ class Batch:
             print_note(f"{found.passed_over[0]}{more}", "left out, as not TIFF, PNG, JPEG or Zarr")
         jobs, refused = self._plan(found, recipe, also_read)
         folders = {job.targets[0].parent for job in jobs}
-        outcomes = []
+        outcomes: list[Outcome] = []
         with connect(self.scheduler) as client, self._progress() as progress:
             bar = progress.add_task("", total=len(jobs) + len(refused))
 

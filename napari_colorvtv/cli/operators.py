@@ -22,7 +22,7 @@ MASK_HELP = (
 
 def parse_psf(text: str, read: list[Path]) -> Any:
     name, _, sizes = text.partition(":")
-    kind = kinds_of((GeneratedPSF,)).get(f"{name.lower()}-psf")
+    kind: Any = kinds_of((GeneratedPSF,)).get(f"{name.lower()}-psf")
     if kind is None or Path(text).is_file():
         read.append(Path(text))
         return read_psf(text)

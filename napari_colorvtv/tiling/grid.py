@@ -26,7 +26,7 @@ _TILE_BYTES = 1 << 29
 
 
 class Tile(NamedTuple):
-    index: tuple[int, ...]
+    position: tuple[int, ...]
     core: tuple[slice, ...]
     """The part of the result that the tile gives."""
     window: tuple[slice, ...]

@@ -58,17 +58,17 @@ def lazy_run(
     edges = [[0, *itertools.accumulate(sizes)] for sizes in image.chunks]
     pieces_along = cache(lambda axis, start, stop: _pieces(edges[axis], start, stop))
     # A node of its own, so that a large mask is sent to each worker once.
-    settings = DataNode(f"recipe-{name}", recipe)
-    tasks = {}
+    settings = DataNode(recipe_name := f"recipe-{name}", recipe)
+    tasks: dict[Any, Any] = {}
     for tile in grid.tiles():
         along = [pieces_along(axis, part.start, part.stop) for axis, part in enumerate(tile.window)]
         chunks = itertools.product(*([piece.chunk for piece in pieces] for pieces in along))
         inputs = (TaskRef((image.name, *chunk)) for chunk in chunks)
-        key = (name, *tile.index)
+        key = (name, *tile.position)
         tasks[key] = Task(key, partial(_run_task, tile, along, warn), settings.ref(), *inputs)
     graph = HighLevelGraph(
-        {**image.dask.layers, settings.key: {settings.key: settings}, name: tasks},
-        {**image.dask.dependencies, settings.key: set(), name: {settings.key, image.name}},
+        {**image.dask.layers, recipe_name: {recipe_name: settings}, name: tasks},
+        {**image.dask.dependencies, recipe_name: set(), name: {recipe_name, image.name}},
     )
     single = tuple((1,) * len(sizes) for sizes in grid.chunks)
     results = da.Array(graph, name, single, meta=np.empty((0,) * image.ndim, object))

@@ -5,12 +5,15 @@ import threading
 import time
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import psutil
 import pytest
 import tifffile
 
-from napari_colorvtv.files import read_image, write_image
+from napari_colorvtv import OpponentTV, denoise
+from napari_colorvtv.files import read_image, reading, write_image
+from napari_colorvtv.files.tiff import reading as tiff_reading
 
 distributed = pytest.importorskip("distributed")
 FAST = "--method opponent --weight 4"
@@ -42,6 +45,15 @@ def test_workers_take_whole_files(colorvtv, noisy, client):
     assert "bad.tif: it is empty" in line
     for name in ("noisy.tif", "flipped.tif"):
         assert Path("there", name).read_bytes() == Path("here", name).read_bytes()
+
+
+def test_workers_read_the_tiles_of_a_large_tiff(colorvtv, noisy, client, monkeypatch):
+    for module in (reading, tiff_reading):
+        monkeypatch.setattr(module, "LARGEST_LOADED", 0)
+    tifffile.imwrite("a.tif", wide := np.tile(noisy, (1, 15, 1)), compression="zlib", tile=(32, 32))
+    assert colorvtv(f"denoise a.tif b.tif {FAST} --scheduler", client.scheduler.address).status == 0
+    expected = denoise(da.from_array(wide), OpponentTV(), weight=4).compute()
+    np.testing.assert_array_equal(tifffile.imread("b.tif"), expected)
 
 
 @pytest.mark.parametrize("kill", [False, True])

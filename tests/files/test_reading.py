@@ -73,6 +73,30 @@ def test_images_of_one_file(tmp_path):
         read_image(path, series=2)
 
 
+def test_a_set_of_ome_files_and_one_file_of_it(tmp_path, read):
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1">'
+        f'<UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
+        for z in range(2)
+    )
+    for z in range(2):
+        xml = (
+            f'<?xml version="1.0"?><OME xmlns="ome" UUID="urn:uuid:{z}"><Image><Pixels '
+            'DimensionOrder="XYCZT" Type="uint8" SizeX="32" SizeY="24" SizeZ="2" SizeC="1" '
+            f'SizeT="1" PhysicalSizeX="3" PhysicalSizeY="3">{planes}</Pixels></Image></OME>'
+        )
+        tifffile.imwrite(tmp_path / f"{z}.ome.tif", RGB[..., z], description=xml, metadata=None)
+    data, metadata = read(tmp_path / "0.ome.tif")
+    np.testing.assert_array_equal(data, np.moveaxis(RGB[..., :2], -1, 0))
+    assert "set of files" in metadata.notes[0]
+
+    (tmp_path / "1.ome.tif").unlink()
+    data, metadata = read(tmp_path / "0.ome.tif")
+    np.testing.assert_array_equal(data, GRAY)
+    assert metadata.spacing == (3, 3)
+    assert "plain stack" in metadata.notes[0]
+
+
 def test_ome_zarr_04_with_mixed_units(tmp_path):
     axes = [
         {"name": "c", "type": "channel"},

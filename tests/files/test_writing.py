@@ -149,8 +149,8 @@ def test_an_output_is_replaced_whole_and_only_on_request(tmp_path, name):
     other = ImageFile(np.ones((4, 4)), replace(HYPERSTACK.metadata, axes="YX", channels=()))
     with pytest.raises(FileError, match="exists"):
         write_image(path, other)
+    failing = da.ones((4, 4)).map_blocks(fail, meta=np.empty((0, 0)))
     with pytest.raises(OSError, match="no luck"):
-        failing = da.ones((4, 4)).map_blocks(fail, meta=np.empty((0, 0)))
         write_image(path, other._replace(data=failing), overwrite=True)
     assert read_image(path).data.size == HYPERSTACK.data.size
     write_image(path, other, overwrite=True)

@@ -12,13 +12,20 @@ _CHUNK_BYTES = "8 MiB"
 class _Pixels:
     """Pickled as a path, and opened by the process that first reads from it."""
 
-    def __init__(self, path: Path, index: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    def __init__(
+        self,
+        path: Path,
+        options: dict[str, Any],
+        index: int,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+    ) -> None:
         self.path, self.index, self.shape, self.dtype = path, index, shape, dtype
-        self.ndim = len(shape)
+        self.options, self.ndim = options, len(shape)
         self._opened: Any = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Pixels, (self.path, self.index, self.shape, self.dtype)
+        return _Pixels, (self.path, self.options, self.index, self.shape, self.dtype)
 
     def __getitem__(self, key: Any) -> np.ndarray:
         if self._opened is None:
@@ -28,7 +35,7 @@ class _Pixels:
     def _open(self) -> Any:
         import zarr
 
-        with tifffile.TiffFile(self.path) as file:
+        with tifffile.TiffFile(self.path, **self.options) as file:
             series = file.series[self.index]
             if series.dataoffset is not None:
                 stored = self.dtype.newbyteorder(file.byteorder)
@@ -36,7 +43,9 @@ class _Pixels:
             return zarr.open_array(series.aszarr(level=0), mode="r")
 
 
-def open_lazily(path: Path, index: int, series: tifffile.TiffPageSeries) -> Any:
+def open_lazily(
+    path: Path, options: dict[str, Any], index: int, series: tifffile.TiffPageSeries
+) -> Any:
     import dask.array as da
 
     page = series.keyframe
@@ -52,5 +61,7 @@ def open_lazily(path: Path, index: int, series: tifffile.TiffPageSeries) -> Any:
         dtype=series.dtype,
         previous_chunks=tuple(min(stored.get(axis, 1), whole[axis]) for axis in axes),
     )
-    pixels = _Pixels(path.absolute(), index, shape, np.dtype(series.dtype).newbyteorder("="))
+    pixels = _Pixels(
+        path.absolute(), options, index, shape, np.dtype(series.dtype).newbyteorder("=")
+    )
     return da.from_array(pixels, chunks, name=False, meta=np.empty((0,) * len(shape), pixels.dtype))

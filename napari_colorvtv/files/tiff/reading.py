@@ -1,12 +1,12 @@
 """Reading a TIFF: which of its images, whether it is sound, and what its tags say."""
 
-import logging
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element
 
 import numpy as np
 import tifffile
@@ -24,7 +24,7 @@ from napari_colorvtv.files.model import (
     parse_json_object,
     positive,
 )
-from napari_colorvtv.files.tiff import appearance, imagej, ome
+from napari_colorvtv.files.tiff import appearance, imagej, ome, soundness
 from napari_colorvtv.files.tiff.lazy import open_lazily
 
 PROVENANCE_TAG = 65271
@@ -39,8 +39,7 @@ _RESOLUTION_UNITS = {
 }
 LARGEST_LOADED = 1 << 30
 """An image of more bytes is read in pieces."""
-_BEST_RATIO = 50_000
-"""No codec packs a large plane tighter than this."""
+_AS_PLAIN_STACK: dict[str, Any] = {"is_ome": False, "is_mmstack": False, "is_imagej": False}
 
 
 def read_header(path: Path, series: int | None = None) -> Header:
@@ -55,46 +54,52 @@ def read(path: Path, series: int | None = None) -> ImageFile:
 
 @contextmanager
 def _opened(path: Path, series: int | None) -> Iterator["_Source"]:
-    with guards.captured_log("tifffile") as log, tifffile.TiffFile(path) as file:
-        if not file.pages:
-            raise FileError(guards.TRUNCATED)
-        source = _Source(path, file, series)
-        # tifffile logs a broken chain of pages, and goes on with what it has.
-        for record in log:
-            message = record.getMessage()
-            broken = record.levelno >= logging.ERROR and "TiffTag" not in message
-            if broken or "missing" in message.lower():
-                raise FileError(f"{guards.TRUNCATED} ({message.rpartition('> ')[2]})")
+    with ExitStack() as stack:
+        log = stack.enter_context(guards.captured_log("tifffile"))
+        file = stack.enter_context(tifffile.TiffFile(path))
+        soundness.check_start(file)
+        xml = file.ome_metadata
+        ome_images = ome.parse_images(xml, file.filehandle.size) if xml else []
+        # One file of a set, or an acquisition that was stopped early: tifffile would add zeros.
+        incomplete = bool(xml) and soundness.lacks_planes(file, log)
+        options = _AS_PLAIN_STACK if incomplete else {}
+        if incomplete:
+            log.clear()
+            file = stack.enter_context(tifffile.TiffFile(path, **options))
+        source = _Source(path, file, series, ome_images, options)
+        soundness.check_log(log)
         yield source
 
 
 class _Source:
     """The image to be read from an open file. Images that are alike count as one stack."""
 
-    def __init__(self, path: Path, file: tifffile.TiffFile, index: int | None) -> None:
-        self.path, self.file = path, file
-        _check_page(file.pages.first)
-        xml = file.ome_metadata
-        self.ome_images = ome.parse_images(xml, file.filehandle.size) if xml else []
+    def __init__(
+        self,
+        path: Path,
+        file: tifffile.TiffFile,
+        index: int | None,
+        ome_images: list[Element],
+        options: dict[str, Any],
+    ) -> None:
+        self.path, self.file, self.ome_images, self.options = path, file, ome_images, options
         count = len(file.series)
         if not 0 <= (index or 0) < count:
             raise FileError(f"it has no image number {index}; it holds {count}, counted from 0")
         self.series = file.series[index or 0]
         self.page = self.series.keyframe
-        from_microscope = file.is_imagej or file.is_ome or file.is_lsm
+        from_microscope = file.is_imagej or bool(ome_images) or file.is_lsm
         self.conversion = appearance.conversion(self.page, self.series.axes, from_microscope)
         self.indices = [index or 0]
         if index is None and count > 1 and all(map(self._is_like_first, range(1, count))):
             self.indices = list(range(count))
         self.left_out = count - len(self.indices) if index is None else 0
         for number in self.indices:
-            _check_series(file.series[number])
+            soundness.check_series(file.series[number])
 
     def header(self) -> Header:
         shape, dtype, metadata = self._header_of(self.indices[0])
-        if self.left_out:
-            note = f"it holds {self.left_out + 1} different images, and only the first is read"
-            metadata = replace(metadata, notes=(f"{note}; --series picks another",))
+        metadata = replace(metadata, notes=tuple(self._notes()))
         if len(self.indices) == 1:
             return Header(shape, dtype, metadata)
         native = {**metadata.native, "separate_images": True}
@@ -112,12 +117,23 @@ class _Source:
         elif size > LARGEST_LOADED:
             if self.series.dataoffset is None:
                 guards.require_memory(self.page.chunks, 2 * self.series.dtype.itemsize)
-            parts = [open_lazily(self.path, i, self.file.series[i]) for i in self.indices]
+            parts = [
+                open_lazily(self.path, self.options, i, self.file.series[i]) for i in self.indices
+            ]
         else:
             parts = [self.file.series[index].asarray() for index in self.indices]
         if self.conversion:
             parts = [self.conversion.apply(part, self.series.axes) for part in parts]
         return np.stack(parts) if len(parts) > 1 else parts[0]
+
+    def _notes(self) -> Iterator[str]:
+        if self.left_out:
+            count = self.left_out + 1
+            yield f"it holds {count} different images, and only the first is read; see --series"
+        if self.options:
+            yield "its metadata lists planes that are not there, so it is read as a plain stack"
+        elif self.series.is_multifile:
+            yield "it is one of a set of files that are read as one image, so one input is enough"
 
     def _through_pillow(self, index: int) -> np.ndarray:
         series, planes = self.file.series[index], []
@@ -220,24 +236,3 @@ def _resolution(page: tifffile.TiffPage) -> tuple[dict[str, float], dict[str, st
     if not x or not y or "XResolution" not in page.tags or (x == y == 1 and not unit):
         return {}, {}
     return {"X": 1 / x, "Y": 1 / y}, dict.fromkeys("XY", unit) if unit else {}
-
-
-def _check_series(series: tifffile.TiffPageSeries) -> None:
-    if series.dataoffset is not None and series.parent is not None:
-        if series.dataoffset + series.nbytes > series.parent.filehandle.size:
-            raise guards.false_header(series.shape, series.parent.filehandle.size)
-        return
-    for page in series.pages:
-        if page is None:
-            raise FileError(f"{guards.TRUNCATED}: some of its planes are missing")
-        _check_page(page)
-
-
-def _check_page(page: tifffile.TiffPage | tifffile.TiffFrame) -> None:
-    size, key = page.parent.filehandle.size, page.keyframe or page.aspage()
-    packed = key.compression != COMPRESSION.NONE or 0 in page.databytecounts
-    least_bytes = key.size / 8 / (_BEST_RATIO if packed else 1)
-    if least_bytes > size or len(page.dataoffsets) < math.prod(key.chunked):
-        raise guards.false_header(key.shape, size)
-    if any(map(lambda start, count: start + count > size, page.dataoffsets, page.databytecounts)):
-        raise FileError(f"{guards.TRUNCATED}: its pixels go on beyond its end")
