@@ -1,12 +1,13 @@
 """Clipped samples are bounds, not values: replace them by what they probably were."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from napari_colorvtv.solver.method import Planes
 from napari_colorvtv.solver.noise import NoiseModel
 
-T = dict(doubt=0.3)
+_OWN_DOUBT = 0.02  # The variance of an estimate's error in one channel, relative to the noise.
 
 
 class Clipping:
@@ -23,7 +24,7 @@ class Clipping:
         self._values = data[self.pixels]
 
     @property
-    def clipped(self) -> np.ndarray:
+    def clipped(self) -> NDArray[np.bool_]:
         """Which samples of those pixels are clipped."""
         return self._sides != 0
 
@@ -36,14 +37,17 @@ class Clipping:
         clean = np.clip(estimate[self.pixels], *self._limits)
         sigma, count = np.sqrt(self._noise.variance(clean)), len(clean)
         correlation = np.eye(count) if self._noise.correlation is None else self._noise.correlation
-        precision = np.linalg.inv(correlation + doubt + 0.02 * np.eye(count)).astype(np.float32)
+        precision = np.linalg.inv(correlation + doubt + _OWN_DOUBT * np.eye(count)).astype(
+            np.float32
+        )
         bounds = (self._values - clean) / sigma
         residual = bounds.copy()
         for _ in range(2):
             for channel, row in enumerate(precision):
                 at = np.flatnonzero(self._sides[channel])
                 side, spread = self._sides[channel, at], row[channel] ** -0.5
-                mean = residual[channel, at] - np.einsum("c,cn->n", row, residual[:, at]) / row[channel]
+                pull = np.einsum("c,cn->n", row, residual[:, at]) / row[channel]
+                mean = residual[channel, at] - pull
                 beyond = side * (bounds[channel, at] - mean) / spread
                 tail = np.sqrt(2 / np.pi) / special.erfcx(np.maximum(beyond, -8) / np.sqrt(2))
                 residual[channel, at] = mean + side * spread * tail

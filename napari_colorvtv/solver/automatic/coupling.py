@@ -11,7 +11,7 @@ from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.noise.blocks import cut_windows
 from napari_colorvtv.solver.noise.frequencies import Floats
 
-_RELATED_STRUCTURE = 0.7
+_RELATED_STRUCTURE = 0.5  # Correlation coefficients.
 _RELATED_NOISE = 0.3
 _QUIETEST = 1e-4  # The least noise variance of a combination of channels, relative to theirs.
 

@@ -3,11 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
-from napari_colorvtv.solver.automatic import scales
 from napari_colorvtv.solver.automatic.clipping import Clipping
 from napari_colorvtv.solver.automatic.refinement import refine
+from napari_colorvtv.solver.automatic.scales import box_means
 from napari_colorvtv.solver.method import Planes, Settings
 from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.noise import NoiseModel
@@ -15,86 +14,114 @@ from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.priors import MixedTV
 from napari_colorvtv.solver.variational import minimize
 
-T = dict(lam=0.7, p=0.2, margin=1.3, cv=0.15, d0=0.3, d1=0.05, n_tv=2, n_ref=1, cv2=.03, tol=1e-3, lamc=1)
+# λ over σ at a contrast of 1. Less is smoothed where the structure stands out more.
+_WEIGHT, _WEIGHT_EXPONENT, _CONTRASTS = 0.62, -0.2, (0.25, 30.0)
+
+# Noise that a camera has processed is stronger at edges than in the flat blocks that measure it.
+_MARGIN, _CAMERA_MARGIN = 1.1, 1.45
+
+# With a component that is far quieter than the channels, the samples that are not clipped tell
+# much about those that are. Finding them takes a few rounds, and each leaves an error behind.
+_QUIET, _ROUNDS = 10.0, 3
+_IMPUTATION_ERROR = 0.22  # Its variance, relative to the channel's noise.
+_FIRST_DOUBT, _DOUBT = 0.5, 0.04
 
 
 class Family:
-    """The channels of an image that are smoothed together, and their noise."""
+    """The channels of an image that are smoothed together, and their noise.
+
+    `components` has a row for each signal that is smoothed, as in `Coupling`. `spectrum` and
+    `contrasts` have an entry for each of those.
+    """
 
     def __init__(
-        self, noise: NoiseModel, spectrum: Floats, components: Floats, contrasts: Floats, settings: Settings
+        self,
+        noise: NoiseModel,
+        components: Floats,
+        spectrum: Floats,
+        contrasts: Floats,
+        settings: Settings,
     ) -> None:
-        self._noise, self._settings, self._contrasts = noise, settings, contrasts
-        self._analysis = components / noise.sigma
-        self._shares = components**2 / np.sum(components**2, axis=1, keepdims=True)
-        self._components = components
-        margin = 1 if noise.spectrum is None else T["margin"] if noise.correlation is not None else T.get("margin1",1.1)
+        self._noise, self._contrasts, self._settings = noise, contrasts, settings
+        self._analysis, self._squares = components / noise.sigma, components**2
+        margin = 1.0
+        if noise.spectrum is not None:
+            margin = _MARGIN if noise.correlation is None else _CAMERA_MARGIN
         self._spectrum = spectrum * (settings.strength * margin) ** 2
+        # Correlated noise was mixed after it was clipped, if at all, so a limit bounds nothing.
+        self._declips = noise.spectrum is None and bool(np.isfinite(noise._limits()).any())
+        self._spills = self._declips and self._squares.sum(axis=1).max() > _QUIET
 
     def denoise(self, data: Planes, refined: bool, monitor: Monitor) -> Planes:
-        noise = self._noise
-        declip = noise.spectrum is None and np.isfinite(noise._limits()).any()
-        clipping = Clipping(data, noise) if declip else None
-        spills = clipping is not None and np.sum(self._components**2, axis=1).max() > 10
-        estimate = _local_mean(data) if declip or any(noise.gain) else data
+        estimate = _local_mean(data)
+        clipping = Clipping(data, self._noise) if self._declips else None
         if clipping:
             data = data.copy()
             for _ in range(2):
-                data[clipping.pixels] = clipping.expected(estimate, T["d0"])
+                data[clipping.pixels] = clipping.expected(estimate, _FIRST_DOUBT)
                 estimate = _local_mean(data)
-        for index in range(T["n_tv"] if spills else 1):
-            with monitor.part(0, 0.2 if refined else 1, "Smoothing"):
+        rounds, share = _ROUNDS if self._spills else 1, 0.15 if refined else 1
+        for index in range(rounds):
+            with monitor.part(share * index / rounds, share * (index + 1) / rounds, "Smoothing"):
                 signals = _mix(self._analysis, data)
-                variance = self._variance(estimate, clipping if spills else None, T["cv"])
-                smooth = self._smooth(signals, variance, monitor)
-                estimate = self._image(data, signals, smooth)
-                if clipping:
-                    data[clipping.pixels] = clipping.expected(estimate, T["d1"])
+                smooth = self._smooth(signals, self._variance(estimate, clipping), monitor)
+            estimate = self._image(data, smooth - signals)
+            if clipping:
+                data[clipping.pixels] = clipping.expected(estimate, _DOUBT)
         if not refined:
             return estimate
-        for index in range(T["n_ref"] if spills else 1):
-            with monitor.part(0.2, 1, "Refining"):
-                signals = _mix(self._analysis, data)
-                variance = self._variance(estimate, clipping if spills else None, T["cv2"])
-                smooth = refine(signals, smooth, monitor, spectrum=self._spectrum, variance=variance)
-                if spills:
-                    around = scales.box_means(variance, BLOCK, -BLOCK // 2) if data.ndim > 2 else variance
-                    smooth += (signals - smooth) * np.maximum(1 - 2 * variance / around, 0)
-                estimate = self._image(data, signals, smooth)
-                if spills:
-                    data[clipping.pixels] = clipping.expected(estimate, T["d1"])
-        return estimate
+        with monitor.part(share, 1, "Refining"):
+            signals, variance = _mix(self._analysis, data), self._variance(estimate, clipping)
+            del estimate
+            change = refine(signals, smooth, monitor, spectrum=self._spectrum, variance=variance)
+        change -= signals
+        if self._spills and variance is not None:
+            # Blocks are filtered by their mean variance, which is far too much for exact samples.
+            change *= np.minimum(2 * variance / _local_mean(variance, BLOCK), 1)
+        return self._image(data, change)
 
-    def _image(self, data: Planes, signals: Planes, smooth: Planes) -> Planes:
-        return data + _mix(np.linalg.inv(self._analysis), smooth - signals)
+    def _image(self, data: Planes, change: Planes) -> Planes:
+        return data + _mix(np.linalg.inv(self._analysis), change)
 
-    def _variance(self, estimate: Planes, clipping: Clipping | None, cv: float) -> Planes | None:
+    def _variance(self, estimate: Planes, clipping: Clipping | None) -> Planes | None:
         """The noise variance of each component at each sample, unless that is 1 everywhere."""
         noise = self._noise
-        if not any(noise.gain) and noise.curve is None and clipping is None:
+        if not any(noise.gain) and noise.curve is None and not self._spills:
             return None
-        variance = _mix(self._shares / np.square(noise.sigma), noise.variance(estimate))
-        if clipping:
-            spill = np.einsum("kc,cn->kn", self._components**2, clipping.clipped)
-            variance[clipping.pixels] += cv * spill
+        shares = self._squares / self._squares.sum(axis=1, keepdims=True)
+        variance = _mix(shares / np.square(noise.sigma), noise.variance(estimate))
+        if clipping and self._spills:
+            variance[clipping.pixels] += _IMPUTATION_ERROR * _mix(self._squares, clipping.clipped)
         return variance
 
     def _smooth(self, signals: Planes, variance: Planes | None, monitor: Monitor) -> Planes:
-        count = len(signals)
-        level = np.sqrt(self._spectrum[:, :3, :3].mean(axis=(1, 2)))
-        weights = level * T["lam"] * np.clip(self._contrasts, 0.1, 30) ** -T["p"]
-        if self._noise.spectrum is not None: weights *= T["lamc"]
-        if count > 1:
-            weights[1] = np.sqrt(np.sum(weights[1:] ** 2))
-        prior = MixedTV(np.eye(count), (0, *[1] * (count - 1)), tuple(weights[:2]))
-        settings = replace(self._settings, channels=count, weight=1.0, bounds=None, value_range=None, noise=None, fidelity=None, tol=T["tol"])
+        """Total variation of the strongest component alone, and of all others together."""
+        count, spacing = len(signals), self._settings.spacing
+        # The more neighbors pull on a sample, the less weight it takes.
+        neighbors = sum(
+            h**-2 for h, size in zip(spacing, signals.shape[1:], strict=True) if size > 1
+        )
+        deviations = np.sqrt(self._spectrum[:, :3, :3].mean(axis=(1, 2))) * 2 / max(neighbors, 1)
+        weights = _WEIGHT * deviations * np.clip(self._contrasts, *_CONTRASTS) ** _WEIGHT_EXPONENT
+        grouped = (weights[0], float(np.linalg.norm(weights[1:])))[:count]
+        prior = MixedTV(np.eye(count), (0, *[1] * (count - 1)), grouped)
+        settings = replace(
+            self._settings,
+            channels=count,
+            weight=1.0,
+            noise=None,
+            bounds=None,
+            value_range=None,
+            tol=self._settings.tol / 3,
+        )
         confidence = None if variance is None else variance**-0.5
         return minimize(prior, signals, settings, monitor, confidence=confidence)
 
 
-def _mix(matrix: Floats, planes: Planes) -> Planes:
+def _mix(matrix: Floats, planes: np.ndarray) -> Planes:
     return np.einsum("kc,c...->k...", matrix.astype(np.float32), planes)
 
 
-def _local_mean(data: Planes) -> Planes:
-    return scales.box_means(np.atleast_3d(data), 5, -2).reshape(data.shape)
+def _local_mean(data: Planes, side: int = 5) -> Planes:
+    planes = data if data.ndim > 2 else data[:, None]
+    return box_means(planes, side, -(side // 2)).reshape(data.shape)

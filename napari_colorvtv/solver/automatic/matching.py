@@ -34,8 +34,8 @@ def match(
     """Fill `places` with where the nearest blocks start, the block itself first.
 
     A place is (z · height + y) · width + x, with the height and width of the `searchable` image.
-    `radii` limit the search across planes and rows. Each step compares 64 candidates at once: two
-    rows of 32. It goes from near to far, since early good matches spare later ones the sorting.
+    `radii` limit the search across planes and rows; the second is even. Each step compares two
+    rows of 32 candidates. Near ones come first, since good matches spare later ones the sorting.
     """
     z, y, x = corner
     depth, height, width = image.shape

@@ -8,10 +8,10 @@ import numpy as np
 from napari_colorvtv.solver.automatic.coupling import find_coupling
 from napari_colorvtv.solver.automatic.family import Family
 from napari_colorvtv.solver.automatic.refinement import PLANE_REACH
-from napari_colorvtv.solver.defaults import choose_method
+from napari_colorvtv.solver.defaults import settle_default
 from napari_colorvtv.solver.fidelities import Gaussian
 from napari_colorvtv.solver.method import Method, Planes, Settings
-from napari_colorvtv.solver.missing import interpolate
+from napari_colorvtv.solver.missing import completed
 from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
@@ -50,7 +50,9 @@ class Automatic(Method, key="automatic"):
         default=False,
     )
     families: tuple[int, ...] | None = parameter(
-        Number("Each channel's family.", low=0, integer=True, many=True, optional=True, hidden=True),
+        Number(
+            "Each channel's family.", low=0, integer=True, many=True, optional=True, hidden=True
+        ),
         default=None,
     )
     components: Floats | None = parameter(
@@ -66,9 +68,14 @@ class Automatic(Method, key="automatic"):
         found = self.families, self.components, self.contrasts
         if all(part is None for part in found):
             return
-        count = np.size(self.families)
+        count = len(self.families) if isinstance(self.families, tuple) else 0
         if [np.shape(part) for part in found] != [(count,), (count, count), (count,)]:
             raise ValueError("families, components and contrasts must describe the same channels")
+        for channels in self._members():
+            if np.linalg.matrix_rank(np.asarray(self.components)[channels][:, channels]) < len(
+                channels
+            ):
+                raise ValueError("components must be invertible within each family")
 
     def _needs_noise(self, settings: Settings) -> bool:
         if settings.keep_known:
@@ -80,8 +87,7 @@ class Automatic(Method, key="automatic"):
         self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
     ) -> tuple[Method, Settings]:
         if _is_variational(settings):
-            method = choose_method(sample, settings, not self.separate_channels)
-            return method._settle(sample, settings, monitor)
+            return settle_default(sample, settings, not self.separate_channels, monitor)
         assert settings.noise is not None
         channels = len(settings.noise.sigma)
         if self.families is not None and len(self.families) == channels:
@@ -93,14 +99,14 @@ class Automatic(Method, key="automatic"):
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
         noise = settings.noise
         assert noise is not None
-        known = ~np.isnan(data)
-        result = np.array(data if known.all() else interpolate(data, known), np.float32, order="C")
+        result = np.array(completed(data), np.float32, order="C")
         if noise.hot_pixels and settings.strength:
             places, values = find_outliers(result, noise)
             result[places] = values
         done = 0
         for channels in self._members():
-            share = done / len(data), (done := done + len(channels)) / len(data)
+            share = done / len(data), (done + len(channels)) / len(data)
+            done += len(channels)
             if settings.strength and all(noise.sigma[channel] for channel in channels):
                 with monitor.part(*share):
                     own = result[channels]
@@ -135,7 +141,9 @@ class Automatic(Method, key="automatic"):
 
     def _members(self) -> list[list[int]]:
         labels = self.families or ()
-        return [[c for c, own in enumerate(labels) if own == label] for label in sorted(set(labels))]
+        return [
+            [c for c, own in enumerate(labels) if own == label] for label in sorted(set(labels))
+        ]
 
     def _family(self, channels: list[int], settings: Settings) -> Family:
         noise = settings.noise
@@ -151,9 +159,11 @@ class Automatic(Method, key="automatic"):
             shares = (self.components[among] @ noise._sources()[channels]) ** 2 + 1e-12
             spectrum = np.tensordot(shares / shares.sum(axis=1, keepdims=True), noise.spectrum, 1)
         contrasts = np.take(self.contrasts, channels)
-        return Family(own, spectrum, self.components[among], contrasts, settings)
+        return Family(own, self.components[among], spectrum, contrasts, settings)
 
 
 def _is_variational(settings: Settings) -> bool:
     plain = settings.fidelity is None or isinstance(settings.fidelity, Gaussian)
-    return not plain or settings.inpainting or settings.psf is not None or settings.weight is not None
+    return (
+        not plain or settings.inpainting or settings.psf is not None or settings.weight is not None
+    )

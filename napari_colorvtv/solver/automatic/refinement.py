@@ -5,13 +5,10 @@ guide: once by a threshold and once by Wiener's rule. The same is done at half a
 the size, which supply the low frequencies that 8 × 8 blocks cannot see.
 """
 
-from functools import cache
 from itertools import product
 
 import numpy as np
-import pywt
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from napari_colorvtv.solver.automatic import lanes, scales
 from napari_colorvtv.solver.automatic.matching import REACH, searchable
@@ -40,7 +37,11 @@ PLANE_REACH = 2
 
 _STEP = 4
 _CELL = 2 * PLANE_REACH, 4 * REACH, 4 * REACH
-T = dict(levels=2, mm=0.3, r1=(16, 2.0, 8.5, 0.0), r2=(16, 1.1, 0.0, 0.0), wv=0, ry=12, cr1=None, cr2=None, mg=0)
+_COARSER_SCALES = 2
+_THRESHOLDING = Rule(members=16, trust=2.0, threshold=8.5)
+_WIENER = Rule(members=16, trust=1.2, threshold=0.0)
+_NOISY_SHARE = np.float32(0.4)
+_LARGEST_CORRECTION = 0.35  # In standard deviations of the noise at low frequencies.
 
 
 def refine(
@@ -64,31 +65,30 @@ def refine(
     density = power_density(np.ones((len(noisy), BLOCK, BLOCK)) if spectrum is None else spectrum)
     stacks = [noisy, guide, np.ones_like(noisy) if variance is None else variance]
     first, second, third = (np.ascontiguousarray(s, np.float32).reshape(shape) for s in stacks)
-    return _refine(first, second, third, density, T["levels"], monitor).reshape(noisy.shape)
+    return _refine(first, second, third, density, _COARSER_SCALES, monitor).reshape(noisy.shape)
 
 
 def _refine(
     noisy: Planes, guide: Planes, variance: Planes, density: Floats, coarser: int, monitor: Monitor
 ) -> Planes:
-    by_block = scales.block_means(variance)
-    top = coarser == T["levels"]
-    with monitor.part(0, 0.35):
+    by_block, basis = scales.box_means(variance, BLOCK, 0), _basis(density)
+    with monitor.part(0, 0.38):
         # The guide has lost fine texture, which a little of the noisy image lets the search see.
-        searched = guide[0] + np.float32(T["mm"]) * (noisy[0] - guide[0])
-        basis = _basis(_wavelets() if T["wv"] and top else COSINES, density)
-        rule = Rule(*(T["r1"] if top else T["cr1"] or T["r1"]))
-        pilot = _filter(searched, noisy, guide, by_block, rule, basis, monitor)
-    coarse = None
-    if coarser and min(noisy.shape[-2:]) >= 4 * BLOCK:
-        with monitor.part(0.35, 0.6):
-            halves = scales.halve(noisy), scales.halve(guide), scales.halve_positive(variance)
-            coarse = _refine(*halves, scales.halve_density(density), coarser - 1, monitor)
-        if T["mg"]: pilot += scales.double(coarse - scales.halve(pilot), pilot.shape)
-    with monitor.part(0.6, 1):
-        rule = Rule(*(T["r2"] if top else T["cr2"] or T["r2"]))
-        result = _filter(pilot[0], noisy, pilot, by_block, rule, _basis(COSINES, density), monitor)
-    if coarse is not None:
-        result += scales.double(coarse - scales.halve(result), result.shape)
+        searched = guide[0] + _NOISY_SHARE * (noisy[0] - guide[0])
+        result = _filter(searched, noisy, guide, by_block, _THRESHOLDING, basis, monitor)
+    with monitor.part(0.38, 0.76):
+        result = _filter(result[0], noisy, result, by_block, _WIENER, basis, monitor)
+    if not coarser or min(noisy.shape[-2:]) < 4 * BLOCK:
+        return result
+    with monitor.part(0.76, 1):
+        variance = scales.halve_positive(variance)
+        halves = scales.halve(noisy), scales.halve(guide), variance, scales.halve_density(density)
+        correction = _refine(*halves, coarser - 1, monitor) - scales.halve(result)
+    # A small difference is noise that this scale left; a large one is detail that the other lost.
+    low = density[:, FREQUENCIES < np.pi / 4][..., FREQUENCIES < np.pi / 4].mean(axis=(1, 2))
+    allowed = (_LARGEST_CORRECTION**2 * low).astype(np.float32)[:, None, None, None] * variance
+    correction /= 1 + correction**2 / allowed
+    result += scales.double(correction, result.shape)
     return result
 
 
@@ -103,7 +103,7 @@ def _filter(
 ) -> Planes:
     sums, weights = np.zeros_like(noisy), np.zeros_like(noisy)
     images = Images(searchable(searched), noisy, guide, variance, sums, weights)
-    radii = (0, T["ry"]) if len(searched) == 1 else (PLANE_REACH, 2)
+    radii = (0, 12) if len(searched) == 1 else (PLANE_REACH, 2)
 
     def run(corners: NDArray[np.int64]) -> None:
         monitor.tick()
@@ -136,24 +136,14 @@ def _rounds(shape: tuple[int, ...]) -> list[list[NDArray[np.int64]]]:
     ]
 
 
-def _basis(matrix: Floats, density: Floats) -> Basis:
+def _basis(density: Floats) -> Basis:
     shifts = np.cos(np.outer(np.arange(LAGS), FREQUENCIES))
     shifts[-1] = 0
-    along = (shifts[:, None] * response(matrix) / len(FREQUENCIES)).reshape(-1, len(FREQUENCIES))
+    along = (shifts[:, None] * response(COSINES) / len(FREQUENCIES)).reshape(-1, len(FREQUENCIES))
     covariances = (along @ density @ along.T).reshape(-1, LAGS, BLOCK, LAGS, BLOCK).swapaxes(2, 3)
     variances = covariances[:, 0, 0]
     correlations = covariances / variances[:, None, None]
     if np.allclose(correlations, correlations[0], atol=1e-3):
         correlations = correlations[:1]
-    tables = map(lanes.transform_table, (matrix, np.linalg.inv(matrix)))
+    tables = map(lanes.transform_table, (COSINES, COSINES.T))
     return Basis(*map(lanes.aligned, (*tables, variances, correlations)))
-
-
-@cache
-def _wavelets() -> Floats:
-    """A second basis: a guide made in the basis that it guides would confirm its own errors."""
-    bands = [np.eye(BLOCK)]
-    for _ in range(3):
-        bands[:1] = pywt.dwt(bands[0], "bior1.5", "periodization", axis=0)
-    matrix = np.concatenate(bands)
-    return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)

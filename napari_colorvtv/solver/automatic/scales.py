@@ -5,7 +5,6 @@ import numpy as np
 from napari_colorvtv.solver.jit import kernel
 from napari_colorvtv.solver.method import Planes
 from napari_colorvtv.solver.noise.frequencies import (
-    BLOCK,
     FREQUENCIES,
     Floats,
     interpolation,
@@ -17,7 +16,7 @@ _OFFSETS = (np.arange(12) - 5.5) / 2
 _LANCZOS = np.sinc(_OFFSETS) * np.sinc(_OFFSETS / 3)
 _LANCZOS /= _LANCZOS.sum()
 # Softer than the way down: the highest frequencies of the small image are its least reliable.
-_UP = np.array([0, 0, 0, 0, 1, 3, 3, 1, 0, 0, 0, 0]) / 8
+_DOUBLING = np.array([[5, 10, 1], [1, 10, 5]]) / 16
 
 
 def halve(image: Planes) -> Planes:
@@ -29,18 +28,12 @@ def halve_positive(image: Planes) -> Planes:
 
 
 def double(image: Planes, shape: tuple[int, ...]) -> Planes:
-    phases = np.zeros((2, 7))
-    phases[0, :6], phases[1, 1:] = 2 * _UP[::2], 2 * _UP[1::2]
-    return _resample(image, phases, 1, -3, shape[-2:])
+    return _resample(image, _DOUBLING, 1, -1, shape[-2:])
 
 
 def box_means(image: Planes, side: int, start: int) -> Planes:
     """The mean of the square that begins `start` samples after each one."""
     return _resample(image, np.full((1, side), 1 / side), 1, start, image.shape[-2:])
-
-
-def block_means(image: Planes) -> Planes:
-    return box_means(image, BLOCK, 0)
 
 
 def halve_density(density: Floats) -> Floats:
@@ -54,7 +47,9 @@ def _half_shape(image: Planes) -> tuple[int, ...]:
     return tuple((size + 1) // 2 for size in image.shape[-2:])
 
 
-def _resample(image: Planes, phases: Floats, step: int, start: int, shape: tuple[int, ...]) -> Planes:
+def _resample(
+    image: Planes, phases: Floats, step: int, start: int, shape: tuple[int, ...]
+) -> Planes:
     """Along both axes, output n is phases[n % P] times the inputs from start + step·(n // P) on."""
     planes = np.ascontiguousarray(image, np.float32).reshape(-1, *image.shape[-2:])
     out, taps = np.empty((len(planes), *shape), np.float32), phases.astype(np.float32)

@@ -1,6 +1,6 @@
 """Filter groups of similar blocks in a transform across their rows, columns and members."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ from napari_colorvtv.solver.noise.frequencies import BLOCK
 Table = NDArray[np.float32]
 
 LAGS = 16
-"""Blocks that lie this far apart share no noise."""
+"""Blocks share noise at fewer than this many offsets along an axis; the last stands for none."""
 
 _HALF = np.float32(0.5**0.5)
 _TAPER = np.outer(np.kaiser(BLOCK, 2), np.kaiser(BLOCK, 2)).astype(np.float32)
@@ -43,7 +43,6 @@ class Rule(NamedTuple):
     """Wiener's rule takes trust·g² for the signal's energy."""
     threshold: float
     """If positive, y is kept whole where y² + trust·g² > threshold·v, and else dropped."""
-    pooling: float
 
 
 class Basis(NamedTuple):
@@ -108,16 +107,12 @@ def filter_cell(
 
 
 @kernel
-def _shrink(values: Table, guides: Table, factors: Table, noise: object, rule: Rule) -> float:
+def _shrink(values: Table, guides: Table, factors: Table, noise: Any, rule: Rule) -> float:
     """Shrink `values` in place, and return the noise that is left in them."""
     left = noise * (0.5 / LANES)
-    pooled = lanes.zeros()
-    for member in range(1, len(values)):
-        pooled = pooled + load(guides, member) * load(guides, member)
-    pooled = pooled * (rule.pooling / (len(values) - 1))
     for member in range(len(values)):
         value, guide = load(values, member), load(guides, member)
-        energy, variance = guide * guide * rule.trust + pooled, noise * load(factors, member)
+        energy, variance = guide * guide * rule.trust, noise * load(factors, member)
         if rule.threshold > 0:
             kept = lanes.exceeds(value * value + energy, variance * rule.threshold)
         else:

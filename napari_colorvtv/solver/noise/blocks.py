@@ -16,7 +16,9 @@ _FILL_VALUES = 3
 _LINE = 16
 
 
-def cut_windows(sample: Sequence[Planes], *, hide_fill: bool = True) -> tuple[NDArray[np.float32], float]:
+def cut_windows(
+    sample: Sequence[Planes], *, hide_fill: bool = True
+) -> tuple[NDArray[np.float32], float]:
     """Return (channels, count, height, width) windows, and how often they cover each sample.
 
     They are 8 × 8 where the image allows. Padding and masked regions become NaN.

@@ -17,10 +17,14 @@ from napari_colorvtv.solver.noise.white import HIGH, RADIUS, band_mean
 LOWEST = (RADIUS > 0) & (RADIUS < 2.1)
 _LOW = (RADIUS > 2.1) & (RADIUS < 4.2)
 _UPPER = (RADIUS > 4.2) & ~HIGH
+_INNER, _OUTER = (RADIUS > 1.9) & (RADIUS < 2.9), (RADIUS > 2.9) & (RADIUS < 4.2)
 _JUDGED = (RADIUS > 1) & (RADIUS < 5.1)
 # Stationary noise is independent between these two halves of the frequencies.
 _ODD = np.add(*np.divmod(np.arange(BLOCK**2), BLOCK)) % 2 == 1
 
+LEAST_FALL = 0.2
+"""A spectrum whose logarithm falls by less is white."""
+_ROUNDNESS = 1.6  # The logarithm of a spectrum falls like this power of the frequency.
 _BINS = 6
 _TINY = 1e-20
 
@@ -44,20 +48,52 @@ class Floor(NamedTuple):
     def rise(self) -> float:
         return max(1.0, _geometric_mean(self.rises, self.trust))
 
-    def spectrum(self) -> Floats:
-        shape = np.average(self.spectra / self.heights[:, None], axis=0, weights=self.trust)
-        return _level_off(shape * _geometric_mean(self.heights, self.trust))
+    @property
+    def height(self) -> float:
+        return _geometric_mean(self.heights, self.trust)
 
-    def is_colored(self, *, minor: bool) -> bool:
-        """Whether the spectrum falls by more than texture with this rise would explain.
+    def measured(self) -> Floats:
+        shape = np.average(self.spectra / self.heights[:, None], axis=0, weights=self.trust)
+        return shape * self.height
+
+    def spectrum(self, *, minor: bool = False) -> Floats:
+        """What was measured, less the shading that even flat blocks hold at low frequencies.
+
+        Noise of short reach has a rounded peak, so the fall between two bands bounds all below.
+        The upper pair tells nothing where the noise has died out in it, as is usual in a `minor`
+        source such as chrominance.
+        """
+        spectrum, mean = self.measured(), np.inf
+        levels_off = self.fall() < 0.7 * np.log(spectrum[_LOW].mean() / spectrum[_UPPER].mean())
+        pairs = [(_INNER, _OUTER)] if minor or levels_off else [(_LOW, _UPPER), (_INNER, _OUTER)]
+        reach = RADIUS if minor else RADIUS**_ROUNDNESS
+        for inner, outer in pairs:
+            near, far = np.log(spectrum[inner]).mean(), np.log(spectrum[outer]).mean()
+            start, stop = reach[inner].mean(), reach[outer].mean()
+            limit = np.exp(near + max(near - far, 0) * (start - reach) / (stop - start))
+            spectrum = np.where(reach < start, np.minimum(spectrum, limit), spectrum)
+            mean = min(mean, limit[0])
+        # The blocks' means are all structure, so their noise is only ever continued from above.
+        lowest = spectrum[[1, BLOCK]].mean()
+        spectrum[0] = np.clip(mean, lowest, 2.5 * lowest)
+        return spectrum
+
+    def fall(self, *, minor: bool = False) -> float:
+        """The logarithm of the factor by which the spectrum falls toward the highest band.
 
         Blurred structure under white noise falls too, but only at low frequencies. These count
-        only in a `minor` source, such as chrominance, which holds little structure.
+        only in a `minor` source.
         """
-        spectrum = self.spectrum()
+        spectrum = self.measured()
         low, upper, high = (np.log(spectrum[band].mean()) for band in (_LOW, _UPPER, HIGH))
-        fall = max(upper - high, (low - high) / 2) if minor else upper - high
-        return fall > 0.2 + 2.5 * np.log(self.rise)
+        return float(max(upper - high, (low - high) / 2) if minor else upper - high)
+
+    def is_colored(self, *, minor: bool = False, independent: bool = False) -> bool:
+        """Whether the spectrum falls by more than texture with this rise would explain.
+
+        Less is asked of a channel that is `independent` of the others, as texture seldom is.
+        """
+        return self.fall(minor=minor) > LEAST_FALL + (2 if independent else 4.5) * np.log(self.rise)
 
 
 def measure_floor(level: Floats, coefficients: NDArray[np.float32]) -> Floor:
@@ -80,21 +116,6 @@ def measure_floor(level: Floats, coefficients: NDArray[np.float32]) -> Floor:
     return Floor(
         level[members].mean(axis=1), spectra + _TINY, np.exp(logs[0]), np.exp(logs[2] - logs[1])
     )
-
-
-def _level_off(spectrum: Floats) -> Floats:
-    """Continue a spectrum to the lowest frequencies, where shading hides it even in flat blocks.
-
-    Noise of short reach has a rounded peak: its logarithm is at most linear in the frequency.
-    """
-    inner, outer = (RADIUS > 1.9) & (RADIUS < 2.9), (RADIUS > 2.9) & (RADIUS < 4.2)
-    near, far = (np.log(spectrum[ring]).mean() for ring in (inner, outer))
-    slope = max(near - far, 0) / (RADIUS[outer].mean() - RADIUS[inner].mean())
-    limit = np.exp(near + slope * (RADIUS[inner].mean() - RADIUS))
-    result = np.where(RADIUS < 1.9, np.minimum(spectrum, limit), spectrum)
-    result[0] = min(limit[0], result[1] * result[BLOCK] / result[BLOCK + 1])
-    result[0] = max(result[0], result[1], result[BLOCK])
-    return result
 
 
 def _geometric_mean(values: Floats, weights: Floats) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from napari_colorvtv.solver.noise.frequencies import Floats
 
 _SIGNIFICANCE = 5.0  # Standard errors.
-_RELEVANCE = 0.06  # The variance's spread over the image, relative to its mean.
+_RELEVANCE = 0.4  # The variance's range over the image, relative to its mean.
 
 
 class Line(NamedTuple):
@@ -32,7 +32,6 @@ def fit_line(level: Floats, variance: Floats, weights: Floats, center: float) ->
     flat = Line(center, float(np.average(variance, weights=weights)), 0.0)
     if flat.variance <= 0:
         return flat
-    spread = np.sqrt(np.cov(level, aweights=weights, ddof=0))
     line = flat
     for _ in range(4):
         precision = weights / np.maximum(line.at(level) / flat.variance, 0.05) ** 2
@@ -46,4 +45,4 @@ def fit_line(level: Floats, variance: Floats, weights: Floats, center: float) ->
         if line.variance <= 0:
             return flat
     certain = gain * np.sqrt(leverage) > _SIGNIFICANCE * flat.variance
-    return line if certain and gain * spread > _RELEVANCE * flat.variance else flat
+    return line if certain and gain * np.ptp(level) > _RELEVANCE * flat.variance else flat

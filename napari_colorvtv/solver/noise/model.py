@@ -8,7 +8,13 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from napari_colorvtv.solver.method import Planes
-from napari_colorvtv.solver.noise.frequencies import BLOCK, FREQUENCIES, Floats, interpolation, power_density
+from napari_colorvtv.solver.noise.frequencies import (
+    BLOCK,
+    FREQUENCIES,
+    Floats,
+    interpolation,
+    power_density,
+)
 from napari_colorvtv.solver.parameters import Array, Number, Value, parameter
 
 _LEVELS = Number("", low=0, many=True)
@@ -151,10 +157,13 @@ class NoiseModel(Value, key="noise"):
             "is correlated between channels": (
                 self.correlation is not None and self._gray_share() >= 0.2
             ),
-            "is clipped": np.isfinite(self._limits()).any(),
+            "is cut off at the ends of the range": np.isfinite(self._limits()).any(),
             f"has {100 * self.hot_pixels:.2g} % hot pixels": self.hot_pixels > 0,
         }
-        *others, last = [text for text, holds in traits.items() if holds] or ["is white and even"]
+        found = [text for text, holds in traits.items() if holds]
+        if not any(self.gain) and self.curve is None and self.spectrum is None:
+            found.insert(0, "is the same at every brightness")
+        *others, last = found
         listed = f"{', '.join(others)} and {last}" if others else last
         return f"The noise (σ = {level}) {listed}."
 
@@ -245,7 +254,10 @@ class NoiseModel(Value, key="noise"):
         model = self._given(self, len(planes))
         draw = rng.standard_normal(planes.shape, np.float32)
         if model.spectrum is not None and planes.ndim > 2:
-            rows, columns = (interpolation(np.arange(size) * np.pi / size, FREQUENCIES) for size in planes.shape[-2:])
+            rows, columns = (
+                interpolation(np.arange(size) * np.pi / size, FREQUENCIES)
+                for size in planes.shape[-2:]
+            )
             for source, density in zip(draw, power_density(model.spectrum), strict=True):
                 power = rows @ density @ columns.T
                 source *= np.sqrt(power / power.mean())

@@ -8,6 +8,9 @@ from napari_colorvtv.solver.method import Planes
 from napari_colorvtv.solver.noise.model import NoiseModel
 
 _DEVIATIONS = 6.0
+_RAREST = 2e-5
+_LIFT = 0.05  # Of an outlier's height.
+_NEIGHBORS = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)
 # A spot drawn by the optics lifts its nearest neighbors above the diagonal ones. It passes this
 # test down to a Gaussian width of 0.6 pixels.
 _ISOLATION = np.float32(4.0)
@@ -28,6 +31,24 @@ def find_outliers(planes: Planes, model: NoiseModel) -> tuple[tuple[NDArray[np.i
         indices.append(found[far] + channel * plane.size)
         suggestions.append(suggestion[far])
     return np.unravel_index(np.concatenate(indices), planes.shape), np.concatenate(suggestions)
+
+
+def outlier_share(windows: Planes, model: NoiseModel, coverage: float) -> float:
+    """The share of hot and dead pixels in these windows, or 0 if they could be fine detail.
+
+    Detail has passed through the optics, and raises the four nearest neighbors too.
+    """
+    if min(windows.shape[2:]) < 3 or not any(model.sigma):
+        return 0.0
+    (channel, window, y, x), suggested = find_outliers(windows, model)
+    share = len(suggested) / windows[..., 1:-1, 1:-1].size
+    if len(suggested) < 4 * coverage or share < _RAREST:
+        return 0.0
+    around = np.array([windows[channel, window, y + dy, x + dx] for dy, dx in _NEIGHBORS])
+    height = windows[channel, window, y, x] - suggested
+    lift = (around[:4].mean(axis=0) - around[4:].mean(axis=0)) / height
+    lift = lift[np.isfinite(lift)]
+    return share if lift.size and abs(np.median(lift)) < _LIFT else 0.0
 
 
 @kernel

@@ -31,6 +31,9 @@ class Bands(NamedTuple):
     middle: Floats
     high: Floats
 
+    def of(self, blocks: NDArray[np.bool_]) -> "Bands":
+        return Bands(*(values[blocks] for values in self))
+
 
 def cosine_coefficients(windows: NDArray[np.float32]) -> tuple[Floats, NDArray[np.float32]]:
     """The mean of each block, and the 64 coefficients of the rest."""
@@ -48,11 +51,11 @@ def bands_of(level: Floats, coefficients: NDArray[np.float32]) -> Bands:
     return Bands(level, band_mean(energy, _MIDDLE), band_mean(energy, HIGH))
 
 
-def flatness(bands: Bands, line: Line) -> Floats:
+def _flatness(bands: Bands, line: Line) -> Floats:
     """Near 1 for blocks whose middle band holds no more than this noise, else near 0."""
     excess = bands.middle / line.at(bands.level)
     limit = max(1.0, np.quantile(excess, max(_LEAST_SHARE, min(0.5, 20 / len(excess)))))
-    return 1 / (1 + np.minimum(excess / limit, 1e3) ** 8)
+    return 1 / (1 + np.square(np.square(np.square(np.minimum(excess / limit, 1e3)))))
 
 
 def white_line(bands: Bands, coverage: float, *, even: bool = False) -> Line:
@@ -66,7 +69,7 @@ def white_line(bands: Bands, coverage: float, *, even: bool = False) -> Line:
         line = fit_line(levels, bands.high, weights * freedom, center)
         if line.variance <= 0:
             return line
-        weights = flatness(bands, line)
+        weights = _flatness(bands, line)
     # Where even the flattest blocks are textured, some of that texture is in the high band.
     excess = np.average(bands.middle / line.at(bands.level), weights=weights) - 1
     return line.times(float(np.clip(1 - _TEXTURE_FALL * excess, 0.4, 1)))

@@ -1,0 +1,71 @@
+"""The noise of one channel, taken by itself."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.solver.noise import white
+from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
+from napari_colorvtv.solver.noise.gaps import line_from_residuals
+from napari_colorvtv.solver.noise.line import Line
+
+Limits = tuple[float | None, float | None]
+
+FEWEST_BLOCKS = 48
+_RESOLUTION = 3e-7  # Of the largest value, which is about 1: below it lies float32's rounding.
+_MOST_CLIPPED = 0.6
+
+
+class Channel(NamedTuple):
+    """What the blocks of one channel show. Only those that are `usable` hold meaningful values."""
+
+    usable: NDArray[np.bool_]
+    level: Floats
+    coefficients: NDArray[np.float32]
+    line: Line
+    """The noise, if it is white."""
+
+    def standardized(self, blocks: NDArray[np.bool_]) -> NDArray[np.float32]:
+        deviation = np.sqrt(self.line.at(self.level[blocks]), dtype=np.float32)
+        return self.coefficients[blocks] / deviation[:, None]
+
+
+def measure_channel(windows: NDArray[np.float32], limits: Limits, coverage: float) -> Channel:
+    values = windows.reshape(len(windows), -1)
+    usable = np.isfinite(values.sum(axis=1)) & (windows.shape[1:] == (BLOCK, BLOCK))
+    if usable.sum() < FEWEST_BLOCKS:
+        return _without_blocks(line_from_residuals(windows), len(windows))
+    level, coefficients = white.cosine_coefficients(windows)
+    bands = white.bands_of(level, coefficients)
+    line = white.white_line(bands.of(usable), coverage)
+
+    if limits[0] is not None and counts_from(limits[0], line):
+        limits = None, limits[1]
+    cut = np.zeros((2, len(values)))
+    for share, limit in zip(cut, limits, strict=True):
+        if limit is not None:
+            share += np.count_nonzero(values == limit, axis=1) / values.shape[1]
+    clipped = usable & cut.any(axis=0)
+    if (
+        clipped.any()
+        and (rest := usable & (cut.sum(axis=0) < _MOST_CLIPPED)).sum() >= FEWEST_BLOCKS
+    ):
+        usable, loss = rest, np.ones(len(values))
+        loss[clipped] = white.clipping_loss(*cut[:, clipped])
+        coefficients[clipped] /= np.sqrt(loss[clipped, None])
+        restored = white.Bands(level, bands.middle / loss, bands.high / loss)
+        line = white.white_line(restored.of(usable), coverage)
+    if line.variance <= _RESOLUTION**2:
+        return _without_blocks(line, len(windows))
+    return Channel(usable, level, coefficients, line)
+
+
+def counts_from(limit: float, line: Line) -> bool:
+    """Whether the samples at the lower limit are pixels without a photon, rather than clipped."""
+    return line.variance + line.gain * (limit - line.level) < 0.5 * line.gain**2 and line.gain > 0
+
+
+def _without_blocks(line: Line, count: int) -> Channel:
+    line = line if line.variance > _RESOLUTION**2 else line.times(0)
+    return Channel(np.zeros(count, bool), np.empty(0), np.empty((0, BLOCK**2), np.float32), line)

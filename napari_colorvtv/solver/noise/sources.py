@@ -1,0 +1,168 @@
+"""Split the noise of all channels into independent sources, each with a spectrum of its own."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.solver.noise import white
+from napari_colorvtv.solver.noise.channel import FEWEST_BLOCKS, Channel, Limits
+from napari_colorvtv.solver.noise.colored import LEAST_FALL, LOWEST, Floor, measure_floor
+from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
+from napari_colorvtv.solver.noise.gaps import line_from_residuals
+from napari_colorvtv.solver.noise.line import Line, fit_line
+
+_FEWEST_FOR_SPECTRUM = 150  # Blocks that do not overlap.
+_CORRELATED = 0.15
+_ABOVE_SHADING = white.RADIUS > 2.1
+_SHARP_FLOOR = 1.1  # The rise below which a source is taken for noise alone.
+# A sensor's channels are independent, and demosaicing keeps them so at low frequencies. There,
+# gray has at most this many times the noise of color, and color this many times that of gray.
+_GRAY_EXCESS, _COLOR_EXCESS = 5.0, 2.0
+
+
+class Fit(NamedTuple):
+    lines: list[Line]
+    sources: Floats
+    """A row of unit length for each channel, and a column for each source."""
+    spectrum: Floats
+    """(sources, 64), with a mean of 1."""
+
+
+def fit_sources(
+    channels: list[Channel], windows: NDArray[np.float32], limits: Limits, coverage: float
+) -> Fit:
+    shared = np.logical_and.reduce([channel.usable for channel in channels])
+    if len(channels) == 1 or shared.sum() < FEWEST_BLOCKS:
+        return _fit_apart(channels, coverage)
+    standardized = np.stack([channel.standardized(shared) for channel in channels])
+    flat, moments = _flattest(standardized)
+    # Texture is correlated between channels too. Where there is some, it is set apart by
+    # measuring each direction alone, and so cannot cancel a correlation of the opposite sign.
+    broad = _moments(standardized[:, flat][..., _ABOVE_SHADING])
+    chance = 4 * np.sqrt(coverage / (len(flat) * white.HIGH.sum()))
+    if max(map(_largest_correlation, (moments, broad))) < max(_CORRELATED, chance):
+        return _fit_apart(channels, coverage, independent=True)
+    enough = shared.sum() >= _FEWEST_FOR_SPECTRUM * coverage
+    if enough and (fit := _fit_colored(channels, shared, flat)):
+        return fit
+
+    directions, variances = np.linalg.eigh(moments)[1], np.zeros(len(channels))
+    for index, source in enumerate(_project(directions, standardized)):
+        bands = white.bands_of(np.zeros(len(source)), source)
+        variances[index] = white.white_line(bands, coverage, even=True).variance
+    if variances[0] < 0.4 * variances[-1] and limits != (None, None):
+        known = windows[:, shared]
+        clipped = np.logical_or.reduce([known == limit for limit in limits if limit is not None])
+        if clipped.mean() > 1e-3:
+            known[clipped] = np.nan
+            known /= np.sqrt([channel.line.variance for channel in channels])[:, None, None, None]
+            directions, variances[0] = _quietest(known, flat, directions, variances[0])
+    sources = directions * np.sqrt(variances)
+    lengths = np.linalg.norm(sources, axis=1)
+    lines = [channel.line.times(size**2) for channel, size in zip(channels, lengths, strict=True)]
+    correlated = _largest_correlation(sources @ sources.T) >= max(_CORRELATED, chance)
+    sources = sources / lengths[:, None] if correlated and lengths.all() else np.eye(len(lines))
+    return Fit(lines, sources, np.ones((len(lines), BLOCK**2)))
+
+
+def _flattest(coefficients: NDArray[np.float32]) -> tuple[NDArray[np.intp], Floats]:
+    """The flattest fifth of the blocks, and the moments of their highest frequencies.
+
+    A second round weighs each direction by its noise, so that texture shows in a quiet one.
+    """
+    count, whitened = max(coefficients.shape[1] // 5, FEWEST_BLOCKS), coefficients
+    for last in (False, True):
+        energy = white.band_mean(np.square(whitened), ~white.HIGH).sum(axis=0)
+        flat = np.argsort(energy, kind="stable")[:count]
+        moments = _moments(coefficients[:, flat][..., white.HIGH])
+        sizes, directions = np.linalg.eigh(moments)
+        if last or sizes[0] >= 0.7 * sizes[-1]:
+            break
+        whitened = _project(directions / np.sqrt(np.maximum(sizes, 0.02 * sizes[-1])), coefficients)
+    return flat, moments
+
+
+def _quietest(
+    unclipped: NDArray[np.float32], flat: NDArray[np.intp], directions: Floats, variance: float
+) -> tuple[Floats, float]:
+    """Measure the first direction again without the clipped pixels, which spill noise into it."""
+    steps = np.diff(unclipped[:, flat]).reshape(len(unclipped), -1)
+    steps = steps[:, np.isfinite(steps).all(axis=0)]
+    if steps.shape[1] < FEWEST_BLOCKS * BLOCK:
+        return directions, variance
+    for _ in range(2):  # Edges would tilt the direction.
+        across = np.abs(_project(directions[:, :1], steps)[0])
+        quietest = np.linalg.eigh(_moments(steps[:, across <= 3 * np.median(across)]))[1][:, :1]
+        directions = np.linalg.qr(np.hstack([quietest, directions[:, 1:]]))[0]
+    source = _project(directions[:, :1], unclipped)[0]
+    return directions, min(variance, line_from_residuals(source, even=True).variance)
+
+
+def _fit_apart(channels: list[Channel], coverage: float, *, independent: bool = False) -> Fit:
+    lines, spectrum = [], np.ones((len(channels), BLOCK**2))
+    for index, channel in enumerate(channels):
+        line, level = channel.line, channel.level[channel.usable]
+        if len(level) >= _FEWEST_FOR_SPECTRUM * coverage:
+            floor = measure_floor(level, channel.standardized(channel.usable))
+            if floor.is_colored(independent=independent):
+                power = floor.spectrum() / floor.rise
+                spectrum[index] = power / power.mean()
+                line = _line_of_floor(floor, line, power.mean())
+        lines.append(line)
+    return Fit(lines, np.eye(len(channels)), spectrum)
+
+
+def _line_of_floor(floor: Floor, guess: Line, power: float) -> Line:
+    """Correct the line by which the blocks were standardized to what their floor shows."""
+    variances = power * floor.heights / floor.height * guess.at(floor.levels)
+    return fit_line(floor.levels, variances, 8 * floor.trust, guess.level)
+
+
+def _fit_colored(
+    channels: list[Channel], shared: NDArray[np.bool_], flat: NDArray[np.intp]
+) -> Fit | None:
+    """Noise as a camera leaves it, if it is such: gray and color differ in their spectra."""
+    coefficients = np.stack([channel.coefficients[shared] for channel in channels])
+    sizes, directions = np.linalg.eigh(_moments(coefficients[:, flat][..., _ABOVE_SHADING]))
+    present = sizes > 1e-4 * sizes[-1]
+    level = np.mean([channel.level[shared] for channel in channels], axis=0)
+    *sources, strongest = _project(directions[:, present], coefficients)
+    main = measure_floor(level, strongest)
+    if main.fall() < LEAST_FALL:  # Beside plainly white noise, whatever falls is texture.
+        return None
+    minors = [measure_floor(level, source) for source in sources]
+    if not (main.is_colored() or any(floor.is_colored(minor=True) for floor in minors)):
+        return None
+    spectra = np.array([*(floor.spectrum(minor=True) for floor in minors), main.spectrum()])
+    # The rise that all sources share comes from uneven noise. What one has beyond it is texture.
+    common = min(floor.rise for floor in (main, *minors)) if minors else np.sqrt(main.rise)
+    spectra[-1] *= (common / main.rise) ** 2
+    if minors and main.rise > _SHARP_FLOOR:
+        coarse = spectra[:, LOWEST].mean(axis=1)
+        spectra[-1] *= min(1, _GRAY_EXCESS * np.exp(np.log(coarse[:-1]).mean()) / coarse[-1])
+        spectra[:-1] = np.minimum(spectra[:-1], _COLOR_EXCESS * spectra[-1].max())
+    power, spectrum = np.zeros(len(channels)), np.ones((len(channels), BLOCK**2))
+    power[present] = spectra.mean(axis=1)
+    spectrum[present] = spectra / power[present, None]
+    mixing = directions * np.sqrt(power)
+    sigma = np.linalg.norm(mixing, axis=1)
+    if not sigma.all():
+        return None
+    lines = [Line(c.line.level, size**2, 0.0) for c, size in zip(channels, sigma, strict=True)]
+    return Fit(lines, mixing / sigma[:, None], spectrum)
+
+
+def _project(directions: Floats, values: NDArray[np.float32]) -> NDArray[np.float32]:
+    return np.einsum("ck,c...->k...", directions.astype(np.float32), values)
+
+
+def _moments(values: NDArray[np.float32]) -> Floats:
+    # einsum adds in a fixed order, whatever threads the linear algebra library has.
+    samples = values.reshape(len(values), -1).astype(float)
+    return np.einsum("an,bn->ab", samples, samples) / samples.shape[1]
+
+
+def _largest_correlation(covariance: Floats) -> float:
+    deviations = np.sqrt(np.diag(covariance)) + 1e-30
+    return float(np.abs(np.triu(covariance / np.outer(deviations, deviations), 1)).max())
