@@ -64,6 +64,26 @@ def test_an_imagej_file_keeps_every_entry(tmp_path):
         assert b.pages[0].resolution == a.pages[0].resolution
 
 
+def test_a_script_s_own_description_is_understood_and_kept(tmp_path):
+    entries = {"axes": "ZYX", "spacing": 0.5, "unit": "um", "dose": [1, 2]}
+    data = np.zeros((5, 8, 9), np.int64)
+    tifffile.imwrite(
+        tmp_path / "a.tif", data, resolution=(8, 8), resolutionunit=1, metadata=entries
+    )
+    write_image(tmp_path / "b.tif", image := read_image(tmp_path / "a.tif"))
+    assert image.metadata.spacing == (0.5, 0.125, 0.125)
+    with tifffile.TiffFile(tmp_path / "a.tif") as a, tifffile.TiffFile(tmp_path / "b.tif") as b:
+        assert b.shaped_metadata == a.shaped_metadata
+        assert b.pages[0].resolution == a.pages[0].resolution
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.ome.tif", "a.zarr"])
+def test_big_endian_pixels(tmp_path, name):
+    data = np.arange(600, dtype=">u2").reshape(20, 30)
+    write_image(tmp_path / name, ImageFile(data, Metadata(axes="YX")))
+    np.testing.assert_array_equal(np.asarray(read_image(tmp_path / name).data), data)
+
+
 def test_ome_positions_stay_separate_images(tmp_path):
     data = RNG.integers(0, 255, (2, 2, 8, 9), np.uint8)
     with tifffile.TiffWriter(tmp_path / "a.ome.tif") as file:

@@ -24,7 +24,7 @@ from napari_colorvtv.files.model import (
     parse_json_object,
     positive,
 )
-from napari_colorvtv.files.tiff import appearance, imagej, ome, soundness
+from napari_colorvtv.files.tiff import appearance, imagej, ome, shaped, soundness
 from napari_colorvtv.files.tiff.lazy import open_lazily
 
 PROVENANCE_TAG = 65271
@@ -189,6 +189,8 @@ class _Source:
             format="tiff",
             native=native,
         )
+        if series.kind == "shaped" and index < len(described := self.file.shaped_metadata or ()):
+            metadata = shaped.describe(described[index], metadata)
         if self.file.is_imagej:
             metadata = imagej.describe(self.file, metadata, count)
         channels = list(metadata.channels or [Channel()] * count)

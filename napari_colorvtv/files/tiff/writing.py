@@ -9,9 +9,9 @@ import numpy as np
 import tifffile
 
 from napari_colorvtv.files import units
-from napari_colorvtv.files.model import PRODUCT, UNNAMED, FileError, Header, Metadata, reorder
+from napari_colorvtv.files.model import PRODUCT, FileError, Header, Metadata, reorder
 from napari_colorvtv.files.picture import pixels_per
-from napari_colorvtv.files.tiff import imagej, ome
+from napari_colorvtv.files.tiff import imagej, ome, shaped
 from napari_colorvtv.files.tiff.reading import PROVENANCE_TAG
 
 PYRAMID_SIDE = 8192
@@ -32,7 +32,13 @@ def check(header: Header, as_ome: bool) -> None:
 
 def write(path: Path, levels: Sequence[Any], metadata: Metadata, as_ome: bool) -> None:
     """Write NumPy or dask arrays, the full image and then any pyramid, a piece at a time."""
-    header = Header(levels[0].shape, levels[0].dtype, metadata)
+    if levels[0].dtype == bool and not (
+        _is_loaded(levels[0]) and metadata.axes.endswith("YX") and "S" not in metadata.axes
+    ):
+        levels = [
+            level * np.uint8(255) for level in levels
+        ]  # tifffile packs whole gray planes only.
+    header = Header(levels[0].shape, levels[0].dtype.newbyteorder("="), metadata)
     kind = "ome-tiff" if as_ome else _kind(header)
     separate = kind != "imagej" and metadata.native.get("separate_images", False)
     if separate:
@@ -50,7 +56,9 @@ def _kind(header: Header) -> str:
     shape, _, metadata = header
     is_slide = max(shape) > PYRAMID_SIDE and metadata.format != "imagej"
     has_more_than_tags = metadata.channels or set(metadata.scale) - set("YX")
-    if metadata.format == "imagej" or has_more_than_tags or metadata.format == "ome-tiff":
+    if metadata.format in ("imagej", "ome-tiff") or (
+        has_more_than_tags and metadata.format != "tiff"
+    ):
         if metadata.format != "ome-tiff" and not is_slide and imagej.can_hold(header):
             return "imagej"
         if _ome_can_hold(header):
@@ -90,10 +98,7 @@ def _write_image(
         named = replace(metadata, axes=metadata.axes.replace("I", "Q"))
         options |= ome.write_options(header._replace(metadata=named), index)
     else:
-        options["description"] = metadata.native.get("description", "").encode() or None
-        options["metadata"] = {"axes": metadata.axes}
-        if options["description"] and not set(metadata.axes) - set("YXS" + UNNAMED):
-            options["metadata"] = None
+        options |= shaped.write_options(metadata)
     if len(levels) > 1:
         options["subifds"] = len(levels) - 1
         layout |= {"tile": (_TILE, _TILE), "compression": "zlib"}
@@ -102,7 +107,8 @@ def _write_image(
     for number, level in enumerate(levels):
         pieces = level if _is_loaded(level) else _pieces(level, metadata.axes, "tile" in layout)
         own = {"subfiletype": 1, "metadata": None} if number else options | {"extratags": tags}
-        file.write(pieces, shape=level.shape, dtype=level.dtype, **layout, **own)
+        dtype = level.dtype.newbyteorder("=")
+        file.write(pieces, shape=level.shape, dtype=dtype, **layout, **own)
 
 
 def _layout(header: Header, kind: str) -> dict[str, Any]:
