@@ -90,6 +90,7 @@ def first_use(viewer: Any, image: np.ndarray) -> None:
     viewer.window.remove_dock_widget(widget.native)
     wait_until(lambda: not working())
     viewer.layers.clear()
+    pause(0.3)
 
 
 def slider_latency(viewer: Any, widget: Any, slider: Any) -> list[float]:
@@ -142,6 +143,7 @@ def previews(viewer: Any, image: np.ndarray) -> None:
             print(f"  {label:29}{figures} {median / bare:6.1f} {1e3 * stopping:7.0f}")
         viewer.window.remove_dock_widget(widget.native)
     viewer.layers.clear()
+    pause(0.3)
 
 
 def leaks(viewer: Any, image: np.ndarray, rounds: int) -> None:

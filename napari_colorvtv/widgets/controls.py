@@ -7,7 +7,7 @@ from typing import Any
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
 from napari.layers import Image, Layer
 from qtpy.QtCore import QSize, Qt
-from qtpy.QtWidgets import QComboBox, QFrame, QProgressBar, QScrollArea, QSizePolicy
+from qtpy.QtWidgets import QComboBox, QFrame, QLabel, QProgressBar, QScrollArea, QSizePolicy
 
 from napari_colorvtv.solver.monitor import Progress
 from napari_colorvtv.widgets.layers import is_derived, is_preview, unwrap
@@ -34,13 +34,19 @@ class Row(Column):
     """Widgets side by side, after a label if one is given. All labels are equally wide."""
 
     def __init__(self, label: str | None, *widgets: Widget, help: str = "") -> None:
-        if label is not None:
-            caption = Note(label)
-            caption.native.setFixedWidth(_LABEL_WIDTH)
-            caption.native.setWordWrap(len(label) > _LABEL_LETTERS)
-            widgets = (caption, *widgets)
         super().__init__(*widgets, layout="horizontal")
-        self.tooltip = tooltip(help)
+        if label is not None:
+            add_caption(self, label, help)
+
+
+def add_caption(row: Column, label: str, help: str) -> None:
+    """A plain Qt label, because each magicgui widget takes a millisecond to make."""
+    caption = QLabel(label)
+    caption.setTextFormat(Qt.TextFormat.PlainText)
+    caption.setFixedWidth(_LABEL_WIDTH)
+    caption.setWordWrap(len(label) > _LABEL_LETTERS)
+    row.native.layout().insertWidget(0, caption)
+    row.tooltip = tooltip(help)
 
 
 class Note(Label):

@@ -12,7 +12,7 @@ from magicgui.widgets import CheckBox, LineEdit, Slider
 from psygnal import Signal
 
 from napari_colorvtv.solver.parameters import Array, Choice, Flag, Nested, Number, Parameter, Value
-from napari_colorvtv.widgets.controls import Column, LayerMenu, Menu, Row, tooltip
+from napari_colorvtv.widgets.controls import Column, LayerMenu, Menu, Row, add_caption, tooltip
 from napari_colorvtv.widgets.layers import levels
 
 FROM_RECIPE = "as in the recipe"
@@ -102,7 +102,8 @@ class NumberField(Field):
             self.text.native.setFixedWidth(66)
         parts = [self.text] if self.slider is None else [self.slider, self.text]
         several = " Separate several numbers with commas." if number.many else ""
-        super().__init__(Row(label_for(name), *parts, help=number.help + several))
+        super().__init__(*parts, layout="horizontal")
+        add_caption(self, label_for(name), number.help + several)
 
     def _get(self) -> Any:
         text = self.text.value.strip()
@@ -184,7 +185,8 @@ class ChoiceField(Field):
         self.menu = Menu()
         self.menu.offer(choices)
         self.menu.changed.connect(self._emit)
-        super().__init__(Row(label_for(name), self.menu, help=help))
+        super().__init__(self.menu, layout="horizontal")
+        add_caption(self, label_for(name), help)
 
     def _get(self) -> Any:
         return self.menu.value

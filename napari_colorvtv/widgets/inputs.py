@@ -39,17 +39,15 @@ class PSFInput(Column):
         others += [(title_of(kind), kind) for kind in kinds] + [(_FILE, _FILE)]
         self._default = others[0][1]
         self.menu = LayerMenu(viewer, others=others, follow=_named_psf if required else None)
-        self.forms = {kind: ValueForm(kind) for kind in kinds}
+        self.forms: dict[type, ValueForm] = {}
         self.file = FileEdit(filter="PSF (*.tif *.tiff *.png *.txt *.csv *.tsv);;All files (*)")
         self.file.choose_btn.text = "Browse…"
         self.center = CheckBox(text="Center it on its peak", tooltip=tooltip(_CENTER_HELP))
         self._file_row = Row("File", self.file)
-        rows = [*self.forms.values(), self._file_row, self.center]
+        rows = self._file_row, self.center
         super().__init__(Row("Blur (PSF)", self.menu, help=_PSF_HELP), *rows)
         for signal in (self.menu.changed, self.file.changed, self.center.changed):
             signal.connect(self._update)
-        for form in self.forms.values():
-            form.edited.connect(self._update)
         self._update()
 
     def reader(self) -> Reader | None:
@@ -72,8 +70,8 @@ class PSFInput(Column):
     def take(self, psf: Any) -> None:
         """Show the PSF of a recipe."""
         if isinstance(psf, GeneratedPSF):
-            self.forms[type(psf)].value = psf
             self.menu.value = type(psf)
+            self.forms[type(psf)].value = psf
         elif psf is None:
             self.menu.value = self._default
         else:
@@ -84,6 +82,10 @@ class PSFInput(Column):
 
     def _update(self, *_: Any) -> None:
         choice = self.menu.value
+        if isinstance(choice, type) and choice not in self.forms:
+            self.forms[choice] = ValueForm(choice)
+            self.forms[choice].edited.connect(self._update)
+            self.append(self.forms[choice])
         for kind, form in self.forms.items():
             form.visible = kind is choice
         self._file_row.visible = choice == _FILE
@@ -157,6 +159,7 @@ class MaskInput(Column):
         layer = self._viewer.add_labels(
             np.zeros(shape, np.uint8), name="Mask", opacity=0.5, **placement(source)
         )
+        layer.colormap = {None: "cyan", 0: "transparent"}
         layer.mode = "paint"
         self.menu.value = layer
 

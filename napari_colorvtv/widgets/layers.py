@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from napari_colorvtv.axes import SPATIAL, Axes
 from napari_colorvtv.widgets.layer_axes import guess_axes
@@ -88,8 +87,8 @@ def placement(
         translate = np.array(layer.affine.inverse(layer.data_to_world(offset[: layer.ndim])))
     if new_axis is not None:
         scale, translate = np.r_[1.0, scale], np.r_[0.0, translate]
-        rotate, affine = block_diag(1.0, rotate), block_diag(1.0, affine)
-        shear = np.r_[np.zeros(layer.ndim), shear] if shear.ndim == 1 else block_diag(1.0, shear)
+        rotate, affine = _with_first_axis(rotate), _with_first_axis(affine)
+        shear = np.r_[np.zeros(layer.ndim), shear] if shear.ndim == 1 else _with_first_axis(shear)
         units, labels = ("pixel", *units), (new_axis, *labels)
     return {
         "scale": scale,
@@ -100,6 +99,12 @@ def placement(
         "units": units,
         "axis_labels": labels,
     }
+
+
+def _with_first_axis(matrix: np.ndarray) -> np.ndarray:
+    larger = np.eye(len(matrix) + 1)
+    larger[1:, 1:] = matrix
+    return larger
 
 
 def display(layer: Any) -> dict[str, Any]:

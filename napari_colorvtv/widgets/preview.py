@@ -116,5 +116,5 @@ class Preview(Column):
         self.runner.start(work, done)
 
     def _fail(self, error: Exception) -> None:
-        self.overlay.remove()
+        self.overlay.remove_soon()
         self.note.say(explain(error))

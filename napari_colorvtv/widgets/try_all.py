@@ -154,6 +154,6 @@ class TryAllWidget(Panel):
     def _clear(self) -> None:
         self._part, self.trials = None, []
         self.gallery.clear()
-        self._overlay.remove()
+        self._overlay.remove_soon()
         self._results.visible = False
         self.note.say("")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from qtpy.QtCore import QTimer
 
 from napari_colorvtv.widgets.layers import (
     METADATA_KEY,
@@ -132,6 +133,13 @@ class Overlay:
         layer, self.layer, self.source = self.layer, None, ()
         if layer in self.viewer.layers:
             self.viewer.layers.remove(layer)
+
+    def remove_soon(self) -> None:
+        """For use while napari removes layers, of which this may be the next."""
+        layer, self.layer, self.source = self.layer, None, ()
+        if layer is not None:
+            layers = self.viewer.layers
+            QTimer.singleShot(0, lambda: layer in layers and layers.remove(layer))
 
     def add(self, add: Callable[[], Any]) -> None:
         """Add the layer and leave the selection alone, so that a mask can still be painted."""

@@ -97,9 +97,15 @@ def test_the_layer_goes_with_the_preview_and_the_preview_with_the_layer(
         qtbot.waitUntil(lambda: not preview.switch.value)
         assert list(viewer.layers) == [source]
     preview.switch.value = True
+    finish(preview)
     widget.fields["strength"].text.value = "-"
     assert "strength must be" in preview.note.value
-    viewer.layers.clear()
+    qtbot.waitUntil(lambda: list(viewer.layers) == [source])
+    widget.reset()
+    finish(preview)
+    assert len(viewer.layers) == 2
+    viewer.layers.select_all()
+    viewer.layers.remove_selected()
     assert "Open an image" in preview.note.value
     assert (len(viewer.layers), errors) == (0, [])
 

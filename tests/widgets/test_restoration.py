@@ -46,6 +46,7 @@ def test_every_kind_of_color_layer_is_restored_in_place_and_looks_the_same(
         (opaque.astype(np.float32) / 255, 1),
     ]:
         viewer.layers.clear()
+        qtbot.wait(200)  # napari can crash if it is refilled before it has drawn itself empty.
         before = data.copy()
         where = {"scale": (2, 1.5), "rotate": 30, "translate": (100, -40)}
         source = viewer.add_image(data, rgb=True, contrast_limits=(0, white), **where)
