@@ -212,7 +212,7 @@ class Degradation(Value):
         spacing = spacing or (1.0,) * len(layout.spatial)
         psf = None if self.blur is None else prepare_psf(self.blur, layout, spacing)
         result = image.astype(image.dtype if self.clip else np.float32)
-        mask = np.zeros(image.shape, bool)
+        mask: Mask = np.zeros(image.shape, bool)
         # Two streams, so that changing the noise leaves the holes where they are.
         noise_rng, holes_rng = np.random.default_rng(self.seed).spawn(2)
         for done, frame in enumerate(layout.frames()):
@@ -233,7 +233,7 @@ class Degradation(Value):
                 layout.arrange(mask)[frame] = self.missing._draw(planes.shape, holes_rng)
         result[mask] = 0
         if self.missing and not self.missing.per_sample and layout.channel is not None:
-            mask = mask.any(axis=layout.channel)
+            mask = np.logical_or.reduce(mask, axis=layout.channel)
         return Degraded(result, mask if self.missing else None, None if psf is None else psf[0])
 
 
@@ -254,4 +254,4 @@ def _blur(planes: Planes, known: Mask, psf: Planes) -> Planes:
 
     if known.all():
         return convolve(planes)
-    return convolve(planes) / np.maximum(convolve(known.astype(np.float32)), 1e-6)
+    return convolve(planes) / convolve(known.astype(np.float32)).clip(min=1e-6)

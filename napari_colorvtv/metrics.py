@@ -156,7 +156,7 @@ def measure_change(restored: Any, original: Any, axes: Axes, monitor: Monitor) -
 
 def _known(*blocks: Block) -> tuple[NDArray[np.bool_], list[Block]]:
     """Where all blocks are finite, and the blocks with zeros elsewhere."""
-    known = np.isfinite(blocks).all(axis=0)
+    known = np.logical_and.reduce(np.isfinite(blocks))
     return known, [np.where(known, block, 0) for block in blocks]
 
 
@@ -170,13 +170,13 @@ def _similarities(
     shape = [first.shape[axis] for axis in windowed]
     if min(shape) < width:
         return np.empty(0)
-    first, second, known = (
+    one, other, usable = (
         np.moveaxis(block, windowed, range(-len(shape), 0)).reshape(-1, *shape)
         for block in (first, second, known)
     )
     options = {"win_size": width, "use_sample_covariance": width > 1, "data_range": 1}
-    _, ssim = structural_similarity(first, second, channel_axis=0, full=True, **options)
-    return ssim[minimum_filter(known, width, mode="constant", axes=range(1, known.ndim))]
+    _, ssim = structural_similarity(one, other, channel_axis=0, full=True, **options)
+    return ssim[minimum_filter(usable, width, mode="constant", axes=range(1, usable.ndim))]
 
 
 def _ratio(numerator: float, denominator: float) -> float:

@@ -63,7 +63,7 @@ class DegradeWidget(Panel):
             "degradation": repr(degradation),
         }
         if result.psf is not None:
-            metadata = {METADATA_KEY: dict(record)}
+            metadata: dict[str, Any] = {METADATA_KEY: dict(record)}
             name = f"{first.name} PSF"
             self.viewer.add_image(
                 result.psf, name=name, rgb=False, visible=False, metadata=metadata

@@ -40,6 +40,8 @@ def counterpart(image: LayerImage, layer: Any, layers: Sequence[Any]) -> LayerIm
     first = image.layers[0]
     if layer in image.layers:
         return image
+    if layer.ndim > first.ndim and layer.axis_labels[0] == "step":
+        raise ValueError(f"{layer.name!r} holds several steps; keep one in Color Bregman first.")
     if (layer.ndim, layer.rgb) != (first.ndim, first.rgb):
         raise _misfit(first, layer)
     colormaps = [channel.colormap.name for channel in image.layers]

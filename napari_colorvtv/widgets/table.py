@@ -1,25 +1,37 @@
 """A read-only table of plain text, which is as high as its rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
+from qtpy.QtWidgets import (
+    QAbstractItemView,
+    QHeaderView,
+    QSizePolicy,
+    QTableWidget,
+    QTableWidgetItem,
+)
 
 from napari_colorvtv.widgets.controls import Column, tooltip
 
+_Mode = QHeaderView.ResizeMode
+
 
 class TextTable(Column):
-    """The first column holds names and takes the spare width. The others are right-aligned."""
+    """Names are elided to fit. They stand in the first column, or on top if it has no heading."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.view = view = QTableWidget()
+        self.view: Any = QTableWidget()
+        view = self.view
         view.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         view.setSelectionMode(QAbstractItemView.SelectionMode.NoSelection)
         view.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         view.setVerticalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         view.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         view.setWordWrap(False)
+        view.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+        view.horizontalHeader().setTextElideMode(Qt.TextElideMode.ElideMiddle)
         view.verticalHeader().hide()
         view.verticalHeader().setMinimumSectionSize(1)
         self.native.layout().addWidget(view)
@@ -31,28 +43,35 @@ class TextTable(Column):
         return [[self.view.item(r, c).text() for c in columns] for r in range(self.view.rowCount())]
 
     def fill(
-        self, rows: Sequence[Sequence[str]], header: Sequence[str] = (), help: Sequence[str] = ()
+        self,
+        rows: Sequence[Sequence[str]],
+        header: Sequence[str] = (),
+        help: Mapping[str, str] | None = None,
     ) -> None:
-        """`help` explains the first cell of each row, which otherwise shows its whole text."""
-        view, self.visible = self.view, bool(rows)
+        """`help` has tooltips for names and headings. Others get their whole text as a tooltip."""
+
+        def named(text: str) -> QTableWidgetItem:
+            item = QTableWidgetItem(text)
+            item.setToolTip(tooltip((help or {}).get(text, text)))
+            return item
+
+        view, top, self.visible = self.view, self.view.horizontalHeader(), bool(rows)
         view.setRowCount(len(rows))
         view.setColumnCount(len(rows[0]) if rows else 0)
-        view.setHorizontalHeaderLabels(list(header))
-        view.horizontalHeader().setVisible(bool(header))
-        for index, row in enumerate(rows):
-            for column, text in enumerate(row):
-                item = QTableWidgetItem(text)
-                if column:
-                    item.setTextAlignment(
-                        Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter
-                    )
-                else:
-                    item.setToolTip(tooltip(help[index] if help else text))
-                view.setItem(index, column, item)
-        view.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-        if rows:
-            view.horizontalHeader().setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
+        for index, (name, *cells) in enumerate(rows):
+            view.setItem(index, 0, named(name))
+            for column, text in enumerate(cells, start=1):
+                view.setItem(index, column, item := QTableWidgetItem(text))
+                item.setTextAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
+        names_on_top = bool(header) and not header[0]
+        for column in range(view.columnCount()):
+            heading = header[column] if header else ""
+            view.setHorizontalHeaderItem(column, named(heading))
+            elided = (column > 0) == names_on_top
+            top.setSectionResizeMode(column, _Mode.Stretch if elided else _Mode.ResizeToContents)
+        top.setVisible(bool(header))
         line = view.fontMetrics().height() + 6
         view.verticalHeader().setDefaultSectionSize(line)
-        top = view.horizontalHeader().sizeHint().height() if header else 0
-        self.native.setFixedHeight(top + line * len(rows) + 2 * view.frameWidth())
+        height = top.sizeHint().height() * bool(header) + line * len(rows) + 2 * view.frameWidth()
+        for widget in (view, self.native):
+            widget.setFixedHeight(height)

@@ -6,7 +6,7 @@ import weakref
 import dask.array as da
 import numpy as np
 import pytest
-from qtpy.QtCore import QPoint, Qt
+from qtpy.QtCore import QEvent, QPoint, Qt
 from qtpy.QtWidgets import QApplication
 
 from napari_colorvtv import compare
@@ -27,30 +27,30 @@ def settle(qtbot):
 
 
 @pytest.fixture
-def pair(viewer, noisy, clean):
-    before = viewer.add_image(noisy)
-    return before, add_like(viewer, before, ((noisy + clean) / 2).astype(np.uint8), "restored")
+def pair(model, noisy, clean):
+    before = model.add_image(noisy)
+    return before, add_like(model, before, ((noisy + clean) / 2).astype(np.uint8), "restored")
 
 
-def state(viewer):
-    layers = [(x, x.visible, x.name_overlay.model_dump_json()) for x in viewer.layers]
-    return layers, viewer.canvas.grid.model_dump(), list(viewer.mouse_drag_callbacks)
+def state(model):
+    layers = [(x, x.visible, x.name_overlay.model_dump_json()) for x in model.layers]
+    return layers, model.canvas.grid.model_dump(), list(model.mouse_drag_callbacks)
 
 
-def test_finds_the_result_its_source_and_the_reference(viewer, dock, settle, pair, clean):
-    widget = settle(dock(CompareWidget))
+def test_finds_the_result_its_source_and_the_reference(model, settle, pair, clean):
+    widget = settle(CompareWidget(model))
     removed = np.sqrt(np.mean((pair[0].data.astype(float) - pair[1].data) ** 2))
     assert widget.table.rows[0] == ["Noise removed, rms", f"{removed:.4g}"]
-    viewer.add_image(clean, name="clean", visible=False)
+    model.add_image(clean, name="clean", visible=False)
     settle(widget)
     assert widget.figures.names == ["noisy", "restored"]
     assert widget.figures.values == [pytest.approx(compare(x.data, clean)) for x in pair]
 
 
-def test_names_stay_text(viewer, dock, settle, pair, clean, tmp_path):
+def test_names_stay_text(model, settle, pair, clean, tmp_path):
     pair[0].name, pair[1].name = "=1+1", '<b>x</b>, "γ"'
-    viewer.add_image(clean, name="reference", visible=False)
-    widget = settle(dock(CompareWidget))
+    model.add_image(clean, name="reference", visible=False)
+    widget = settle(CompareWidget(model))
     assert [row[0] for row in widget.table.rows] == [pair[0].name, pair[1].name]
     widget.save(tmp_path / "table.csv")
     with (tmp_path / "table.csv").open(encoding="utf-8-sig", newline="") as file:
@@ -61,10 +61,10 @@ def test_names_stay_text(viewer, dock, settle, pair, clean, tmp_path):
     assert list(csv.reader(QApplication.clipboard().text().splitlines(), delimiter="\t")) == rows
 
 
-def test_figures_follow_the_data_and_can_cover_all_layers(viewer, dock, settle, pair, clean):
-    viewer.add_image(clean + 1, name="other", visible=False)
-    viewer.add_image(clean, name="clean", visible=False)
-    widget = settle(dock(CompareWidget))
+def test_figures_follow_the_data_and_can_cover_all_layers(model, settle, pair, clean):
+    model.add_image(clean + 1, name="other", visible=False)
+    model.add_image(clean, name="clean", visible=False)
+    widget = settle(CompareWidget(model))
     widget.everything.value, widget.white.value = True, 1000
     pair[1].data = clean + 10
     psnr = {row[0]: row[1] for row in settle(widget).table.rows}
@@ -111,35 +111,35 @@ def test_divider_is_dragged_with_the_mouse(viewer, dock, settle, qtbot):
     assert camera.center != center
 
 
-def test_stains_are_paired_by_their_colormaps(viewer, dock, settle, noisy):
-    sources = viewer.add_image(noisy, channel_axis=2)
+def test_stains_are_paired_by_their_colormaps(model, settle, noisy):
+    sources = model.add_image(noisy, channel_axis=2)
     record = {"colorvtv": {"source": [layer.name for layer in sources]}}
     for index in (2, 0, 1):
         data = noisy[..., index] * (1 + index / 10)
-        add_like(viewer, sources[index], data, f"restored {index}", metadata=dict(record))
-    widget = settle(dock(CompareWidget))
+        add_like(model, sources[index], data, f"restored {index}", metadata=dict(record))
+    widget = settle(CompareWidget(model))
     assert [row[1] for row in widget.table.rows[-3:]] == ["+0.00", "+10.00", "+20.00"]
     settle(widget, SIDE_BY_SIDE)
-    assert viewer.canvas.grid.actual_shape(viewer.layers) == (1, 2)
+    assert model.canvas.grid.actual_shape(model.layers) == (1, 2)
     for view in (DIVIDER, DIFFERENCE):
         assert len(settle(widget, view).stage.layers) == 3
     np.testing.assert_allclose(widget.stage.layers[2].data, noisy[..., 2] / 5, atol=1e-9)
 
 
-def test_one_restored_slice_is_compared_with_that_slice(viewer, dock, settle):
+def test_one_restored_slice_is_compared_with_that_slice(model, settle):
     stack = np.random.default_rng(0).random((6, 20, 24))
-    source = viewer.add_image(stack, scale=(3, 1, 1))
-    add_like(viewer, source, stack[4:5] + 0.25, "slice", offset=(4, 0, 0))
-    widget = settle(dock(CompareWidget), DIFFERENCE)
+    source = model.add_image(stack, scale=(3, 1, 1))
+    add_like(model, source, stack[4:5] + 0.25, "slice", offset=(4, 0, 0))
+    widget = settle(CompareWidget(model), DIFFERENCE)
     assert widget.figures.values[0][0] == pytest.approx(0.25)
     assert tuple(widget.stage.layers[0].translate) == (12, 0, 0)
 
 
-def test_lazy_pyramids_are_measured_only_on_request(viewer, dock, settle):
+def test_lazy_pyramids_are_measured_only_on_request(model, settle):
     for value in (10, 12):
         pyramid = [da.full((size, size), value, np.uint8, chunks=256) for size in (1024, 256)]
-        viewer.add_image(pyramid, contrast_limits=(0, 255))
-    widget = settle(dock(CompareWidget), DIVIDER)
+        model.add_image(pyramid, contrast_limits=(0, 255))
+    widget = settle(CompareWidget(model), DIVIDER)
     widget.position.value = 250
     assert [level.shape for level in widget.divider.layers[0].data] == [(1024, 256), (256, 64)]
     assert settle(widget, DIFFERENCE).stage.layers[0].multiscale
@@ -148,30 +148,31 @@ def test_lazy_pyramids_are_measured_only_on_request(viewer, dock, settle):
     assert settle(widget).figures.values[0][0] == 2
 
 
-def test_line_profile(viewer, dock, settle, pair):
+def test_line_profile(model, settle, pair):
     for layer in pair:
         layer.scale, layer.rotate = (2, 2), 30
-    widget = settle(dock(CompareWidget))
+    widget = settle(CompareWidget(model))
     widget.profile.draw()
-    widget.profile.line.add_lines([[[10, 4], [10, 50]]])
+    widget.profile.line.add_lines([[pair[0].data_to_world((10, x)) for x in (4, 50)]])
     widget.profile.channel.value = 1
     for series, layer in zip(settle(widget).profile.plot.series, pair, strict=True):
         np.testing.assert_allclose(series.x, np.arange(47), atol=1e-4)
         np.testing.assert_array_equal(series.y, layer.data[10, 4:51, 1])
 
 
-def test_says_what_is_missing_or_wrong(viewer, dock, settle, errors, noisy):
-    widget = dock(CompareWidget)
+def test_says_what_is_missing_or_wrong(model, settle, errors, noisy):
+    widget = CompareWidget(model)
     assert "Open an image" in widget.choice.before.hint.value
-    viewer.add_image(noisy)
+    model.add_image(noisy)
     assert "second image" in settle(widget).status.value
-    gray = viewer.add_image(noisy[..., 0], visible=False)
+    gray = model.add_image(noisy[..., 0], visible=False)
     settle(widget).choice.after.value = gray
     assert "do not match" in settle(widget).status.value
     assert not errors
 
 
-def test_removing_layers_during_a_view_harms_nothing(viewer, dock, settle, pair):
+def test_removing_layers_during_a_view_harms_nothing(viewer, dock, settle, noisy):
+    pair = viewer.add_image(noisy), viewer.add_image(noisy // 2)
     widget = settle(dock(CompareWidget), DIVIDER)
     viewer.layers.remove(widget.divider.layers[0])
     assert settle(widget).view.value == AS_IS
@@ -186,7 +187,7 @@ def test_switching_views_leaves_nothing_behind(viewer, dock, settle, pair):
     for view in [DIVIDER, DIFFERENCE] * 3:
         made += map(weakref.ref, settle(widget, view).stage.layers)
     settle(widget, AS_IS)
-    QApplication.sendPostedEvents(None, 52)
+    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
     gc.collect()
     assert sum(reference() is not None for reference in made) <= 1
     assert not [thread for thread in threading.enumerate() if thread.name == "colorvtv-job"]

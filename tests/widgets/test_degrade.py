@@ -30,28 +30,28 @@ def test_adds_the_image_its_psf_and_its_mask(viewer, dock, finish, noisy):
 
 @pytest.mark.parametrize("channel_axis", [None, 2])
 def test_missing_samples_become_nan_where_no_mask_layer_can_hold_them(
-    viewer, dock, finish, noisy, channel_axis
+    model, finish, noisy, channel_axis
 ):
-    viewer.add_image(noisy, channel_axis=channel_axis)
-    count, widget = len(viewer.layers), dock(DegradeWidget)
+    model.add_image(noisy, channel_axis=channel_axis)
+    count, widget = len(model.layers), DegradeWidget(model)
     widget.fields["missing"].value = MissingSamples(0.5)
     widget.run()
     finish(widget)
-    assert len(viewer.layers) == 2 * count
-    assert np.isnan(viewer.layers[-1].data).mean() == pytest.approx(0.5, abs=0.03)
+    assert len(model.layers) == 2 * count
+    assert np.isnan(model.layers[-1].data).mean() == pytest.approx(0.5, abs=0.03)
 
 
 @pytest.mark.parametrize("holes", [MissingSamples(), Scratches(2)])
-def test_mask_of_a_hyperstack_has_its_axes(viewer, dock, finish, holes):
-    viewer.add_image(np.ones((5, 2, 16, 16)), axis_labels=tuple("zcyx"))
-    widget = dock(DegradeWidget)
+def test_mask_of_a_hyperstack_has_its_axes(model, finish, holes):
+    model.add_image(np.ones((5, 2, 16, 16)), axis_labels=tuple("zcyx"))
+    widget = DegradeWidget(model)
     widget.fields["noise"].value, widget.fields["missing"].value = None, holes
     widget.run()
     finish(widget)
-    np.testing.assert_array_equal(viewer.layers[-2].data, viewer.layers[-1].data == 0)
+    np.testing.assert_array_equal(model.layers[-2].data, model.layers[-1].data == 0)
 
 
-def test_refuses_what_does_not_fit_in_memory(viewer, dock):
-    viewer.add_image(np.broadcast_to(np.uint8(1), (10**8, 64, 64)), contrast_limits=(0, 255))
+def test_refuses_what_does_not_fit_in_memory(model):
+    model.add_image(np.broadcast_to(np.uint8(1), (10**8, 64, 64)), contrast_limits=(0, 255))
     with pytest.raises(MemoryError, match="GB of memory"):
-        dock(DegradeWidget).run()
+        DegradeWidget(model).run()

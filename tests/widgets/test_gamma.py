@@ -40,9 +40,9 @@ def test_every_quantity_shows_in_one_layer_on_its_source(viewer, dock, show, noi
     np.testing.assert_allclose(world_matrix(layer), world_matrix(source))
 
 
-def test_map_follows_its_source_and_keeps_the_users_contrast(viewer, dock, show, qtbot, noisy):
-    source = viewer.add_image(noisy.copy())
-    layer = show(widget := dock(GammaWidget))
+def test_map_follows_its_source_and_keeps_the_users_contrast(model, show, qtbot, noisy):
+    source = model.add_image(noisy.copy())
+    layer = show(widget := GammaWidget(model))
     layer.contrast_limits = (0, 77)
     source.data = noisy[:20] // 2
     qtbot.waitUntil(lambda: np.array_equal(layer.data, gamma_map(source.data)))
@@ -52,14 +52,14 @@ def test_map_follows_its_source_and_keeps_the_users_contrast(viewer, dock, show,
     source.translate, source.scale = (10, 20), (3, 3)
     np.testing.assert_allclose(world_matrix(layer), world_matrix(source))
     assert layer.contrast_limits == [0, 77]
-    viewer.layers.remove(source)
-    assert (list(viewer.layers), widget.maps) == ([layer], {})
+    model.layers.remove(source)
+    assert (list(model.layers), widget.maps) == ([layer], {})
 
 
-def test_change_in_gamma_since_the_source(viewer, dock, show, noisy, clean):
-    source = viewer.add_image(noisy)
-    restored = add_like(viewer, source, clean[8:24, 4:], "restored", offset=(8, 4))
-    widget = dock(GammaWidget)
+def test_change_in_gamma_since_the_source(model, show, noisy, clean):
+    source = model.add_image(noisy)
+    restored = add_like(model, source, clean[8:24, 4:], "restored", offset=(8, 4))
+    widget = GammaWidget(model)
     widget.picker.choose(restored)
     layer = show(widget, "Change in γ")
     np.testing.assert_allclose(layer.data, (gamma_map(clean) - gamma_map(noisy))[8:24, 4:])
@@ -67,19 +67,19 @@ def test_change_in_gamma_since_the_source(viewer, dock, show, noisy, clean):
     assert sum(layer.contrast_limits) == 0
 
 
-def test_layers_as_channels(viewer, dock, show, noisy):
-    viewer.add_image(noisy[..., :2], channel_axis=2, name=["dna", "actin"])
-    widget = dock(GammaWidget)
+def test_layers_as_channels(model, show, noisy):
+    model.add_image(noisy[..., :2], channel_axis=2, name=["dna", "actin"])
+    widget = GammaWidget(model)
     assert "Hue" not in widget.quantity.choices
     expected = noisy[..., 0].astype(int) - noisy[..., 1]
     np.testing.assert_array_equal(show(widget, "dna − actin").data, expected)
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, da.from_array, zarr.array, xr.DataArray])
-def test_hyperstack_map_lines_up_with_the_sliders(viewer, dock, show, wrap):
+def test_hyperstack_map_lines_up_with_the_sliders(model, show, wrap):
     stack = np.random.default_rng(0).random((6, 2, 10, 12))
-    viewer.add_image(wrap(stack), axis_labels=tuple("zcyx"))
-    layer = show(dock(GammaWidget))
+    model.add_image(wrap(stack), axis_labels=tuple("zcyx"))
+    layer = show(GammaWidget(model))
     assert layer.data.shape == stack.shape
     np.testing.assert_array_equal(layer.data[:, 1], gamma_map(stack, axes="ZCYX"))
 
@@ -99,23 +99,23 @@ def test_huge_images_are_mapped_lazily(viewer, dock, show, monkeypatch, noisy):
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
-def test_values_under_the_cursor(viewer, dock, finish, noisy, wrap):
+def test_values_under_the_cursor(model, finish, noisy, wrap):
     noisy[5, 7] = (30, 10, 10)
-    viewer.add_image(wrap(noisy), scale=(2, 2), translate=(100, 0))
-    widget = dock(GammaWidget)
-    viewer.cursor.position = (110, 14)
+    model.add_image(wrap(noisy), scale=(2, 2), translate=(100, 0))
+    widget = GammaWidget(model)
+    model.cursor.position = (110, 14)
     finish(widget)
     assert {"r": "30", "γ": "800", "Hue": "30°", "b − r": "-20"}.items() <= dict(
         widget.values.rows
     ).items()
-    viewer.cursor.position = (0, 0)
+    model.cursor.position = (0, 0)
     finish(widget)
     assert {value for _, value in widget.values.rows} == {"–"}
 
 
-def test_says_what_to_do_without_a_color_image(viewer, dock, noisy):
-    widget = dock(GammaWidget)
+def test_says_what_to_do_without_a_color_image(model, noisy):
+    widget = GammaWidget(model)
     assert "Open an image" in widget.picker.hint.value
-    viewer.add_image(noisy[..., 0])
+    model.add_image(noisy[..., 0])
     assert "one channel" in widget.status.value
     assert not widget.run_button.enabled

@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from napari_colorvtv.axes import Axes
 from napari_colorvtv.metrics import common_range, measure_change, measure_closeness
 from napari_colorvtv.solver.monitor import Monitor
@@ -54,16 +56,17 @@ class Figures(NamedTuple):
     """One row for each name."""
     note: str
 
-    def layout(self) -> tuple[list[list[str]], list[str], list[str]]:
-        """The rows, header and row tooltips for the screen, where few columns fit."""
+    def layout(self) -> tuple[list[list[str]], list[str], dict[str, str]]:
+        """The rows, header and tooltips for the screen, where few columns fit."""
         cells = [list(map(Measure.show, self.measures, row)) for row in self.values]
         titles = [measure.title for measure in self.measures]
+        help = {measure.title: measure.help for measure in self.measures}
         if _PSNR in self.measures:
             rows = [[name, *row] for name, row in zip(self.names, cells, strict=True)]
-            return rows, ["Layer", *titles], self.names
+            return rows, ["Layer", *titles], help
         rows = [list(row) for row in zip(titles, *cells, strict=True)]
         header = ["", *self.names] if len(self.names) > 1 else []
-        return rows, header, [measure.help for measure in self.measures]
+        return rows, header, help
 
     def text(self, delimiter: str = ",") -> str:
         """With all digits. An apostrophe keeps a spreadsheet from running a name as a formula."""
@@ -88,6 +91,8 @@ def against_reference(entries: Sequence[Named], white: float | None, monitor: Mo
             psnr, ssim, delta_e = measure_closeness(data, reference, axes, white, monitor)
         values.append([psnr, ssim, math.nan if delta_e is None else delta_e][: len(measures)])
     note = f"Against the reference, with {white:g} as white."
+    if white == np.iinfo(np.uint16).max:
+        note += " If the camera has fewer than 16 bits, set White under Options."
     return Figures(measures, [entry.name for entry in entries], values, note)
 
 

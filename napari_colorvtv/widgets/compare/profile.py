@@ -51,10 +51,9 @@ class Profile(Column):
             self.line = self._viewer.add_shapes(
                 name="Profile line",
                 ndim=2,
-                affine=world_matrix(source)[-3:, -3:],
                 units=source.units[-2:],
                 edge_color="yellow",
-                edge_width=max(source.data.shape[source.ndim - 2 : source.ndim]) / 250,
+                edge_width=float(np.ptp(source.extent.world[:, -2:], axis=0).max()) / 250,
                 opacity=1.0,
             )
             self.line.events.data.connect(self._update)

@@ -34,7 +34,8 @@ class Stage:
 
     def clear(self) -> None:
         self.layers = []
-        self._undo.close()
+        with self._same_camera():
+            self._undo.close()
 
     def on_clear(self, action: Callable[..., Any], *arguments: Any) -> None:
         self._undo.callback(action, *arguments)
@@ -44,6 +45,10 @@ class Stage:
             if getattr(target, name) != value:
                 self.on_clear(setattr, target, name, getattr(target, name))
                 setattr(target, name, value)
+
+    def set_grid(self, **values: Any) -> None:
+        with self._same_camera():
+            self.change(self.viewer.canvas.grid, **values)
 
     def show_only(self, shown: Sequence[Any], among: Sequence[Any]) -> None:
         for layer in among:
@@ -79,6 +84,14 @@ class Stage:
                 self.viewer.layers.remove(layer)
 
     @contextmanager
+    def _same_camera(self) -> Iterator[None]:
+        """napari zooms anew whenever the grid changes."""
+        camera = self.viewer.scene.camera
+        center, zoom = camera.center, camera.zoom
+        yield
+        camera.center, camera.zoom = center, zoom
+
+    @contextmanager
     def _same_selection(self) -> Iterator[None]:
         """A layer that is being drawn in must stay active, with its tool in hand."""
         layers = self.viewer.layers
@@ -97,7 +110,7 @@ def side_by_side(stage: Stage, *images: LayerImage) -> None:
     for layer in shown:
         stage.change(layer.name_overlay, visible=True)
     grid = {"stride": len(images[0].layers), "shape": (1, len(images)), "spacing": 6.0}
-    stage.change(stage.viewer.canvas.grid, **grid, enabled=True)
+    stage.set_grid(**grid, enabled=True)
 
 
 class Divider:
@@ -113,9 +126,9 @@ class Divider:
             raise ValueError("The divider needs an axis of the image along the width of the view.")
         self._width = self._source.data.shape[self._axis]
         self._column = self._column_at(share)
-        stage.change(self._viewer.canvas.grid, enabled=False)
+        stage.set_grid(enabled=False)
         stage.show_only(after.layers, images_of(self._viewer))
-        self.layers = []
+        self.layers: list[Any] = []
         for source, pyramid in zip(before.layers, before.pyramids, strict=True):
             cover = {} if self.layers else {"blending": "translucent_no_depth", "opacity": 1.0}
             self.layers.append(
@@ -123,10 +136,8 @@ class Divider:
             )
         frame = {"line_color": "white", "line_thickness": 2, "points": False, "visible": True}
         self.layers[-1].bounding_box.update(frame)
-        for layer in self.layers:
-            layer.name_overlay.visible = True
-        for layer in after.layers:
-            stage.change(layer.name_overlay, visible=True, position="top_right")
+        self.layers[-1].name_overlay.visible = True
+        stage.change(after.layers[-1].name_overlay, visible=True, position="bottom_right")
         self._viewer.mouse_drag_callbacks.append(self._drag)
         stage.on_clear(self._viewer.mouse_drag_callbacks.remove, self._drag)
 
@@ -203,7 +214,7 @@ def difference(stage: Stage, after: LayerImage, parts: list[tuple[list[Any], flo
         name = f"Difference, ±{peak:g}: {source.name}"
         layer = stage.add(source, pyramid, name, offset=after.offset, **signed_display(peak))
         layer.name_overlay.visible = True
-    stage.change(stage.viewer.canvas.grid, stride=1, shape=(-1, -1), enabled=after.stacked)
+    stage.set_grid(stride=1, shape=(-1, -1), enabled=after.stacked)
 
 
 def images_of(viewer: Any) -> list[Any]:

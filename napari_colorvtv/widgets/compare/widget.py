@@ -107,8 +107,8 @@ class CompareWidget(Panel):
         self.runner.start(measure, self._show_figures)
 
     def copy(self) -> None:
-        if self.figures is not None:
-            QApplication.clipboard().setText(self.figures.text("\t"))
+        if self.figures is not None and (clipboard := QApplication.clipboard()) is not None:
+            clipboard.setText(self.figures.text("\t"))
 
     def save(self, path: str | Path) -> None:
         from napari_colorvtv.files.staging import staged
