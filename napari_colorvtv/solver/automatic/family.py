@@ -6,7 +6,8 @@ import numpy as np
 
 from napari_colorvtv.solver.automatic.clipping import Clipping
 from napari_colorvtv.solver.automatic.refinement import refine
-from napari_colorvtv.solver.automatic.scales import box_means
+from napari_colorvtv.solver.automatic.scales import local_mean
+from napari_colorvtv.solver.automatic.spots import refit_spots
 from napari_colorvtv.solver.method import Planes, Settings
 from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.noise import NoiseModel
@@ -15,16 +16,18 @@ from napari_colorvtv.solver.priors import MixedTV
 from napari_colorvtv.solver.variational import minimize
 
 # λ over σ at a contrast of 1. Less is smoothed where the structure stands out more.
-_WEIGHT, _WEIGHT_EXPONENT, _CONTRASTS = 0.62, -0.2, (0.25, 30.0)
+_WEIGHT, _WEIGHT_EXPONENT, _CONTRASTS = 0.66, -0.2, (0.25, 30.0)
 
 # Noise that a camera has processed is stronger at edges than in the flat blocks that measure it.
-_MARGIN, _CAMERA_MARGIN = 1.1, 1.45
+_MARGIN, _CAMERA_MARGIN = 1.15, 1.45
 
 # With a component that is far quieter than the channels, the samples that are not clipped tell
 # much about those that are. Finding them takes a few rounds, and each leaves an error behind.
 _QUIET, _ROUNDS = 10.0, 3
 _IMPUTATION_ERROR = 0.22  # Its variance, relative to the channel's noise.
 _FIRST_DOUBT, _DOUBT = 0.5, 0.04
+
+_PILOT_SIDE, _FLUX_SIDE = 5, 33  # Of the squares that give a first guess, and share lost light.
 
 
 class Family:
@@ -53,13 +56,13 @@ class Family:
         self._spills = self._declips and self._squares.sum(axis=1).max() > _QUIET
 
     def denoise(self, data: Planes, refined: bool, monitor: Monitor) -> Planes:
-        estimate = _local_mean(data)
+        estimate = local_mean(data, _PILOT_SIDE)
         clipping = Clipping(data, self._noise) if self._declips else None
         if clipping:
             data = data.copy()
             for _ in range(2):
                 data[clipping.pixels] = clipping.expected(estimate, _FIRST_DOUBT)
-                estimate = _local_mean(data)
+                estimate = local_mean(data, _PILOT_SIDE)
         rounds, share = _ROUNDS if self._spills else 1, 0.15 if refined else 1
         for index in range(rounds):
             with monitor.part(share * index / rounds, share * (index + 1) / rounds, "Smoothing"):
@@ -69,16 +72,34 @@ class Family:
             if clipping:
                 data[clipping.pixels] = clipping.expected(estimate, _DOUBT)
         if not refined:
-            return estimate
+            return self._with_flux(estimate, data)
         with monitor.part(share, 1, "Refining"):
             signals, variance = _mix(self._analysis, data), self._variance(estimate, clipping)
             del estimate
             change = refine(signals, smooth, monitor, spectrum=self._spectrum, variance=variance)
+        for index, level in enumerate(self._coarse_variances().astype(np.float32)):
+            own = slice(index, index + 1)
+            refit_spots(signals[own], change[own], level * (1 if variance is None else variance[own]))
         change -= signals
         if self._spills and variance is not None:
             # Blocks are filtered by their mean variance, which is far too much for exact samples.
-            change *= np.minimum(2 * variance / _local_mean(variance, BLOCK), 1)
-        return self._image(data, change)
+            change *= np.minimum(2 * variance / local_mean(variance, BLOCK), 1)
+        return self._with_flux(self._image(data, change), data)
+
+    def _with_flux(self, estimate: Planes, data: Planes) -> Planes:
+        """Give back the light that was lost because darker samples count as more certain.
+
+        It goes to the surroundings in proportion to their variance, so the total is exact.
+        """
+        if not any(self._noise.gain):
+            return estimate
+        variance = self._noise.variance(estimate)
+        lost = local_mean(data - estimate, _FLUX_SIDE) / local_mean(variance, _FLUX_SIDE)
+        return estimate + variance * local_mean(lost, _FLUX_SIDE)
+
+    def _coarse_variances(self) -> Floats:
+        """Each component's noise at the low frequencies, where smoothing has to act."""
+        return np.maximum(self._spectrum[:, :3, :3].mean(axis=(1, 2)), 1e-12)
 
     def _image(self, data: Planes, change: Planes) -> Planes:
         return data + _mix(np.linalg.inv(self._analysis), change)
@@ -101,7 +122,7 @@ class Family:
         neighbors = sum(
             h**-2 for h, size in zip(spacing, signals.shape[1:], strict=True) if size > 1
         )
-        deviations = np.sqrt(self._spectrum[:, :3, :3].mean(axis=(1, 2))) * 2 / max(neighbors, 1)
+        deviations = np.sqrt(self._coarse_variances()) * 2 / max(neighbors, 1)
         weights = _WEIGHT * deviations * np.clip(self._contrasts, *_CONTRASTS) ** _WEIGHT_EXPONENT
         grouped = (weights[0], float(np.linalg.norm(weights[1:])))[:count]
         prior = MixedTV(np.eye(count), (0, *[1] * (count - 1)), grouped)
@@ -120,8 +141,3 @@ class Family:
 
 def _mix(matrix: Floats, planes: np.ndarray) -> Planes:
     return np.einsum("kc,c...->k...", matrix.astype(np.float32), planes)
-
-
-def _local_mean(data: Planes, side: int = 5) -> Planes:
-    planes = data if data.ndim > 2 else data[:, None]
-    return box_means(planes, side, -(side // 2)).reshape(data.shape)

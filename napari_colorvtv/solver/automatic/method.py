@@ -15,7 +15,7 @@ from napari_colorvtv.solver.missing import completed
 from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
-from napari_colorvtv.solver.noise.outliers import find_outliers
+from napari_colorvtv.solver.noise.outliers import replace_outliers
 from napari_colorvtv.solver.parameters import Array, Flag, Number, parameter
 
 _OVERLAP = 64
@@ -101,8 +101,7 @@ class Automatic(Method, key="automatic"):
         assert noise is not None
         result = np.array(completed(data), np.float32, order="C")
         if noise.hot_pixels and settings.strength:
-            places, values = find_outliers(result, noise)
-            result[places] = values
+            replace_outliers(result, noise)
         done = 0
         for channels in self._members():
             share = done / len(data), (done + len(channels)) / len(data)

@@ -36,6 +36,12 @@ def box_means(image: Planes, side: int, start: int) -> Planes:
     return _resample(image, np.full((1, side), 1 / side), 1, start, image.shape[-2:])
 
 
+def local_mean(image: Planes, side: int) -> Planes:
+    """The mean of the square around each sample, or of the stretch in a 1-D signal."""
+    planes = image if image.ndim > 2 else image[:, None]
+    return box_means(planes, side, -(side // 2)).reshape(image.shape)
+
+
 def halve_density(density: Floats) -> Floats:
     """Each new frequency receives two old ones along each axis: its own, and an alias."""
     sources = FREQUENCIES / 2, np.pi - FREQUENCIES / 2

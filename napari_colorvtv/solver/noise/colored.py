@@ -18,7 +18,7 @@ LOWEST = (RADIUS > 0) & (RADIUS < 2.1)
 _LOW = (RADIUS > 2.1) & (RADIUS < 4.2)
 _UPPER = (RADIUS > 4.2) & ~HIGH
 _INNER, _OUTER = (RADIUS > 1.9) & (RADIUS < 2.9), (RADIUS > 2.9) & (RADIUS < 4.2)
-_JUDGED = (RADIUS > 1) & (RADIUS < 5.1)
+_JUDGED = (RADIUS > 0) & (RADIUS < 5.1)
 # Stationary noise is independent between these two halves of the frequencies.
 _ODD = np.add(*np.divmod(np.arange(BLOCK**2), BLOCK)) % 2 == 1
 
@@ -52,6 +52,12 @@ class Floor(NamedTuple):
     def height(self) -> float:
         return _geometric_mean(self.heights, self.trust)
 
+    def profile(self) -> Floats:
+        """The variance in each range relative to the typical one: smoothed, and within 2×."""
+        logs = np.pad(np.log(self.heights / self.rises), 1, "edge")
+        logs = np.convolve(logs, [0.25, 0.5, 0.25], "valid")
+        return np.clip(np.exp(logs - np.average(logs, weights=self.trust)), 0.5, 2)
+
     def measured(self) -> Floats:
         shape = np.average(self.spectra / self.heights[:, None], axis=0, weights=self.trust)
         return shape * self.height
@@ -75,7 +81,7 @@ class Floor(NamedTuple):
             mean = min(mean, limit[0])
         # The blocks' means are all structure, so their noise is only ever continued from above.
         lowest = spectrum[[1, BLOCK]].mean()
-        spectrum[0] = np.clip(mean, lowest, 2.5 * lowest)
+        spectrum[0] = max(lowest, min(mean, lowest**2 / spectrum[BLOCK + 1]))
         return spectrum
 
     def fall(self, *, minor: bool = False) -> float:

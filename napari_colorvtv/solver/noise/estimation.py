@@ -27,12 +27,17 @@ def estimate(sample: Sequence[Planes], monitor: Monitor) -> NoiseModel:
     lines = [channel.line for channel in channels]
     sources, spectrum = np.eye(len(channels)), np.ones((len(channels), BLOCK**2))
     noisy = [n for n, channel in enumerate(channels) if channel.usable.any()]
+    curve = None
     if noisy:
         fit = fit_sources([channels[n] for n in noisy], windows[noisy], limits, coverage)
         sources[np.ix_(noisy, noisy)] = fit.sources
         spectrum[noisy] = fit.spectrum
         for n, line in zip(noisy, fit.lines, strict=True):
             lines[n] = line
+        if fit.curve is not None:
+            curve = np.zeros((len(channels), *fit.curve.shape[1:]))
+            curve[:, 1] = [[line.variance] for line in lines]
+            curve[noisy] = fit.curve
     low, high = limits
     if low is not None and any(counts_from(low, line) for line in lines):
         low = None
@@ -45,6 +50,7 @@ def estimate(sample: Sequence[Planes], monitor: Monitor) -> NoiseModel:
         correlation=sources @ sources.T if correlated else None,
         clipped_below=low,
         clipped_above=high,
+        curve=curve,
         spectrum=spectrum.reshape(-1, BLOCK, BLOCK) if colored else None,
         sources=sources if correlated and colored else None,
     )

@@ -87,7 +87,7 @@ class NoiseModel(Value, key="noise"):
 
     def _validate(self) -> None:
         given = {name: np.atleast_1d(getattr(self, name)) for name in ("sigma", "gain", "offset")}
-        count = max(map(len, given.values()))
+        count = next((len(values) for values in given.values() if len(values) > 1), 1)
         if self.correlation is not None and self.correlation.ndim == 2:
             count = max(count, len(self.correlation))
         for name, values in given.items():

@@ -16,10 +16,18 @@ _NEIGHBORS = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1
 _ISOLATION = np.float32(4.0)
 
 
-def find_outliers(planes: Planes, model: NoiseModel) -> tuple[tuple[NDArray[np.intp], ...], Planes]:
-    """The indices of the outliers, and for each the value that its neighbors suggest."""
+def replace_outliers(planes: Planes, model: NoiseModel) -> None:
+    """Give each outlier the value that its neighbors suggest, in place."""
+    if planes.ndim > 2 and min(planes.shape[-2:]) > 1:
+        mirrored = np.pad(planes, [(0, 0)] * (planes.ndim - 2) + [(1, 1)] * 2, "reflect")
+        (*others, y, x), values = _find(mirrored, model)
+        planes[*others, y - 1, x - 1] = values
+
+
+def _find(planes: Planes, model: NoiseModel) -> tuple[tuple[NDArray[np.intp], ...], Planes]:
+    """The indices of the outliers away from the border, and for each the value that its neighbors suggest."""
     indices, suggestions = [np.empty(0, np.intp)], [np.empty(0, np.float32)]
-    for channel, plane in enumerate(planes if planes.ndim > 2 else ()):
+    for channel, plane in enumerate(planes):
         stack = np.array(plane, np.float32, order="C").reshape(-1, *plane.shape[-2:])
         suggested = stack.copy()
         _replace_isolated(stack, suggested)
@@ -40,7 +48,7 @@ def outlier_share(windows: Planes, model: NoiseModel, coverage: float) -> float:
     """
     if min(windows.shape[2:]) < 3 or not any(model.sigma):
         return 0.0
-    (channel, window, y, x), suggested = find_outliers(windows, model)
+    (channel, window, y, x), suggested = _find(windows, model)
     share = len(suggested) / windows[..., 1:-1, 1:-1].size
     if len(suggested) < 4 * coverage or share < _RAREST:
         return 0.0

@@ -14,6 +14,7 @@ from napari_colorvtv.solver.noise.line import Line, fit_line
 
 _FEWEST_FOR_SPECTRUM = 150  # Blocks that do not overlap.
 _CORRELATED = 0.15
+_UNEVEN = 1.4  # A ratio of variances.
 _ABOVE_SHADING = white.RADIUS > 2.1
 _SHARP_FLOOR = 1.1  # The rise below which a source is taken for noise alone.
 # A sensor's channels are independent, and demosaicing keeps them so at low frequencies. There,
@@ -27,6 +28,8 @@ class Fit(NamedTuple):
     """A row of unit length for each channel, and a column for each source."""
     spectrum: Floats
     """(sources, 64), with a mean of 1."""
+    curve: Floats | None = None
+    """(channels, 2, knots): intensities, and the variances at them."""
 
 
 def fit_sources(
@@ -106,7 +109,7 @@ def _fit_apart(channels: list[Channel], coverage: float, *, independent: bool = 
         if len(level) >= _FEWEST_FOR_SPECTRUM * coverage:
             floor = measure_floor(level, channel.standardized(channel.usable))
             if floor.is_colored(independent=independent):
-                power = floor.spectrum() / floor.rise
+                power = floor.spectrum() / np.sqrt(floor.rise)
                 spectrum[index] = power / power.mean()
                 line = _line_of_floor(floor, line, power.mean())
         lines.append(line)
@@ -137,10 +140,12 @@ def _fit_colored(
     spectra = np.array([*(floor.spectrum(minor=True) for floor in minors), main.spectrum()])
     # The rise that all sources share comes from uneven noise. What one has beyond it is texture.
     common = min(floor.rise for floor in (main, *minors)) if minors else np.sqrt(main.rise)
-    spectra[-1] *= (common / main.rise) ** 2
+    measured, spectra[-1] = spectra[-1].copy(), spectra[-1] * (common / main.rise) ** 2
     if minors and main.rise > _SHARP_FLOOR:
         coarse = spectra[:, LOWEST].mean(axis=1)
         spectra[-1] *= min(1, _GRAY_EXCESS * np.exp(np.log(coarse[:-1]).mean()) / coarse[-1])
+        # Whatever was put down to texture, gray has no less noise than color.
+        spectra[-1] = np.maximum(spectra[-1], np.minimum(measured, spectra[:-1].min(axis=0)))
         spectra[:-1] = np.minimum(spectra[:-1], _COLOR_EXCESS * spectra[-1].max())
     power, spectrum = np.zeros(len(channels)), np.ones((len(channels), BLOCK**2))
     power[present] = spectra.mean(axis=1)
@@ -150,7 +155,12 @@ def _fit_colored(
     if not sigma.all():
         return None
     lines = [Line(c.line.level, size**2, 0.0) for c, size in zip(channels, sigma, strict=True)]
-    return Fit(lines, mixing / sigma[:, None], spectrum)
+    floors = [measure_floor(c.level[shared], c.coefficients[shared]) for c in channels]
+    profiles = np.array([floor.profile() for floor in floors])
+    if (profiles.max(axis=1) < _UNEVEN * profiles.min(axis=1)).all():
+        return Fit(lines, mixing / sigma[:, None], spectrum)
+    curve = np.stack([[floor.levels for floor in floors], profiles * sigma[:, None] ** 2], axis=1)
+    return Fit(lines, mixing / sigma[:, None], spectrum, curve)
 
 
 def _project(directions: Floats, values: NDArray[np.float32]) -> NDArray[np.float32]:
