@@ -5,6 +5,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from napari.layers import Image
+
 from napari_colorvtv.axes import SPATIAL, Axes
 
 _WORDS = {
@@ -55,8 +57,15 @@ def _namings(layer: Any, viewer: Any, in_file: str) -> Iterator[tuple[str, Any]]
     yield "from the array's dimensions", getattr(data, "dims", None)
     yield "from the layer's metadata", layer.metadata.get("axes")
     yield "from the file", in_file
-    if viewer is not None:
-        yield "from the viewer's axis labels", viewer.dims.axis_labels[-layer.ndim :]
+    # The viewer takes over the labels of any layer, and then they say nothing about this one.
+    if viewer is not None and not any(_letters(x.axis_labels, x) for x in _images(viewer)):
+        labels = viewer.dims.axis_labels[-layer.ndim :]
+        if all(label.strip().lower() in _LETTERS for label in labels):
+            yield "from the viewer's axis labels", labels
+
+
+def _images(viewer: Any) -> list[Image]:
+    return [layer for layer in viewer.layers if isinstance(layer, Image)]
 
 
 def _letters(names: Any, layer: Any) -> str | None:

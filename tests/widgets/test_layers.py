@@ -82,6 +82,15 @@ def test_axes_and_voxel_size_are_taken_from_the_file(tmp_path):
     assert LayerImage.of(whole).spacing == (2, 1, 1)
 
 
+def test_the_viewers_labels_count_unless_they_are_another_layers():
+    viewer = ViewerModel()
+    layer = viewer.add_image(np.zeros((9, 20, 30)))
+    viewer.dims.axis_labels = ("t", "y", "x")
+    assert guess_axes(layer, viewer).letters == "TYX"
+    viewer.add_image(np.zeros((2, 20, 30)), axis_labels=("c", "y", "x"))
+    assert guess_axes(layer, viewer).letters == "QYX"
+
+
 def test_spacing_is_in_one_unit():
     layer = Image(np.zeros((5, 8, 8)), scale=(0.3, -100, 100), units=("um", "nm", "nm"))
     assert LayerImage.of(layer, letters="ZYX").spacing == pytest.approx((300, 100, 100))
