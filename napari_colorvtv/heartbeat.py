@@ -15,7 +15,7 @@ _INTERVAL = 0.1
 
 
 def watch(work: Callable[[Monitor], Result], callback: Callback | None) -> Result:
-    """Do the work on a thread of its own, while this one reports. A callback that raises stops it."""
+    """Work on another thread while this one reports. A callback that raises stops the work."""
     monitor = Monitor()
     if callback is None:
         return work(monitor)

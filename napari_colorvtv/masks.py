@@ -39,9 +39,9 @@ def fit_mask(mask: NDArray[np.bool_], axes: Axes) -> NDArray[np.bool_]:
         list(axes.spatial),
         [axis for axis in every if axis not in axes.series],
     ]
-    if axes.has_alpha and axes.channel is not None and mask.ndim == len(every):
-        if mask.shape[axes.channel] == axes.channel_count > 1:
-            mask = np.concatenate([mask, np.zeros_like(mask.take([0], axes.channel))], axes.channel)
+    channel = axes.channel
+    if channel is not None and mask.shape == _without_alpha(axes):
+        mask = np.concatenate([mask, np.zeros_like(mask.take([0], channel))], channel)
     for kept in layouts:
         if mask.ndim == len(kept) and all(
             size == axes.shape[axis] or (size == 1 and axis not in axes.spatial)
@@ -82,3 +82,9 @@ def saturation_level(array: Any, axes: Axes) -> float:
     if is_full_scale or int((colors == highest).sum()) > 1:
         return highest
     return float(np.finfo(np.float64).max)
+
+
+def _without_alpha(axes: Axes) -> tuple[int, ...] | None:
+    if not axes.has_alpha:
+        return None
+    return tuple(size - (axis == axes.channel) for axis, size in enumerate(axes.shape))

@@ -1,5 +1,6 @@
 """A whole run as one value, and what running it returns."""
 
+import inspect
 import time
 import warnings
 from dataclasses import KW_ONLY, dataclass
@@ -199,10 +200,18 @@ class Recipe(Value):
         outputs, report = watch(work, callback)
         if not report.converged:
             message = f"not converged within max_iter={self.max_iter}; this is the result so far"
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warnings.warn(message, ConvergenceWarning, stacklevel=_user_level())
         return outputs, report
 
 
 def _report(resolved: Recipe, axes: Axes, monitor: Monitor, seconds: float) -> Report:
     summary = describe(resolved, axes)
     return Report(resolved, resolved.noise, monitor.iterations, monitor.converged, seconds, summary)
+
+
+def _user_level() -> int:
+    """The stack level of the first caller outside this package."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    return level

@@ -31,7 +31,7 @@ class Sample(Sequence[Planes]):
         ceiling: float | None = None,
         lower: bool = True,
     ) -> None:
-        """Masked samples and those at `ceiling` are missing. `lower` allows taking off a pedestal."""
+        """Masked samples and those at `ceiling` are missing. `lower` takes off any pedestal."""
         self._array, self._axes, self._mask = axes.arrange(array), axes, mask
         self._ceiling, self._lower = ceiling, lower
 

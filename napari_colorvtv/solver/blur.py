@@ -16,7 +16,7 @@ def scene_margins(psf: Planes) -> tuple[tuple[int, int], ...]:
 
 
 class Blur:
-    """A periodic canvas that holds the scene in one corner, so that no light wraps into the image."""
+    """A periodic canvas with the scene in one corner, so that no light wraps into the image."""
 
     def __init__(self, psf: Planes, image_shape: tuple[int, ...]) -> None:
         self.margins = scene_margins(psf)

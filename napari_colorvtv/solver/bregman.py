@@ -20,9 +20,11 @@ from napari_colorvtv.solver.problem import Problem
 from napari_colorvtv.solver.stencils import Signal, mix
 from napari_colorvtv.solver.weight import Trial, choose_weight, mosaic
 
-OVERSMOOTHING = {"subgradient": 4.0, "residual": 4.0, "infimal": 3.0}
+_OVERSMOOTHING = {"subgradient": 4.0, "residual": 4.0, "infimal": 3.0}
 """The weight, over the best one for a single solve."""
 _MOST_STEPS = 60
+_STEPS_PAST_NOISE = 3
+"""Behind a blur, the residual reaches the noise level well before the error is least."""
 _HOLE_WEIGHT = 0.5
 """Where there is no noise to go by: the weight as a share of the value range."""
 
@@ -105,7 +107,7 @@ class ColorBregman(Method, key="bregman"):
             settings = replace(settings, weight=_HOLE_WEIGHT * (high - low))
         else:
             single = choose_weight(self.prior, sample, settings, monitor)
-            settings = replace(settings, weight=OVERSMOOTHING[self.form] * single)
+            settings = replace(settings, weight=_OVERSMOOTHING[self.form] * single)
         if steps is None:
             steps = (
                 _MOST_STEPS if settings.keep_known else self._best_step(sample, settings, monitor)
@@ -131,8 +133,10 @@ class ColorBregman(Method, key="bregman"):
             return (self.prior._restore(data, settings, monitor) for _ in count())
         if self.form == "infimal":
             return _infimal(self.prior, self._matrix(len(data)), data, settings, monitor)
-        run = Minimization(Problem(self.prior, data, settings), monitor, self.form == "subgradient")
-        return _summed(run, self._matrix(len(data)), self.form == "subgradient")
+        problem = Problem(self.prior, data, settings)
+        # With nothing missing and no blur the two forms are one, and the residual form is faster.
+        tilted = self.form == "subgradient" and not (problem.known is None and settings.psf is None)
+        return _summed(Minimization(problem, monitor, tilted), self._matrix(len(data)), tilted)
 
     def _best_step(self, sample: Sequence[Planes], settings: Settings, monitor: Monitor) -> int:
         """Walk on while Stein's estimate of the error falls; behind a blur, to the noise level."""
@@ -143,7 +147,7 @@ class ColorBregman(Method, key="bregman"):
             return 1
         images = islice(self._iterate(trial.data, settings, monitor.aside()), _MOST_STEPS)
         if settings.psf is not None:
-            return _first_within_noise(images, trial, settings.psf)
+            return _first_within_noise(images, trial, settings.psf) + _STEPS_PAST_NOISE
         least = math.inf
         for done, pair in enumerate(
             zip(images, self._iterate(trial.nudged, settings, monitor.aside()), strict=False)

@@ -110,7 +110,7 @@ class Deconvolution:
         return self._denoiser.reweight()._replace(misfit=_total(self._confidence * sizes))
 
     def _reconcile(self, scene_move: Planes, image_move: Planes) -> None:
-        """Reflect both variables through their proximal points, and project onto image = K·scene."""
+        """Reflect both variables through their proximal points, and make image = K·scene."""
         blur = self._blur
         self._sharp[blur.scene] += 2 * scene_move
         self._blurred[blur.image] += 2 * image_move

@@ -11,7 +11,7 @@ from napari_colorvtv.solver.fidelities import Fidelity, Impulse, Poisson
 from napari_colorvtv.solver.method import Method, Planes, Settings
 from napari_colorvtv.solver.missing import completed
 from napari_colorvtv.solver.monitor import Monitor
-from napari_colorvtv.solver.priors import ChannelTV, DecorrelatedTV, OpponentTV, Prior
+from napari_colorvtv.solver.priors import ChannelTV, DecorrelatedTV, EdgeFollowingTV, Prior
 from napari_colorvtv.solver.weight import mosaic
 
 _ALIKE = 0.6
@@ -40,8 +40,7 @@ def settle_default(
 
 def _prior(settings: Settings, coupled: bool) -> Prior:
     if settings.inpainting and settings.psf is None:
-        # Second order continues slopes into a hole; a little first order keeps it from overshooting.
-        return OpponentTV(alpha=(0.3, 1.0), beta=(1.2, 4.0) if coupled else 0.0, p=1.5)
+        return EdgeFollowingTV(coupled)
     return DecorrelatedTV(0.4) if coupled else ChannelTV()
 
 
@@ -51,7 +50,7 @@ def _fidelity(image: Planes, settings: Settings) -> Fidelity | None:
         return None
     if noise.hot_pixels > _HOT_PIXELS:
         return Impulse()
-    if not all(noise.gain) or noise.curve is not None:
+    if not all(noise.gain):
         return None
     dark, bright = np.quantile(noise.variance(image), [0.05, 0.99])
     return Poisson() if bright > _UNEVEN * dark else None

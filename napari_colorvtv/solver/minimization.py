@@ -92,7 +92,8 @@ class Minimization:
     def renew(self) -> None:
         """Prepare for a related problem, with a fresh allowance of iterations."""
         self._left = self.problem.settings.max_iter
-        self.solver.rewind(0.0)
+        # Long steps follow new data best, but their errors pile up in holes, where there is none.
+        self.solver.rewind(0.0 if self.problem.known is None else 0.5)
 
     def _solve_pooled(self) -> Status:
         """√Σ T² is the largest Σ w·T over unit vectors w, so move w toward T until they agree."""
@@ -135,7 +136,7 @@ class Minimization:
         pixels, weights = math.prod(energy.shape), self.solver.weights
         total = status.misfit + weights @ status.terms - weights.sum() * energy.lift * pixels
         rounding = _ROUNDING * pixels * (weights.sum() * (1 + energy.lift) + _ROUNDING)
-        return self._tol * abs(total) + rounding
+        return (self._tol * abs(total) + rounding) * self.problem.free_share
 
     def _miss(self, status: Status, radius: float) -> float:
         """The logarithm of the residual over the ball's radius."""

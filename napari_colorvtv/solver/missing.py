@@ -14,6 +14,12 @@ _BOX_OVERHEAD = 6000
 """Solving one more box takes about as long as this many more pixels."""
 
 
+def range_of(data: Planes) -> tuple[float, float]:
+    """The smallest and the largest known sample, or zeros if there is none."""
+    low, high = np.nan_to_num([np.fmin.reduce(data, None), np.fmax.reduce(data, None)])
+    return float(low), float(high)
+
+
 def completed(data: Planes) -> Planes:
     """The data, with any missing samples interpolated."""
     return interpolate(data, ~np.isnan(data)) if np.isnan(data.min()) else data

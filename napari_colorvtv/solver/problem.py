@@ -33,12 +33,18 @@ class Problem:
         data: Planes,
         settings: Settings,
         confidence: NDArray[Any] | None = None,
+        guess: Planes | None = None,
     ) -> None:
+        """`confidence` is a factor on F for each sample; `guess` starts the missing ones."""
         fidelity, low, high = settings.fidelity or Gaussian(), data.min(), data.max()
         self.known = None
         if np.isnan(low):
             self.known = ~np.isnan(data)
-            data = interpolate(data, self.known)
+            data = (
+                interpolate(data, self.known)
+                if guess is None
+                else np.where(self.known, data, guess)
+            )
             low, high = data.min(), data.max()
         low, high = settings.value_range or (float(low), float(high))
         self.units = units = fidelity._units(low, high, len(data))
@@ -51,6 +57,9 @@ class Problem:
         trust = [confidence, self.known, energy.area, by_channel if np.ptp(factors) else None]
         self.data = DataTerm(misfit, data, _product(trust), settings.bounds)
 
+        self.missing = 0.0 if self.known is None else 1 - float(self.known.mean())
+        self.free_share = min(2 * self.missing, 1.0) or 1.0 if settings.keep_known else 1.0
+        """About how much of the energy can change: fixed samples must not loosen the tolerance."""
         self.radius = None
         """With a `NoiseBall`, the allowed root mean square of the residual."""
         if settings.keep_known:
@@ -72,8 +81,9 @@ class Problem:
         of_prior = difference / max(self.weight * energy.stiffness, 1e-6)
         if psf is not None:
             return Deconvolution(energy, data, psf, self.weight, (of_data, of_prior), tilted)
-        missing = 0.0 if self.known is None else 1 - self.known.mean()
-        in_holes = _HOLE_STEP * of_prior * (1 if self.settings.keep_known else math.sqrt(missing))
+        in_holes = (
+            _HOLE_STEP * of_prior * (1 if self.settings.keep_known else math.sqrt(self.missing))
+        )
         firm = type(data.misfit) is Squared and not energy.auxiliary and in_holes < of_data
         schedule = Schedule(of_data) if firm else Schedule.gentle(max(of_data, in_holes))
         return PrimalDual(energy, data, self.weight, schedule, tilted)

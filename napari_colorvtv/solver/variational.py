@@ -1,6 +1,8 @@
 """Minimize F(Ku; f) + λ·J(u), for any prior, fidelity, blur and missing samples."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,7 +10,7 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.solver.method import Planes, Settings
 from napari_colorvtv.solver.minimization import Minimization
-from napari_colorvtv.solver.missing import hole_boxes
+from napari_colorvtv.solver.missing import hole_boxes, range_of
 from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.problem import Problem
 
@@ -26,7 +28,7 @@ def minimize(
 ) -> Planes:
     """The minimizer. `confidence` is a factor on the fidelity of each sample."""
     if settings.keep_known and not prior._is_global:
-        return _fill_holes(prior, data, settings, monitor)
+        return fill_holes(partial(_minimize, prior), prior._hole_margin, data, settings, monitor)
     return _minimize(prior, data, settings, monitor, confidence)
 
 
@@ -45,17 +47,23 @@ def _minimize(
     return image if settings.bounds is None else np.clip(image, *settings.bounds, out=image)
 
 
-def _fill_holes(prior: "Prior", data: Planes, settings: Settings, monitor: Monitor) -> Planes:
+def fill_holes(
+    solve: Callable[[Planes, Settings, Monitor], Planes],
+    margin: int,
+    data: Planes,
+    settings: Settings,
+    monitor: Monitor,
+) -> Planes:
     """With the known samples fixed, holes that lie apart are separate problems."""
     result, holes = data.copy(order="K"), np.isnan(data).any(axis=0)
-    boxes = hole_boxes(holes, prior._hole_margin) if holes.any() else []
-    value_range = settings.value_range or (float(np.nanmin(data)), float(np.nanmax(data)))
+    boxes = hole_boxes(holes, margin) if holes.any() else []
+    value_range = settings.value_range or range_of(data)
     for index, (box, own) in enumerate(boxes):
         origin = np.add([part.start for part in box], settings.origin or 0)
         local = replace(settings, value_range=value_range, origin=tuple(origin.tolist()))
         with monitor.part(index / len(boxes), (index + 1) / len(boxes)):
             piece = data[:, *box]
-            filled = _minimize(prior, piece, local, monitor)
+            filled = solve(piece, local, monitor).clip(*(settings.bounds or (-np.inf, np.inf)))
             np.copyto(result[:, *box], filled, where=own & np.isnan(piece))
     return result
 

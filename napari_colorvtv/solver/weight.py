@@ -34,6 +34,8 @@ _LEAST_NOISE = 3e-4
 _TRIAL_ITERATIONS = 600
 _MOSAIC_SAMPLES = 200_000
 _PATCH = {1: (1024,), 2: (48, 64), 3: (12, 32, 32)}
+_SEED = 0x5EED_C0105
+"""No seed that a user would pick: a probe equal to simulated noise would mislead."""
 _NUDGE = 0.2
 """The size of the probe for Stein's estimate, relative to the noise."""
 _STEP, _STEPS = math.sqrt(2), range(-4, 6)
@@ -80,7 +82,7 @@ def choose_weight(
     noise, sigma = trial.noise, trial.sigma
     if psf is not None and sigma < (rounding := _LEAST_NOISE * float(np.ptp(trial.filled))):
         sigma = rounding
-        noise = sigma * np.random.default_rng(0).standard_normal(noise.shape, np.float32)
+        noise = sigma * np.random.default_rng(_SEED).standard_normal(noise.shape, np.float32)
     if sigma == 0:
         return 0.0
     weight = balancing_weight(prior, noise, settings)
@@ -109,15 +111,17 @@ def balancing_weight(prior: "Prior", noise: Planes, settings: Settings) -> float
 
 def _draw_noise(image: Planes, settings: Settings) -> Planes:
     """Noise like that of the image, by what the fidelity or else the noise model says of it."""
-    rng, fidelity = np.random.default_rng(0), settings.fidelity
+    rng, fidelity = np.random.default_rng(_SEED), settings.fidelity
     if isinstance(fidelity, Impulse):
         outliers = image - ndimage.median_filter(image, 3, axes=range(1, image.ndim))
         return np.float32(_rms(outliers)) * rng.standard_normal(image.shape, np.float32)
     if isinstance(fidelity, Poisson):
         gain = per_channel("gain", fidelity.gain or 1.0, len(image))
         offset = per_channel("offset", fidelity.offset or 0.0, len(image))
-        sigmas = np.sqrt(gain * np.maximum(image.T - offset, 0)).T
-        return (sigmas * rng.standard_normal(image.shape, np.float32)).astype(np.float32)
+        # Taking single photons away keeps the estimate right where there are only a few.
+        counts, share = np.maximum((image.T - offset) / gain, 0).round().astype(np.int64), _NUDGE**2
+        taken = rng.binomial(counts, share) - share * counts
+        return (-gain / _NUDGE * taken).T.astype(np.float32)
     assert settings.noise is not None
     return settings.noise._simulate(image, rng)
 

@@ -1,4 +1,4 @@
-"""The energies written a second time, with sparse matrices and CVXPY, sharing no code with the solver.
+"""The energies written a second time, in CVXPY, sharing no code with the solver.
 
 An image is a (channels, pixels) expression. `value` evaluates an energy at a given image by fixing
 that image and minimizing over whatever else there is: TGV's field, or the scene beyond the border.

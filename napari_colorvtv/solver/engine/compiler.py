@@ -25,6 +25,7 @@ ROW_FUNCTION = ir.FunctionType(
 """(row, z, y, first cell, stop cell, geometry, scalars, sums). The geometry is the image's depth,
 height and width, then the distance in vectors to the next slice and to the next row."""
 
+_LONGEST_BLOCK = 400
 _llvm_lock = threading.Lock()
 
 
@@ -82,6 +83,7 @@ class _TracedCell:
         self._entry = ir.IRBuilder(function.append_basic_block("entry"))
         self._loop = ir.IRBuilder(function.append_basic_block("loop"))
         self._geometry = [self._entry.load(self._entry.gep(geometry, [INT64(i)])) for i in range(5)]
+        self._head = self._loop.block
         self._index = self._loop.phi(INT64)
         self._index.add_incoming(first, self._entry.block)
         start = self._loop.trunc(self._loop.mul(self._index, INT64(LANES)), INT32)
@@ -92,6 +94,7 @@ class _TracedCell:
         self._totals: dict[int, Lanes] = {}
 
     def read(self, name: str, index: int, offset: Offset | None = None) -> Field:
+        self._bound_block(self._loop)
         plane = self.layout.planes[name][index]
         dz, dy, dx = _in_three_axes(offset or ())
         cells, lanes = divmod(dx, LANES)
@@ -126,25 +129,39 @@ class _TracedCell:
     def finish(self) -> str:
         loop = self._loop
         done = ir.IRBuilder(loop.function.append_basic_block("done"))
+        after_loop = done.block
         for slot, value in self._totals.items():
             self._accumulate(slot, self.where_inside((), (), value).value, done)
         following = loop.add(self._index, INT64(1))
         self._index.add_incoming(following, loop.block)
-        loop.cbranch(loop.icmp_signed("<", following, self._stop), loop.block, done.block)
-        self._entry.branch(loop.block)
+        loop.cbranch(loop.icmp_signed("<", following, self._stop), self._head, after_loop)
+        self._entry.branch(self._head)
         done.ret_void()
         return str(self._module)
+
+    def _bound_block(self, builder: ir.IRBuilder) -> None:
+        """Cut a long block, since LLVM's time grows with the square of its length.
+
+        The branch is always taken, but LLVM would join the blocks again if it could tell.
+        """
+        if len(builder.block.instructions) > _LONGEST_BLOCK:
+            following, never = (builder.function.append_basic_block() for _ in range(2))
+            ir.IRBuilder(never).ret_void()
+            builder.cbranch(builder.icmp_signed(">", self._stop, INT64(0)), following, never)
+            builder.position_at_end(following)
 
     def _lift(self, value: Field) -> Lanes:
         return Lanes(self._loop, ir.Constant(_VECTOR, None)).lift(value)
 
     def _accumulate(self, slot: int, value: ir.Value, done: ir.IRBuilder) -> None:
-        self._loop.position_at_start(self._loop.block)
+        self._bound_block(done)
+        tail = self._loop.block
+        self._loop.position_at_start(self._head)
         running = self._loop.phi(_VECTOR)
-        self._loop.position_at_end(self._loop.block)
+        self._loop.position_at_end(tail)
         total = self._loop.fadd(running, value)
         running.add_incoming(ir.Constant(_VECTOR, None), self._entry.block)
-        running.add_incoming(total, self._loop.block)
+        running.add_incoming(total, tail)
         half = LANES
         while half := half // 2:
             total = done.fadd(total, done.shuffle_vector(total, total, _lane_numbers(half)))
@@ -189,6 +206,7 @@ def _in_three_axes(offset: Offset) -> Offset:
     return (0,) * (3 - len(offset)) + offset
 
 
+@cache
 def _lane_numbers(start: int, step: int = 1) -> ir.Constant:
     return ir.Constant(ir.VectorType(INT32, LANES), [start + step * i for i in range(LANES)])
 

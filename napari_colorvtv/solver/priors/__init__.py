@@ -1,6 +1,7 @@
 """The priors J. Each is one class that lists its terms; all else follows from that."""
 
 from napari_colorvtv.solver.priors.base import Prior
+from napari_colorvtv.solver.priors.edge_following import EdgeFollowingTV
 from napari_colorvtv.solver.priors.first_order import (
     Beltrami,
     ChannelTV,
@@ -18,6 +19,7 @@ __all__ = [
     "Beltrami",
     "ChannelTV",
     "DecorrelatedTV",
+    "EdgeFollowingTV",
     "MixedTV",
     "OperatorTV",
     "OpponentTV",

@@ -18,7 +18,7 @@ class Patch(NamedTuple):
     spacing: tuple[float, ...]
 
     def coordinates(self) -> list[Floats]:
-        """The pixel centers along each axis, from −1 at one border of the whole to 1 at the other."""
+        """The pixel centers along each axis, on a scale from −1 to 1 across the whole."""
         axes = zip(self.whole, self.window, strict=True)
         return np.meshgrid(
             *((2 * np.arange(n)[part] + 1) / n - 1 for n, part in axes), indexing="ij"

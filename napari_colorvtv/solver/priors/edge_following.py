@@ -1,0 +1,104 @@
+"""The default for inpainting: smooth where nothing is known, and along the edges that are."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from napari_colorvtv.solver.energy import Energy
+from napari_colorvtv.solver.method import Planes, Settings
+from napari_colorvtv.solver.minimization import Minimization
+from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.solver.norms import Power
+from napari_colorvtv.solver.parameters import Array, Flag, Nested, parameter
+from napari_colorvtv.solver.priors.base import Prior
+from napari_colorvtv.solver.priors.opponent import OpponentTV
+from napari_colorvtv.solver.problem import Problem
+from napari_colorvtv.solver.stencils import Signal, gradient
+from napari_colorvtv.solver.terms import FramedTerm
+from napari_colorvtv.solver.variational import fill_holes
+
+_EXPONENT = 1.5
+_CHROMINANCE = 4.0
+_ALONG_EDGES = 12.0
+_NEIGHBORHOOD = 2.5
+"""The width, in pixels, over which the direction of an edge is averaged."""
+_DRAFT_TOL = 0.03
+
+
+class EdgeFollowingTV(Prior, key="edge-following"):
+    """Second-order double-opponent TV. When inpainting, its result is a draft that shows where
+    edges run, and a second solve adds first-order smoothing along them."""
+
+    title = "Edge-following TV"
+    coupled: bool = parameter(
+        Flag("Let the channels fill in for one another. Turn it off for unrelated stains."),
+        default=True,
+    )
+
+    @property
+    def _hole_margin(self) -> int:
+        return 16
+
+    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+        curvature = OpponentTV((0, 1), (0, _CHROMINANCE * self.coupled), _EXPONENT)
+        curvature._add_terms(energy, channels)
+
+    def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
+        if not settings.keep_known or data.ndim == 2:
+            return super()._restore(data, settings, monitor)
+        groups = [data] if self.coupled else np.split(data, len(data))
+        filled = []
+        for index, group in enumerate(groups):
+            with monitor.part(index / len(groups), (index + 1) / len(groups)):
+                filled.append(fill_holes(self._fill, self._hole_margin, group, settings, monitor))
+        return filled[0] if self.coupled else np.concatenate(filled)
+
+    def _fill(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
+        with monitor.part(0, 0.25):
+            rough = Problem(self, data, replace(settings, tol=max(settings.tol, _DRAFT_TOL)))
+            draft = Minimization(rough, monitor).run()
+        steered = _Steered(self, _along_edges(rough.units.inward(draft), settings.spacing))
+        with monitor.part(0.25, 1):
+            return Minimization(Problem(steered, data, settings, guess=draft), monitor).run()
+
+    def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
+        frames = 24 * len(settings.spacing) ** 2 / channels
+        return 1.5 * super()._bytes_per_sample(channels, settings) + frames
+
+
+class _Steered(Prior):
+    prior: Prior = parameter(Nested("The prior without steering.", kinds=(Prior,)))
+    frame: np.ndarray = parameter(Array("The matrix on each pixel's gradient."))
+
+    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+        self.prior._add_terms(energy, channels)
+        energy.fields["frame"] = self.frame
+        for channel in channels:
+            energy.add(
+                _ALONG_EDGES, FramedTerm.of([gradient(channel, energy.spacing)], Power(_EXPONENT))
+            )
+
+
+def _along_edges(image: Planes, spacing: Sequence[float]) -> Planes:
+    """(λ·I − T)/trace T for the structure tensor T with the largest eigenvalue λ.
+
+    That projects onto the direction of a clear edge, and vanishes where there is no direction.
+    """
+    axes = range(1, image.ndim)
+    slopes = np.stack(
+        [
+            ndimage.correlate1d(image, [-1 / step, 0, 1 / step], axis, mode="nearest")
+            for axis, step in zip(axes, spacing, strict=True)
+        ]
+    )
+    widths = [0, 0, *(_NEIGHBORHOOD / step for step in spacing)]
+    tensor = ndimage.gaussian_filter(np.einsum("ic...,jc...->ij...", slopes, slopes), widths)
+    tensor /= np.trace(tensor) + 1e-12
+    if len(tensor) == 2:
+        largest = np.trace(tensor) / 2 + np.hypot((tensor[0, 0] - tensor[1, 1]) / 2, tensor[0, 1])
+    else:
+        largest = np.linalg.eigvalsh(np.moveaxis(tensor, (0, 1), (-2, -1)))[..., -1]
+    frame = np.multiply.outer(np.eye(len(tensor), dtype=np.float32), largest) - tensor
+    return frame.reshape(-1, *image.shape[1:])
