@@ -21,6 +21,8 @@ ALIGNMENT = 16
 """Tiles start at multiples of this, so that block transforms meet the same grid in each."""
 _SIDES = {1: {"": 1 << 18}, 2: {"": 512}, 3: {"": 256, "Z": 64}}
 """By the number of spatial axes. Small enough that a viewer computes little it does not show."""
+_SLIDE_PIXELS = 4096**2
+"""A larger plane gets tiles twice as long, which spend less on margins and on bookkeeping."""
 _SIDE_IN_MARGINS = 4
 _TILE_BYTES = 1 << 29
 
@@ -79,6 +81,8 @@ def plan(recipe: "Recipe", shape: tuple[int, ...], whole_frames: bool = False) -
     axes = Axes.of(shape, recipe.axes)
     preferred = _SIDES[len(axes.spatial)]
     sides = [preferred.get(axes.letters[axis], preferred[""]) for axis in axes.spatial]
+    if len(sides) == 2 and math.prod(axes.spatial_shape) > _SLIDE_PIXELS:
+        sides = [2 * side for side in sides]
     margins = [0] * len(sides)
     if not whole_frames:
         try:
