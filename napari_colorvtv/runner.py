@@ -136,6 +136,7 @@ def _run_frames(
         values, mask = axes.arrange(array)[frame], None if hidden is None else hidden[frame]
         pedestal = pedestal_of(values) if lower else 0.0
         data = to_planes(values, pedestal, mask)
+        monitor.tick()
         with monitor.part(index / axes.frame_count, (index + 1) / axes.frame_count):
             empty = np.isnan(data.flat[0]) and np.isnan(data).all()
             parts = (

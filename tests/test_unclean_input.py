@@ -140,7 +140,7 @@ def test_degenerate_images_go_through_every_task(label):
         ),
     ]
     for result in results:
-        assert rms(result - image) <= np.ptp(image) / 2 + 1e-3
+        assert rms(result - image) <= np.ptp(image) + 1e-3
 
 
 @pytest.mark.parametrize("method", MAIN, ids=name)

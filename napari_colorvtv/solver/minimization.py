@@ -28,6 +28,7 @@ class Minimization:
     """
 
     def __init__(self, problem: Problem, monitor: Monitor, tilted: bool = False) -> None:
+        monitor.tick()
         self.problem, self.solver, self._monitor = problem, problem.solver(tilted), monitor
         self._tol = max(problem.settings.tol, FINEST_TOL)
         self._left = problem.settings.max_iter

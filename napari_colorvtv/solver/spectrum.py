@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft, optimize
+from scipy import fft
 
 from napari_colorvtv.solver.method import Planes
 from napari_colorvtv.solver.missing import completed
@@ -38,8 +38,10 @@ def scene_gradient(
         expected = np.exp(2 * log_ratio) * response + 1
         return float(np.sum(np.log(expected) + power / expected))
 
-    best = optimize.minimize_scalar(surprise, bounds=(-5, 12), options={"xatol": 1e-3})
-    return sigma * float(np.exp(best.x))
+    best = 0.0
+    for step in 2, 0.5, 0.1, 0.02:  # The ratio to σ may span many decades.
+        best = min(best + step * np.arange(-3, 7 if step == 2 else 4), key=surprise)
+    return sigma * float(np.exp(best))
 
 
 def transmission(psf: Planes) -> float:

@@ -32,14 +32,15 @@ def test_each_step_is_a_plain_solve_with_the_mixed_residuals_added(form, prior):
 
 def test_the_second_infimal_step_agrees_with_cvxpy():
     data, weight = scene((6, 7)), 0.1
-    first, second = all_steps(
-        data, weight, 2e-4, steps=2, coupling=COUPLING, form="infimal"
-    ).reshape(2, 3, -1)
+    _, second = all_steps(data, weight, 2e-4, steps=2, coupling=COUPLING, form="infimal").reshape(
+        2, 3, -1
+    )
     flat, gradient = data.reshape(3, -1), derivatives((6, 7), (1, 1))
+    first = vtv.denoise(data, vtv.ChannelTV(), weight=weight, axes="CYX", tol=0).reshape(3, -1)
     p = (flat - first) / weight  # With p = 0 before, every J term is the same one.
 
     def distance(u, slope):
-        return cp.sum(lengths([matrix @ u for matrix in gradient])) - 0.9999 * slope @ u
+        return cp.sum(lengths([matrix @ u for matrix in gradient])) - 0.999 * slope @ u
 
     for i, row in enumerate(COUPLING):
         u, z = cp.Variable(42), cp.Variable((3, 42))

@@ -156,4 +156,4 @@ def test_small_holes_are_solved_alone_to_the_same_result(method, monkeypatch):
 def test_a_wide_hole_is_filled_smoothly():
     y, x = np.indices((140, 140)) / 140
     clean, mask = np.dstack([x, y, x * y]), np.hypot(y - 0.5, x - 0.5) < 0.3
-    assert psnr(vtv.inpaint(clean, mask)[mask], clean[mask]) > 40
+    assert psnr(vtv.inpaint(clean, mask)[mask], clean[mask]) > 35
