@@ -9,15 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.solver.blur import Blur
-from napari_colorvtv.solver.energy import Energy
+from napari_colorvtv.solver.bregman_forms import infimal_steps, summed_steps
 from napari_colorvtv.solver.fidelities import Gaussian
 from napari_colorvtv.solver.method import Method, Planes, Settings
 from napari_colorvtv.solver.minimization import Minimization
 from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.parameters import Array, Choice, Nested, Number, parameter
-from napari_colorvtv.solver.priors import TGV, ChannelTV, Prior, VectorialTV
+from napari_colorvtv.solver.priors import TGV, ChannelTV, VectorialTV
 from napari_colorvtv.solver.problem import Problem
-from napari_colorvtv.solver.stencils import Signal, mix
 from napari_colorvtv.solver.weight import Trial, choose_weight, mosaic
 
 _OVERSMOOTHING = {"subgradient": 4.0, "residual": 4.0, "infimal": 3.0}
@@ -132,11 +131,11 @@ class ColorBregman(Method, key="bregman"):
         if not settings.weight:
             return (self.prior._restore(data, settings, monitor) for _ in count())
         if self.form == "infimal":
-            return _infimal(self.prior, self._matrix(len(data)), data, settings, monitor)
+            return infimal_steps(self.prior, self._matrix(len(data)), data, settings, monitor)
         problem = Problem(self.prior, data, settings)
         # With nothing missing and no blur the two forms are one, and the residual form is faster.
         tilted = self.form == "subgradient" and not (problem.known is None and settings.psf is None)
-        return _summed(Minimization(problem, monitor, tilted), self._matrix(len(data)), tilted)
+        return summed_steps(Minimization(problem, monitor, tilted), self._matrix(len(data)), tilted)
 
     def _best_step(self, sample: Sequence[Planes], settings: Settings, monitor: Monitor) -> int:
         """Walk on while Stein's estimate of the error falls; behind a blur, to the noise level."""
@@ -181,67 +180,6 @@ class ColorBregman(Method, key="bregman"):
         )
 
 
-def _summed(run: Minimization, coupling: NDArray[np.float32], tilted: bool) -> Iterator[Planes]:
-    """The subgradient form, which keeps λ·W p, and the residual form, which keeps W q."""
-    problem, solver = run.problem, run.solver
-    target, kept = problem.units.inward(problem.data.target), np.float32(0)
-    while True:
-        yield run.run()
-        residual = target - solver.predicted()
-        if problem.known is not None:
-            residual *= problem.known
-        kept = _mixed(coupling, kept + (solver.back_project(residual) if tilted else residual))
-        if tilted:
-            solver.set_tilt(kept)
-        else:
-            solver.set_data(target + kept)
-        run.renew()
-
-
-class _Convolved(Prior):
-    """w₀·J(u) + Σ_j w_j·(J(u − z_j) + J(z_j)), on the planes u, z₁, z₂, ..."""
-
-    prior: Prior = parameter(Nested("J", kinds=(Prior,)))
-    shares: tuple[float, ...] = parameter(Number("w", low=0, many=True))
-
-    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
-        (u,), others = channels, [energy.new_signal() for _ in self.shares[1:]]
-        parts = [(self.shares[0], u)]
-        for share, z in zip(self.shares[1:], others, strict=True):
-            parts += [(share, *mix([[1, -1]], [u, z])), (share, z)]
-        for share, signal in parts:
-            first = len(energy.terms)
-            self.prior._add_terms(energy, [signal])
-            energy.weights[first:] = [share * weight for weight in energy.weights[first:]]
-
-
-def _infimal(
-    prior: Prior, coupling: NDArray[np.float32], data: Planes, settings: Settings, monitor: Monitor
-) -> Iterator[Planes]:
-    """Each channel is a problem of its own, tilted by the subgradients of all."""
-    if coupling.diagonal().min() == 0:
-        raise ValueError("coupling needs a positive diagonal in the infimal form")
-    whole = Problem(prior, data, settings)
-    low, scale = whole.units.shift[0], whole.units.scale
-    runs, partners = [], []
-    for own, row in enumerate(coupling):
-        partners.append([own, *(j for j in np.flatnonzero(row) if j != own)])
-        psf = None if settings.psf is None else settings.psf[[own % len(settings.psf)]]
-        single = replace(settings, psf=psf, value_range=(low, low + scale))
-        convolved = _Convolved(prior, tuple(row[partners[-1]].tolist()))
-        runs.append(Minimization(Problem(convolved, data[own : own + 1], single), monitor, True))
-    while True:
-        yield np.concatenate([run.run() for run in runs])
-        pulls = []  # λ·p of each channel, from the dual fields of its first J.
-        for own, run in enumerate(runs):
-            terms = len(run.problem.energy.terms) // (2 * len(partners[own]) - 1)
-            pulls.append(run.solver.subgradient(terms)[0] / coupling[own, own])
-        for run, row, used in zip(runs, coupling, partners, strict=True):
-            parts = [row[j] * pulls[j] for j in used]
-            run.solver.set_tilt(np.stack([sum(parts), *(-2 * part for part in parts[1:])]))
-            run.renew()
-
-
 def _first_within_noise(images: Iterator[Planes], trial: Trial, psf: Planes) -> int:
     """The first step whose blurred image is as close to the data as the noise allows."""
     blur, counted = Blur(psf, trial.data.shape[1:]), np.zeros_like(trial.known)
@@ -257,7 +195,3 @@ def _first_within_noise(images: Iterator[Planes], trial: Trial, psf: Planes) -> 
         if np.sum(np.square(residual / trial.sigma) - 1, where=counted) <= 0:
             return step
     return _MOST_STEPS
-
-
-def _mixed(coupling: NDArray[np.float32], planes: Planes) -> Planes:
-    return np.einsum("ij,j...->i...", coupling, planes)

@@ -72,6 +72,8 @@ def test_a_curved_metric_agrees_with_cvxpy(geometry, metric):
     area = np.sqrt(np.linalg.det(tensors))
     roots = np.stack([fractional_matrix_power(g, -0.5).real for g in tensors], axis=-1)
     u, (dy, dx) = cp.Variable((3, area.size)), derivatives(SHAPE, (1, 1))
+    if isinstance(geometry, vtv.Panorama):
+        dx = sparse.kron(np.eye(SHAPE[0]), np.roll(np.eye(SHAPE[1]), 1, axis=1) - np.eye(SHAPE[1]))
     entries = [
         cp.multiply(a, dy @ u[c]) + cp.multiply(b, dx @ u[c]) for c in range(3) for a, b in roots
     ]

@@ -20,9 +20,7 @@ class Patch(NamedTuple):
     def coordinates(self) -> list[Floats]:
         """The pixel centers along each axis, on a scale from −1 to 1 across the whole."""
         axes = zip(self.whole, self.window, strict=True)
-        return np.meshgrid(
-            *((2 * np.arange(n)[part] + 1) / n - 1 for n, part in axes), indexing="ij"
-        )
+        return np.meshgrid(*((2 * np.r_[part] + 1) / n - 1 for n, part in axes), indexing="ij")
 
 
 class Measure(NamedTuple):

@@ -23,6 +23,9 @@ from napari_colorvtv.solver.priors.geometries import (
 from napari_colorvtv.solver.stencils import Signal, gradient
 from napari_colorvtv.solver.terms import FramedTerm
 
+_WRAP = 48
+"""Columns by which a panorama is continued around, so that its two ends meet."""
+
 
 class SurfaceTV(Prior, key="surface"):
     """Σ √det g·[½|u − f|² + λ·√(Σ_c ∇u_cᵀ g⁻¹ ∇u_c)] for a metric g (Bresson and Chan)."""
@@ -49,6 +52,13 @@ class SurfaceTV(Prior, key="surface"):
     ) -> tuple[Method, Settings]:
         self.geometry._check(settings.shape)
         return Prior._settle(replace(self, shape=settings.shape), sample, settings, monitor)
+
+    def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
+        width = data.shape[-1]
+        if not (isinstance(self.geometry, Panorama) and self.shape and self.shape[-1] == width):
+            return super()._restore(data, settings, monitor)
+        around = np.pad(data, [(0, 0), (0, 0), (_WRAP, _WRAP)], "wrap")
+        return super()._restore(around, settings, monitor)[..., _WRAP:-_WRAP]
 
     def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
         sizes = [part.stop - part.start for part in energy.window]
