@@ -65,18 +65,10 @@ def isoluminant_disc(size: int = 256) -> Sample:
 def piecewise_affine(size: int = 256) -> Sample:
     """Slanted planes of color with no edge in lightness, with noise of σ = 10/255."""
     y, x = _grid(size, size)
-    regions = [
-        np.hypot(y + 0.35, x + 0.4) < 0.42,
-        np.abs(y - 0.35) + np.abs(x - 0.4) < 0.52,
-        y > 0.6 * x + 0.3,
-    ]
-    planes = [
-        (0.8 * (x + 0.4) + 0.1, 0.8 * (y + 0.35) + 0.15),
-        (0.8 * (y - 0.35) - 0.1, 0.1 - 0.8 * (x - 0.4)),
-        (0.35 * x + 0.1, 0.5 * y - 0.5),
-    ]
-    chrominance = np.select(regions, np.array(planes), (-0.4 * y - 0.1, -0.35 * x))
-    return _noisy(_isoluminant(0.85 * np.moveaxis(chrominance, 0, -1)), 10 / 255)
+    slopes = np.stack([2.5 * x + y, 2.5 * y - x], axis=-1)
+    roofs = 0.4 * (1 - 2 * np.abs(slopes % 2 - 1))
+    chrominance = np.where(np.hypot(y, x)[..., None] < 0.35, 1.1 * np.stack([y, -x], -1), roofs)
+    return _noisy(_isoluminant(chrominance), 10 / 255)
 
 
 def fluorescence(size: int = 384) -> Sample:
