@@ -96,13 +96,13 @@ def side_by_side(viewer: Any) -> None:
 
 
 def wait(*widgets: Any) -> None:
-    """Let the window work until the widgets have been idle for half a second."""
-    idle_since = time.monotonic()
-    while time.monotonic() - idle_since < 0.5:
+    """Let the window work until the widgets are idle. Nested layouts settle one level per pass."""
+    idle_passes = 0
+    while idle_passes < 40:
         QApplication.processEvents()
         time.sleep(0.01)
-        if any(widget.runner.busy or getattr(widget, "busy", False) for widget in widgets):
-            idle_since = time.monotonic()
+        busy = any(widget.runner.busy or getattr(widget, "busy", False) for widget in widgets)
+        idle_passes = 0 if busy else idle_passes + 1
 
 
 def save(scene: Callable[[Any], None], path: Path) -> None:

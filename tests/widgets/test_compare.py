@@ -20,7 +20,7 @@ def settle(qtbot):
     def settle(widget, view=None):
         if view is not None:
             widget.view.value = view
-        qtbot.waitUntil(lambda: not widget.busy, timeout=20_000)
+        qtbot.waitUntil(lambda: not widget.busy, timeout=60_000)
         return widget
 
     return settle

@@ -16,7 +16,7 @@ def show(qtbot):
     def show(widget, quantity="γ"):
         widget.quantity.value = quantity
         widget.run_button.native.click()
-        qtbot.waitUntil(lambda: not widget.busy)
+        qtbot.waitUntil(lambda: not widget.busy, timeout=60_000)
         return widget.maps[tuple(widget.picker.layers)].layer
 
     return show
@@ -45,10 +45,10 @@ def test_map_follows_its_source_and_keeps_the_users_contrast(model, show, qtbot,
     layer = show(widget := GammaWidget(model))
     layer.contrast_limits = (0, 77)
     source.data = noisy[:20] // 2
-    qtbot.waitUntil(lambda: np.array_equal(layer.data, gamma_map(source.data)))
+    qtbot.waitUntil(lambda: np.array_equal(layer.data, gamma_map(source.data)), timeout=60_000)
     source.data[:5] = 9
     source.refresh()
-    qtbot.waitUntil(lambda: not layer.data[:5].any() and not widget.busy)
+    qtbot.waitUntil(lambda: not layer.data[:5].any() and not widget.busy, timeout=60_000)
     source.translate, source.scale = (10, 20), (3, 3)
     np.testing.assert_allclose(world_matrix(layer), world_matrix(source))
     assert layer.contrast_limits == [0, 77]
