@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from napari_colorvtv.solver.method import Planes
 from napari_colorvtv.solver.noise import NoiseModel
@@ -34,6 +33,8 @@ class Clipping:
         Noise that is correlated between channels lets the others speak for a clipped one. `doubt`
         is the variance of the estimate's error in brightness, relative to that of the noise.
         """
+        from scipy import special
+
         clean = np.clip(estimate[self.pixels], *self._limits)
         sigma, count = np.sqrt(self._noise.variance(clean)), len(clean)
         correlation = np.eye(count) if self._noise.correlation is None else self._noise.correlation

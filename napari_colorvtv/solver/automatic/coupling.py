@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from napari_colorvtv.solver.method import Planes
 from napari_colorvtv.solver.noise import NoiseModel
@@ -28,6 +27,8 @@ class Coupling(NamedTuple):
 
 def find_coupling(sample: Sequence[Planes], noise: NoiseModel, separate: bool) -> Coupling:
     """Join the channels that show the same structure or share their noise."""
+    from scipy.sparse.csgraph import connected_components
+
     count = len(noise.sigma)
     steps, pixels = _steps(sample, noise)
     correlation = np.eye(count) if noise.correlation is None else noise.correlation

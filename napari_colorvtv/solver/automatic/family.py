@@ -1,8 +1,10 @@
 """Denoise one family of related channels, in components whose noise is independent."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_colorvtv.solver.automatic.clipping import Clipping
 from napari_colorvtv.solver.automatic.refinement import refine
@@ -57,30 +59,38 @@ class Family:
 
     def denoise(self, data: Planes, refined: bool, monitor: Monitor) -> Planes:
         estimate = local_mean(data, _PILOT_SIDE)
+        monitor.tick()
         clipping = Clipping(data, self._noise) if self._declips else None
         if clipping:
             data = data.copy()
             for _ in range(2):
+                monitor.tick()
                 data[clipping.pixels] = clipping.expected(estimate, _FIRST_DOUBT)
                 estimate = local_mean(data, _PILOT_SIDE)
         rounds, share = _ROUNDS if self._spills else 1, 0.15 if refined else 1
         for index in range(rounds):
             with monitor.part(share * index / rounds, share * (index + 1) / rounds, "Smoothing"):
                 signals = _mix(self._analysis, data)
+                monitor.tick()
                 smooth = self._smooth(signals, self._variance(estimate, clipping), monitor)
             estimate = self._image(data, smooth - signals)
             if clipping:
+                monitor.tick()
                 data[clipping.pixels] = clipping.expected(estimate, _DOUBT)
         if not refined:
             return self._with_flux(estimate, data)
         with monitor.part(share, 1, "Refining"):
             signals, variance = _mix(self._analysis, data), self._variance(estimate, clipping)
             del estimate
-            change = refine(signals, smooth, monitor, spectrum=self._spectrum, variance=variance)
+            monitor.tick()
+            filtered = refine(signals, smooth, monitor, spectrum=self._spectrum, variance=variance)
         for index, level in enumerate(self._coarse_variances().astype(np.float32)):
+            monitor.tick()
             own = slice(index, index + 1)
-            refit_spots(signals[own], change[own], level * (1 if variance is None else variance[own]))
-        change -= signals
+            refit_spots(
+                signals[own], filtered[own], level * (1 if variance is None else variance[own])
+            )
+        change = np.subtract(filtered, signals, out=filtered)
         if self._spills and variance is not None:
             # Blocks are filtered by their mean variance, which is far too much for exact samples.
             change *= np.minimum(2 * variance / local_mean(variance, BLOCK), 1)
@@ -136,8 +146,9 @@ class Family:
             tol=self._settings.tol / 3,
         )
         confidence = None if variance is None else variance**-0.5
+        monitor.tick()
         return minimize(prior, signals, settings, monitor, confidence=confidence)
 
 
-def _mix(matrix: Floats, planes: np.ndarray) -> Planes:
+def _mix(matrix: Floats, planes: NDArray[Any]) -> Planes:
     return np.einsum("kc,c...->k...", matrix.astype(np.float32), planes)

@@ -7,13 +7,11 @@ import numpy as np
 
 from napari_colorvtv.solver.automatic.coupling import find_coupling
 from napari_colorvtv.solver.automatic.family import Family
-from napari_colorvtv.solver.automatic.refinement import PLANE_REACH
 from napari_colorvtv.solver.defaults import settle_default
 from napari_colorvtv.solver.fidelities import Gaussian
 from napari_colorvtv.solver.method import Method, Planes, Settings
 from napari_colorvtv.solver.missing import completed
 from napari_colorvtv.solver.monitor import Monitor
-from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.outliers import replace_outliers
 from napari_colorvtv.solver.parameters import Array, Flag, Number, parameter
@@ -90,9 +88,9 @@ class Automatic(Method, key="automatic"):
             return settle_default(sample, settings, not self.separate_channels, monitor)
         assert settings.noise is not None
         channels = len(settings.noise.sigma)
-        if self.families is not None and len(self.families) == channels:
-            if not self.separate_channels or len(set(self.families)) == channels:
-                return self, settings
+        fits = self.families is not None and len(self.families) == channels
+        if fits and (not self.separate_channels or len(self._members()) == channels):
+            return self, settings
         coupling = find_coupling(sample, settings.noise, self.separate_channels)
         return replace(self, **coupling._asdict()), settings
 
@@ -101,7 +99,9 @@ class Automatic(Method, key="automatic"):
         assert noise is not None
         result = np.array(completed(data), np.float32, order="C")
         if noise.hot_pixels and settings.strength:
-            replace_outliers(result, noise)
+            for channel in range(len(result)):
+                monitor.tick()
+                replace_outliers(result[channel : channel + 1], noise._of_channels([channel]))
         done = 0
         for channels in self._members():
             share = done / len(data), (done + len(channels)) / len(data)

@@ -35,6 +35,8 @@ from napari_colorvtv.solver.threads import parallel_map
 PLANE_REACH = 2
 """How many planes up and down a stack are searched for similar blocks."""
 
+_Cell = tuple[NDArray[np.int64], ...]
+
 _STEP = 4
 _CELL = 2 * PLANE_REACH, 4 * REACH, 4 * REACH
 _COARSER_SCALES = 2
@@ -85,7 +87,7 @@ def _refine(
         halves = scales.halve(noisy), scales.halve(guide), variance, scales.halve_density(density)
         correction = _refine(*halves, coarser - 1, monitor) - scales.halve(result)
     # A small difference is noise that this scale left; a large one is detail that the other lost.
-    low = density[:, FREQUENCIES < np.pi / 4][..., FREQUENCIES < np.pi / 4].mean(axis=(1, 2))
+    low = density[:, np.pi / 4 > FREQUENCIES][..., np.pi / 4 > FREQUENCIES].mean(axis=(1, 2))
     allowed = (_LARGEST_CORRECTION**2 * low).astype(np.float32)[:, None, None, None] * variance
     correction /= 1 + correction**2 / allowed
     result += scales.double(correction, result.shape)
@@ -101,13 +103,15 @@ def _filter(
     basis: Basis,
     monitor: Monitor,
 ) -> Planes:
+    monitor.tick()
     sums, weights = np.zeros_like(noisy), np.zeros_like(noisy)
     images = Images(searchable(searched), noisy, guide, variance, sums, weights)
-    radii = (0, 12) if len(searched) == 1 else (PLANE_REACH, 2)
+    # One search serves all channels, so with several a wider one is worth its time.
+    radii = (PLANE_REACH, 2) if len(searched) > 1 else (0, 12 if len(noisy) > 1 else 6)
 
-    def run(corners: NDArray[np.int64]) -> None:
+    def run(cell: _Cell) -> None:
         monitor.tick()
-        filter_cell(images, corners, radii, rule, basis, workspace(rule.members))
+        filter_cell(images, cell, radii, rule, basis, workspace(rule.members))
 
     rounds = _rounds(searched.shape)
     for index, cells in enumerate(rounds):
@@ -116,8 +120,8 @@ def _filter(
     return np.divide(sums, weights, out=sums)
 
 
-def _rounds(shape: tuple[int, ...]) -> list[list[NDArray[np.int64]]]:
-    """The corners of all blocks, cell by cell, in rounds whose cells lie a cell apart.
+def _rounds(shape: tuple[int, ...]) -> list[list[_Cell]]:
+    """Where the blocks start, cell by cell, in rounds whose cells lie a cell apart.
 
     Cells of one round never add to the same sample, so the order of the sums is fixed.
     """
@@ -128,10 +132,7 @@ def _rounds(shape: tuple[int, ...]) -> list[list[NDArray[np.int64]]]:
         for along, size in zip(starts, _CELL, strict=True)
     ]
     return [
-        [
-            np.stack(np.meshgrid(*cell, indexing="ij"), axis=-1, dtype=np.int64).reshape(-1, 3)
-            for cell in product(pieces[0][z::2], pieces[1][y::2], pieces[2][x::2])
-        ]
+        list(product(pieces[0][z::2], pieces[1][y::2], pieces[2][x::2]))
         for z, y, x in product(*(range(min(2, len(along))) for along in pieces))
     ]
 

@@ -63,13 +63,16 @@ def workspace(members: int) -> Table:
 @kernel
 def filter_cell(
     images: Images,
-    corners: NDArray[np.int64],
+    cell: tuple[NDArray[np.int64], ...],
     radii: tuple[int, int],
     rule: Rule,
     basis: Basis,
     work: Table,
 ) -> None:
-    """Add the filtered group of each (z, y, x) in `corners` to the sums and weights."""
+    """Add the filtered group of each block to the sums and weights.
+
+    `cell` holds the planes, rows and columns at which its blocks start.
+    """
     searched, noisy, guide, variance, sums, weights = images
     forward, backward, variances, correlations = basis
     components, depth, height, width = noisy.shape
@@ -78,8 +81,8 @@ def filter_cell(
     scratch, levels = work[3 * count], variance.reshape(-1)
     places, distances = np.empty(count, np.int64), np.empty(count, np.float32)
     rows, columns = np.empty(count, np.int64), np.empty(count, np.int64)
-    for n in range(len(corners)):
-        corner = corners[n, 0], corners[n, 1], corners[n, 2]
+    for i, j, k in np.ndindex(len(cell[0]), len(cell[1]), len(cell[2])):
+        corner = cell[0][i], cell[1][j], cell[2][k]
         match(searched, corner, radii, places, distances, scratch)
         for member in range(count):
             row, columns[member] = divmod(places[member], searched.shape[2])

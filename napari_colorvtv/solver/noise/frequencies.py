@@ -2,14 +2,14 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
 BLOCK = 8
 """The side of the blocks in whose cosine transform a noise spectrum is given."""
 
 Floats = NDArray[np.float64]
 
-COSINES = fft.dct(np.eye(BLOCK), axis=0, norm="ortho")
+COSINES = np.cos(np.outer(np.arange(BLOCK), np.arange(BLOCK) + 0.5) * np.pi / BLOCK)
+COSINES /= np.linalg.norm(COSINES, axis=1, keepdims=True)
 FREQUENCIES = (np.arange(24) + 0.5) * np.pi / 24
 """Where a power density is sampled along each axis, in radians per pixel."""
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
-from napari_colorvtv.solver.noise.line import Line, fit_line
 from napari_colorvtv.solver.noise.frequencies import Floats
+from napari_colorvtv.solver.noise.line import Line, fit_line
 
 _PER_BIN = 150
 _TAIL = 0.2
@@ -55,6 +54,8 @@ def _polynomials(shape: tuple[int, ...], degree: int) -> Floats:
 
 def _floor(variance: Floats, freedom: Floats) -> tuple[float, float]:
     """The variance whose χ² distribution fits the lower tail, and the share of windows in it."""
+    from scipy import special
+
     kinds, kind = np.unique(freedom / 2, return_inverse=True)
     tail, middle = (
         np.sort(variance / (special.gammaincinv(kinds, quantile) / kinds)[kind])

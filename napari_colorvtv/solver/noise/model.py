@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
 from napari_colorvtv.solver.method import Planes
 from napari_colorvtv.solver.noise.frequencies import (
@@ -30,7 +29,8 @@ class NoiseModel(Value, key="noise"):
         The typical (root mean square) standard deviation of each channel.
     gain, offset : float or tuple of float
         Photon noise has the variance ``gain * (value - offset)``. Read noise is part of it, as a
-        lower offset. Where the gain is 0, the variance is ``sigma**2`` at every intensity.
+        lower offset. Where the gain is 0, the variance is ``sigma**2`` at every intensity,
+        and the offset is only a typical intensity.
     correlation : (channels, channels) array, optional
         The correlation coefficients between channels. None means independent channels.
     clipped_below, clipped_above : float, optional
@@ -254,6 +254,8 @@ class NoiseModel(Value, key="noise"):
         model = self._given(self, len(planes))
         draw = rng.standard_normal(planes.shape, np.float32)
         if model.spectrum is not None and planes.ndim > 2:
+            from scipy import fft
+
             rows, columns = (
                 interpolation(np.arange(size) * np.pi / size, FREQUENCIES)
                 for size in planes.shape[-2:]

@@ -25,7 +25,7 @@ def replace_outliers(planes: Planes, model: NoiseModel) -> None:
 
 
 def _find(planes: Planes, model: NoiseModel) -> tuple[tuple[NDArray[np.intp], ...], Planes]:
-    """The indices of the outliers away from the border, and for each the value that its neighbors suggest."""
+    """The indices of the outliers away from the border, and what their neighbors suggest."""
     indices, suggestions = [np.empty(0, np.intp)], [np.empty(0, np.float32)]
     for channel, plane in enumerate(planes):
         stack = np.array(plane, np.float32, order="C").reshape(-1, *plane.shape[-2:])

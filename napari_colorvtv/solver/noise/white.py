@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
-from napari_colorvtv.solver.noise.line import Line, fit_line
 from napari_colorvtv.solver.noise.frequencies import BLOCK, COSINES, Floats
+from napari_colorvtv.solver.noise.line import Line, fit_line
 
 _TRANSFORM = np.kron(COSINES, COSINES).astype(np.float32)
 
@@ -77,6 +76,8 @@ def white_line(bands: Bands, coverage: float, *, even: bool = False) -> Line:
 
 def clipping_loss(below: Floats, above: Floats) -> Floats:
     """The variance left of a unit Gaussian when these shares of it are cut off at either end."""
+    from scipy import special
+
     shares = np.clip([below, above], 1e-9, 0.9)
     limits = special.ndtri(shares)
     densities = np.exp(-(limits**2) / 2) / np.sqrt(2 * np.pi)
