@@ -144,8 +144,8 @@ def _run_all(jobs: list[Job], computer: Computer) -> Iterator[Outcome]:
 
     # Workers take whole files, except those that are large enough to be shared out in tiles.
     tiled = [job for job in jobs if _is_tiled(job)]
-    if not computer.client.nthreads():
-        print_note("--scheduler", "the cluster has no workers yet; waiting for one")
+    if len(tiled) < len(jobs) and not computer.client.nthreads():
+        print_note("--scheduler", "the cluster has no workers; waiting for one")
     submit = computer.client.submit
     pending = {
         submit(_run_on_worker, _located(job), pure=False): job for job in jobs if job not in tiled

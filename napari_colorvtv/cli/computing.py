@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from napari_colorvtv.cli.messages import print_note
 from napari_colorvtv.solver.threads import thread_count
 
 Advance = Callable[[float, str], None]
 """Takes the share that is done of the present file, and the stage that it is in."""
 _CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.2
 
 
 class Computer:
@@ -40,20 +42,28 @@ class Computer:
         return [np.ravel(result) for result in results]
 
     def _on_cluster(self, arrays: Sequence[Any], stage: str) -> list[Any]:
-        from distributed import as_completed, futures_of
+        from distributed import futures_of
 
         persisted = self.client.persist(list(arrays))
         owners = {f.key: index for index, array in enumerate(persisted) for f in futures_of(array)}
-        futures = futures_of(persisted)
+        pending = set(futures_of(persisted))
         blocks: list[list[Any]] = [[] for _ in arrays]
+        staffed = True
         try:
-            finished = as_completed(futures, loop=self.client.loop, with_results=True)
-            for done, (future, block) in enumerate(finished, 1):
-                blocks[owners[future.key]].append(np.ravel(block))
-                future.release()  # Or the death of its worker would have the tile done again.
-                self.advance(done / len(owners), stage)
+            # Polled, because `as_completed` waits forever if fetching one result raises.
+            while pending:
+                finished = [future for future in pending if future.done()]
+                for future, block in zip(finished, self.client.gather(finished), strict=True):
+                    blocks[owners[future.key]].append(np.ravel(block))
+                    pending.remove(future)
+                    future.release()  # Or the death of its worker would have the tile done again.
+                self.advance(1 - len(pending) / len(owners), stage)
+                if staffed and not finished and not self.client.nthreads():
+                    print_note("--scheduler", "the cluster has no workers; waiting for one")
+                    staffed = False
+                time.sleep(_POLL_SECONDS if pending else 0)
         except BaseException:
-            self.cancel(futures)
+            self.cancel(list(pending))
             raise
         return [np.concatenate(parts) for parts in blocks]
 
