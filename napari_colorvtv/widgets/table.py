@@ -22,8 +22,8 @@ class TextTable(Column):
 
     def __init__(self) -> None:
         super().__init__()
-        self.view: Any = QTableWidget()
-        view = self.view
+        view: Any = QTableWidget()
+        self.view = view
         view.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         view.setSelectionMode(QAbstractItemView.SelectionMode.NoSelection)
         view.setFocusPolicy(Qt.FocusPolicy.NoFocus)
