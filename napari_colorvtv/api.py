@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
 from numpy.typing import DTypeLike
@@ -129,7 +130,7 @@ def deblur(image: Any, psf: Any, method: Method | None = None, **options: Unpack
     if isinstance(psf, str | PathLike):
         from napari_colorvtv.files import read_psf
 
-        psf = read_psf(psf)
+        psf = read_psf(Path(psf))
     return _run("deblur", image, method, psf=psf, **_checked(options))
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from napari_colorvtv.solver.blur import Blur
 from napari_colorvtv.solver.bregman_forms import infimal_steps, summed_steps
 from napari_colorvtv.solver.fidelities import Gaussian
-from napari_colorvtv.solver.method import Method, Planes, Settings
+from napari_colorvtv.solver.method import DEFAULT_MAX_ITER, Method, Planes, Settings
 from napari_colorvtv.solver.minimization import Minimization
 from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.parameters import Array, Choice, Nested, Number, parameter
@@ -19,8 +19,9 @@ from napari_colorvtv.solver.priors import TGV, ChannelTV, VectorialTV
 from napari_colorvtv.solver.problem import Problem
 from napari_colorvtv.solver.weight import Trial, choose_weight, mosaic
 
-_OVERSMOOTHING = {"subgradient": 4.0, "residual": 4.0, "infimal": 3.0}
-"""The weight, over the best one for a single solve."""
+_OVERSMOOTHING = 3.0, 4.5
+"""The weight over the best one for a single solve: for separate channels, and for coupled ones."""
+_TRIAL_TOL = 0.02
 _MOST_STEPS = 60
 _STEPS_PAST_NOISE = 3
 """Behind a blur, the residual reaches the noise level well before the error is least."""
@@ -97,7 +98,7 @@ class ColorBregman(Method, key="bregman"):
     ) -> tuple[Method, Settings]:
         if not isinstance(settings.fidelity, Gaussian | None):
             raise ValueError(f"fidelity must be Gaussian for ColorBregman, got {settings.fidelity}")
-        self._matrix(settings.channels)
+        alone = self._matrix(settings.channels).diagonal().mean()
         strength, steps = settings.strength, self.steps
         if settings.weight is not None:
             strength = 1.0
@@ -106,7 +107,8 @@ class ColorBregman(Method, key="bregman"):
             settings = replace(settings, weight=_HOLE_WEIGHT * (high - low))
         else:
             single = choose_weight(self.prior, sample, settings, monitor)
-            settings = replace(settings, weight=_OVERSMOOTHING[self.form] * single)
+            factor = np.interp(1 - alone, (0, 0.5), _OVERSMOOTHING)
+            settings = replace(settings, weight=float(factor) * single)
         if steps is None:
             steps = (
                 _MOST_STEPS if settings.keep_known else self._best_step(sample, settings, monitor)
@@ -144,6 +146,7 @@ class ColorBregman(Method, key="bregman"):
         )
         if not (settings.weight and trial.sigma):
             return 1
+        settings = replace(settings, tol=_TRIAL_TOL, max_iter=DEFAULT_MAX_ITER)
         images = islice(self._iterate(trial.data, settings, monitor.aside()), _MOST_STEPS)
         if settings.psf is not None:
             return _first_within_noise(images, trial, settings.psf) + _STEPS_PAST_NOISE

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +22,8 @@ def summed_steps(
 ) -> Iterator[Planes]:
     """The subgradient form, which keeps λ·W p, and the residual form, which keeps W q."""
     problem, solver = run.problem, run.solver
-    target, kept = problem.units.inward(problem.data.target), np.float32(0)
+    target = np.ascontiguousarray(problem.units.inward(problem.data.target))
+    kept: Any = 0
     while True:
         yield run.run()
         residual = target - solver.predicted()
@@ -45,7 +47,7 @@ class _Convolved(Prior):
         (u,), others = channels, [energy.new_signal() for _ in self.shares[1:]]
         parts = [(self.shares[0], u)]
         for share, z in zip(self.shares[1:], others, strict=True):
-            parts += [(share, *mix([[1, -1]], [u, z])), (share, z)]
+            parts += [(share, mix([[1, -1]], [u, z])[0]), (share, z)]
         for share, signal in parts:
             first = len(energy.terms)
             self.prior._add_terms(energy, [signal])
@@ -62,7 +64,7 @@ def infimal_steps(
     low, scale = whole.units.shift[0], whole.units.scale
     runs, partners = [], []
     for own, row in enumerate(coupling):
-        partners.append([own, *(j for j in np.flatnonzero(row) if j != own)])
+        partners.append([own, *(int(j) for j in np.flatnonzero(row) if j != own)])
         psf = None if settings.psf is None else settings.psf[[own % len(settings.psf)]]
         single = replace(settings, psf=psf, value_range=(low, low + scale))
         convolved = _Convolved(prior, tuple(row[partners[-1]].tolist()))

@@ -46,7 +46,7 @@ class ChromaticityBrightness(Denoiser, key="chromaticity"):
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
         data = completed(data)
-        peak = np.float32(max(map(abs, settings.value_range or (data.min(), data.max()))))
+        peak = float(max(map(abs, settings.value_range or (data.min(), data.max()))))
         if len(data) == 1 or not settings.weight or peak == 0:
             return ChannelTV()._restore(data, settings, monitor)
         scaled = replace(settings, weight=settings.weight / peak, bounds=None, value_range=(0, 1))

@@ -49,8 +49,8 @@ class Deconvolution:
         of_data, of_prior = softness
         if type(data.misfit) is Squared:  # The less noise, the more the border needs long steps.
             of_data = math.sqrt(of_data * of_prior)
-        self._data_step = np.float32(_DATA_STEP * of_data)
-        self._prior_step = np.float32(_PRIOR_STEP * of_prior)
+        self._data_step = float(_DATA_STEP * of_data)
+        self._prior_step = float(_PRIOR_STEP * of_prior)
         self._inner, self._last_gap = _INNER_ITERATIONS, math.inf
         self._blurred = blur.extend(self._target)
         self._sharp = self._blurred.copy()

@@ -22,10 +22,10 @@ class Units:
     scale: float = 1.0
 
     def inward(self, planes: NDArray[Any]) -> NDArray[np.float32]:
-        return ((planes.T - np.float32(self.shift)) / np.float32(self.scale)).T
+        return ((planes.T - np.array(self.shift, np.float32)) / np.float32(self.scale)).T
 
     def outward(self, planes: NDArray[Any]) -> NDArray[np.float32]:
-        return (planes.T * np.float32(self.scale) + np.float32(self.shift)).T
+        return (planes.T * np.float32(self.scale) + np.array(self.shift, np.float32)).T
 
 
 @dataclass(eq=False)

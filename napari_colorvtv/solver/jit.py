@@ -4,9 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numba.extending
 
 # All of fastmath except the promise that nothing is NaN: NaN marks missing samples.
 _FASTMATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+
+intrinsic: Any = numba.extending.intrinsic
+"""Untyped, because a call passes one argument fewer than the definition takes."""
 
 
 def kernel(function: Callable[..., Any]) -> Any:

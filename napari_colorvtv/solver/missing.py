@@ -37,7 +37,7 @@ def interpolate(data: Planes, known: NDArray[np.bool_]) -> Planes:
 
 def _fill(sums: Planes, counts: Planes) -> Planes:
     known = counts > 0
-    means = sums / np.maximum(counts, 1)
+    means = np.divide(sums, np.maximum(counts, 1), dtype=np.float32)
     axes = [axis for axis in range(1, sums.ndim) if sums.shape[axis] > 1]
     if known.all() or not axes:
         return means

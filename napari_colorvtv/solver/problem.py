@@ -52,7 +52,7 @@ class Problem:
         self.settings, factors = settings, fidelity._factors(units)
         misfit = Exact() if settings.keep_known else fidelity._misfit()
         if isinstance(misfit, Counting):
-            data = np.maximum(data.T, np.float32(units.shift)).T
+            data = np.maximum(data.T, np.array(units.shift, np.float32)).T
         by_channel = (factors / factors.mean()).reshape(-1, *[1] * (data.ndim - 1))
         trust = [confidence, self.known, energy.area, by_channel if np.ptp(factors) else None]
         self.data = DataTerm(misfit, data, _product(trust), settings.bounds)

@@ -55,6 +55,7 @@ class Task(Method):
         self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
     ) -> tuple[Method, Settings]:
         prior, settings = self.prior._settle(sample, settings, monitor)
+        assert isinstance(prior, Prior)
         return replace(self, prior=prior), settings
 
 
@@ -93,8 +94,8 @@ class Decompose(Task):
         if not settings.weight or not self.texture_weight:
             weight = settings.weight or self.texture_weight
             cartoon = self.prior._restore(data, replace(settings, weight=weight), monitor)
-            rest = [data - cartoon, np.zeros_like(data)]
-            return [cartoon, *(rest[::-1] if settings.weight else rest)]
+            others = [data - cartoon, np.zeros_like(data)]
+            return [cartoon, *(others[::-1] if settings.weight else others)]
         outer = Minimization(Problem(self.prior, data, settings), monitor)
         for_texture = replace(settings, weight=self.texture_weight, fidelity=None, bounds=None)
         inner = Minimization(Problem(self.prior, data, for_texture), monitor)

@@ -55,7 +55,7 @@ def fill_holes(
     monitor: Monitor,
 ) -> Planes:
     """With the known samples fixed, holes that lie apart are separate problems."""
-    result, holes = data.copy(order="K"), np.isnan(data).any(axis=0)
+    result, holes = data.copy(order="K"), np.isnan(data.min(axis=0))
     boxes = hole_boxes(holes, margin) if holes.any() else []
     value_range = settings.value_range or range_of(data)
     for index, (box, own) in enumerate(boxes):

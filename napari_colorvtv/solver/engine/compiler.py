@@ -120,7 +120,8 @@ class _TracedCell:
         key = ("inside", first, last)
         if key not in self._known:
             self._known[key] = self._inside(_in_three_axes(first), _in_three_axes(last))
-        return np.where(Lanes(self._loop, self._known[key]), value, 0.0)
+        inside: Field = Lanes(self._loop, self._known[key])
+        return np.where(inside, value, 0.0)
 
     def add(self, name: str, index: int, value: Field) -> None:
         slot = self.layout.sums[name][index]

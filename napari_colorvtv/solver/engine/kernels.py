@@ -3,10 +3,9 @@
 from typing import Any
 
 from numba import types
-from numba.extending import intrinsic
 
 from napari_colorvtv.solver.engine.compiler import LANES, ROW_FUNCTION
-from napari_colorvtv.solver.jit import kernel
+from napari_colorvtv.solver.jit import intrinsic, kernel
 
 _VECTOR_BYTES = 4 * LANES
 

@@ -17,7 +17,7 @@ class Patch(NamedTuple):
     window: tuple[slice, ...]
     spacing: tuple[float, ...]
 
-    def coordinates(self) -> list[Floats]:
+    def coordinates(self) -> tuple[Floats, ...]:
         """The pixel centers along each axis, on a scale from −1 to 1 across the whole."""
         axes = zip(self.whole, self.window, strict=True)
         return np.meshgrid(*((2 * np.r_[part] + 1) / n - 1 for n, part in axes), indexing="ij")
