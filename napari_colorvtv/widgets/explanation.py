@@ -14,7 +14,7 @@ from napari_colorvtv.widgets.layers import LayerImage
 from napari_colorvtv.widgets.plot import PALETTE, Plot, Series
 from napari_colorvtv.widgets.results import Delivery, Output
 from napari_colorvtv.widgets.runner import Job, Runner
-from napari_colorvtv.widgets.view import visible_region
+from napari_colorvtv.widgets.view import Sight
 
 _REMOVED_HELP = (
     "Add the image minus the result as a layer. It should look like noise alone: "
@@ -87,7 +87,7 @@ class Explanation(Column):
             return
         run, results = self._last
         restored = LayerImage.of(*results, letters=run.image.letters)
-        delivery = Delivery(run.image, run.report, visible_region(run.image, self._viewer, None)[0])
+        delivery = Delivery(run.image, run.report, Sight.of(run.image, self._viewer))
 
         def work(job: Job) -> Delivery:
             source = run.image.read()

@@ -28,7 +28,7 @@ from napari_colorvtv.widgets.recipe_fields import recipe_field
 from napari_colorvtv.widgets.request import Request
 from napari_colorvtv.widgets.results import Delivery, Output
 from napari_colorvtv.widgets.runner import Job, Runner
-from napari_colorvtv.widgets.view import Overlay, visible_region
+from napari_colorvtv.widgets.view import Overlay, Sight
 
 _RESULT_NAMES = {"denoise": "denoised", "deblur": "deblurred", "inpaint": "inpainted"}
 _RECIPE_FILES = "Recipe (*.toml)"
@@ -111,13 +111,13 @@ class RestorationWidget(Panel):
     def run(self) -> None:
         """Start restoring in the background. The result arrives as new layers."""
         request = self.request()
-        view, _ = visible_region(request.image, self.viewer, most_pixels=None)
+        sight = Sight.of(request.image, self.viewer)
         compute = self.computation()
 
         def work(job: Job) -> tuple[Delivery, Any]:
             array = request.image.read()
             result, outputs = compute(request.recipe(), array, job)
-            delivery = Delivery(request.image, result.report, view).prepare(outputs, job)
+            delivery = Delivery(request.image, result.report, sight).prepare(outputs, job)
             return delivery, self.measure(result, array, request.image)
 
         self.preview.switch.value = False

@@ -8,17 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_colorvtv.axes import SPATIAL
 from napari_colorvtv.recipe import Report
 from napari_colorvtv.widgets.layers import (
     METADATA_KEY,
     LayerImage,
     Region,
     add_like,
+    is_derived,
     signed_display,
-    within,
 )
 from napari_colorvtv.widgets.lazy import compute_ahead, typical_peak
 from napari_colorvtv.widgets.runner import Job
+from napari_colorvtv.widgets.view import Sight
 
 _LARGEST_OVERVIEW = 4096**2
 """The most pixels of a lazy plane that are restored at once for the sake of its coarser levels."""
@@ -46,8 +48,8 @@ class Delivery:
 
     image: LayerImage
     report: Report
-    view: Region
-    """Of a lazy result this part is computed now, so that adding its layer does not stall."""
+    sight: Sight
+    """Of a lazy result this much is computed now, so that adding its layer does not stall."""
     notes: list[str] = field(default_factory=list)
     _layers: list[tuple[Any, Any, str, dict[str, Any]]] = field(default_factory=list)
 
@@ -67,51 +69,61 @@ class Delivery:
         shown = [layer for layer in added if layer.visible]
         if shown and all(layer.blending in ("additive", "minimum") for layer in shown):
             # These blend with what lies below, and would show the noise through.
-            ours = [
-                x for x in viewer.layers if x.metadata.get(METADATA_KEY, {}).get("source") == names
-            ]
-            for layer in {*self.image.layers, *ours} - set(added):
+            earlier = [layer for layer in viewer.layers if _is_result_of(layer, names)]
+            for layer in {*self.image.layers, *earlier} - set(added):
                 layer.visible = False
             self.notes.append("The original is hidden, because it would shine through.")
         return added
 
     def _prepare(self, output: Output, record: dict[str, Any], job: Job) -> None:
-        image, data = self.image, output.data
-        lead = int(output.new_axis is not None)
+        image, data, lead = self.image, output.data, int(output.new_axis is not None)
         if output.signed and image.layers[0].rgb:
             data = data[..., :3]
-        pyramid = image.is_whole and len(image.pyramids[0]) > 1
-        view = within(image.region, self.view)
-        plane = math.prod(part.stop - part.start for part in view[: image.layers[0].ndim])
-        lazy = not isinstance(data, np.ndarray)
-        borrowed = pyramid and lazy and plane > _LARGEST_OVERVIEW
-        if borrowed:
-            self.notes.append("Zoom in to see the result: only the full resolution is restored.")
-        elif lazy:
-            data = compute_ahead(data, (slice(None),) * (lead + image.stacked) + view, job)
-        if lazy:
-            self.notes.append("The rest is computed as you look at it.")
-        for source, coarse, part in zip(
-            image.layers, image.pyramids, image.split(data, lead), strict=True
-        ):
-            if image.stacked and part.dtype == np.result_type(
-                *(p[0].dtype for p in image.pyramids)
-            ):
-                part = part if output.signed else _narrow(part, coarse[0].dtype)
+        if not isinstance(data, np.ndarray):
+            data = self._compute_what_is_shown(data, job)
+        recipe = self.report.recipe
+        keeps_type = recipe.dtype is None and recipe.task != "decompose" and not output.signed
+        parts = zip(image.layers, image.pyramids, image.split(data, lead), strict=True)
+        for source, pyramid, part in parts:
+            if image.stacked and keeps_type:
+                part = _narrow(part, pyramid[0].dtype)
             levels = [part]
-            for level in coarse[1:] if pyramid else ():
-                if not borrowed:
-                    levels.append(_subsample(part, level.shape[: source.ndim], lead))
-                else:
+            for level in pyramid[1:] if image.is_whole else ():
+                if self._borrows_overviews(part):
                     levels.append(level[..., : part.shape[-1]] * 0.0 if output.signed else level)
-            options = {"offset": image.offset, "new_axis": output.new_axis}
-            options |= {"visible": output.visible}
-            options["metadata"] = {METADATA_KEY: dict(record), "axes": "Q" * lead + image.letters}
+                else:
+                    levels.append(_subsample(part, level.shape[: source.ndim], lead))
+            options: dict[str, Any] = {
+                "offset": image.offset,
+                "new_axis": output.new_axis,
+                "visible": output.visible and (source is image.layers[-1] or not output.signed),
+                "metadata": {METADATA_KEY: dict(record), "axes": "Q" * lead + image.letters},
+            }
             if output.signed:
-                options |= signed_display(typical_peak(part, view))
-                if image.stacked and source is not image.layers[-1]:
-                    options["visible"] = False
+                options |= signed_display(typical_peak(part, self.sight.plane))
             self._layers.append((source, levels, output.name, options))
+
+    def _borrows_overviews(self, data: Any) -> bool:
+        """Whether the source's coarser levels must do, as the result's would take all its tiles."""
+        multiscale = self.image.is_whole and len(self.image.pyramids[0]) > 1
+        sides = zip(self.sight.plane, self.image.letters, strict=True)
+        pixels = math.prod(part.stop - part.start for part, letter in sides if letter in SPATIAL)
+        return multiscale and not isinstance(data, np.ndarray) and pixels > _LARGEST_OVERVIEW
+
+    def _compute_what_is_shown(self, lazy: Any, job: Job) -> Any:
+        shown: Region | None = self.sight.plane
+        self.notes = ["The rest is computed as you look at it."]
+        if self._borrows_overviews(lazy):
+            shown = self.sight.magnified
+            self.notes = ["Zoom in to see the result: only the full resolution is restored."]
+        if shown is None:
+            return lazy
+        return compute_ahead(lazy, (slice(None),) * self.image.stacked + shown, job)
+
+
+def _is_result_of(layer: Any, names: list[str]) -> bool:
+    record = layer.metadata[METADATA_KEY] if is_derived(layer) else {}
+    return "recipe" in record and record["source"] == names
 
 
 def _subsample(data: Any, shape: Sequence[int], lead: int) -> Any:

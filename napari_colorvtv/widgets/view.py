@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qtpy.QtCore import QTimer
@@ -14,6 +14,7 @@ from napari_colorvtv.widgets.layers import (
     add_like,
     display,
     placement,
+    within,
 )
 
 PREVIEW_METADATA = {METADATA_KEY: {"preview": True}}
@@ -49,6 +50,25 @@ def visible_region(image: LayerImage, viewer: Any, most_pixels: int | None) -> t
         region[axis] = slice(start, start + length)
         budget /= length
     return tuple(region), math.prod(lengths.values()) <= most_pixels
+
+
+class Sight(NamedTuple):
+    """What napari loads of an image at present, as regions within `LayerImage.read`."""
+
+    plane: Region
+    """The whole displayed slice."""
+    magnified: Region | None
+    """The part in view, if the layer is displayed at its full resolution."""
+
+    @classmethod
+    def of(cls, image: LayerImage, viewer: Any) -> "Sight":
+        visible, _ = visible_region(image, viewer, None)
+        sliders = image.slider_positions(viewer)
+        plane = tuple(
+            visible[axis] if axis in sliders else whole for axis, whole in enumerate(image.region)
+        )
+        magnified = within(image.region, visible) if image.layers[0].data_level == 0 else None
+        return cls(within(image.region, plane), magnified)
 
 
 def contains(outer: Region, inner: Region) -> bool:

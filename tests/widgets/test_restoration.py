@@ -151,7 +151,8 @@ def test_a_multiscale_layer_is_restored_at_full_resolution(
     if kind == "too large for overviews":
         monkeypatch.setattr("napari_colorvtv.widgets.results._LARGEST_OVERVIEW", 100)
     wrap = np.asarray if kind == "in memory" else da.from_array
-    viewer.add_image([wrap(noisy), wrap(noisy[1::2, 1::2])], rgb=True)
+    source = viewer.add_image([wrap(noisy), wrap(noisy[1::2, 1::2])], rgb=True)
+    source.corner_pixels = np.array([[2, 2], [4, 4]])  # As when zoomed far in.
     widget = dock(ChannelWidget)
     widget.run()
     finish(widget)
