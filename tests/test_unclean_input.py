@@ -182,6 +182,7 @@ def test_gray_works_with_every_method(method):
         (lambda: vtv.denoise(LEVELS, max_iter=0.5), "max_iter must be a whole number"),
         (lambda: vtv.denoise(LEVELS, callback=3), "callback"),
         (lambda: vtv.denoise(LEVELS, fidelity=vtv.Poisson((1, 2))), "gain has 2 entries"),
+        (lambda: vtv.denoise(LEVELS, fidelity=vtv.NoiseBall(1), bounds=(0, 9)), "widen the bounds"),
         (lambda: vtv.deblur(LEVELS, np.ones(3)), r"psf has shape \(3,\).*2 axes"),
         (lambda: vtv.deblur(LEVELS, [[1, -1]]), "psf sums to zero"),
         (lambda: vtv.deblur(LEVELS, None), "psf"),

@@ -81,7 +81,10 @@ class Minimization:
         while abs(miss) > slack and self._has_iterations():
             move = min(max(-miss / slope, -1.0), 1.0)
             if not 1 / _WEIGHT_RANGE < self.weight * math.exp(move) / start < _WEIGHT_RANGE:
-                self._monitor.converged &= miss < 0  # Else the bounds leave nothing in the ball.
+                if miss > 0:
+                    raise ValueError(
+                        "no image comes as close as NoiseBall asks; raise its sigma or tau, or widen the bounds"
+                    )
                 break
             self.weight *= math.exp(move)
             self.solver.rewind(0.5)

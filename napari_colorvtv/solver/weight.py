@@ -95,6 +95,7 @@ def choose_weight(
     if psf is None:
         return trial.best_weight(prior, weight, settings, monitor)
     roughness = scene_gradient(sample, psf, sigma, settings.spacing)
+    roughness = min(roughness, float(np.ptp(trial.filled)) or sigma)  # A PSF that is too wide.
     return weight * min(_DEBLUR_PULL * (sigma / roughness) ** _BY_NOISE, _MOST_PULL)
 
 
