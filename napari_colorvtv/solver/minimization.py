@@ -83,7 +83,8 @@ class Minimization:
             if not 1 / _WEIGHT_RANGE < self.weight * math.exp(move) / start < _WEIGHT_RANGE:
                 if miss > 0:
                     raise ValueError(
-                        "no image comes as close as NoiseBall asks; raise its sigma or tau, or widen the bounds"
+                        "no image comes as close as NoiseBall asks; "
+                        "raise its sigma or tau, or widen the bounds"
                     )
                 break
             self.weight *= math.exp(move)
