@@ -63,7 +63,8 @@ class BregmanWidget(RestorationWidget):
         stacks = [layer.data[0] if layer.multiscale else layer.data for layer in layers]
         position = layers[0].world_to_data(self.viewer.dims.point)[0]
         index = int(np.clip(round(position), 0, len(stacks[0]) - 1))
-        method = replace(run.report.recipe.method, steps=index + 1)
+        resolved: Any = run.report.recipe.method
+        method = replace(resolved, steps=index + 1)
         report = replace(run.report, recipe=replace(run.report.recipe, method=method))
 
         def work(job: Job) -> Delivery:

@@ -231,7 +231,7 @@ class RunBar(Column):
 
 class _Scroll(QScrollArea):
     def sizeHint(self) -> QSize:
-        return QSize(330, self.widget().sizeHint().height())
+        return QSize(330, self.viewportSizeHint().height())
 
     def minimumSizeHint(self) -> QSize:
         return QSize(300, 120)

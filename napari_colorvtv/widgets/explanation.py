@@ -34,7 +34,7 @@ def noise_curves(report: Report, array: Any, image: LayerImage) -> list[Series]:
     sample = sample_of(report.recipe, array, Axes.of(array.shape, report.recipe.axes))
     model = report.noise._shifted(-sample.pedestal)
     measured = measured_curve(sample, model)
-    grid = np.array([np.linspace(*x[[0, -1]] if len(x) else (0, 0), 48) for x, _ in measured])
+    grid = np.array([np.linspace(x[0], x[-1], 48) if len(x) else np.zeros(48) for x, _ in measured])
     modeled = np.sqrt(model.variance(grid))
     curves = []
     for channel, (intensities, sigmas) in enumerate(measured):

@@ -26,10 +26,9 @@ class Gallery(QListWidget):
 
     def add(self, picture: np.ndarray, lines: list[str]) -> None:
         """Add an 8-bit RGB picture, magnified without smoothing, which would hide noise."""
-        picture = np.ascontiguousarray(picture)
-        height, width, _ = picture.shape
-        image = QImage(picture.data, width, height, 3 * width, QImage.Format.Format_RGB888)
-        pixmap = QPixmap.fromImage(image.copy()).scaled(
+        (height, width, _), samples = picture.shape, picture.tobytes()
+        image = QImage(samples, width, height, 3 * width, QImage.Format.Format_RGB888)
+        pixmap: QPixmap = QPixmap.fromImage(image.copy()).scaled(
             TILE, TILE, Qt.AspectRatioMode.KeepAspectRatio
         )
         icon = QIcon(pixmap)

@@ -58,7 +58,7 @@ class PSFInput(Column):
         if choice == _FILE:
             from napari_colorvtv.files import read_psf
 
-            if (path := Path(self.file.value)) == Path():
+            if (path := Path(str(self.file.value))) == Path():
                 raise ValueError("Choose the file that holds the PSF.")
             return lambda: _centered(read_psf(path)) if center else read_psf(path)
         if isinstance(choice, Layer):

@@ -256,6 +256,11 @@ def within(outer: Region, inner: Region) -> Region:
     return tuple(slice(b.start - a.start, b.stop - a.start) for a, b in pairs)
 
 
+def crop(array: Any, outer: Region, inner: Region) -> Any:
+    """The part `inner` of an array that was cut out at `outer`, and may have channels in front."""
+    return array[..., *within(outer, inner)]
+
+
 def can_be_channels(layer: Any, other: Any) -> bool:
     return (
         not (layer.rgb or other.rgb)

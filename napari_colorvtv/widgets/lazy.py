@@ -25,7 +25,9 @@ def compute_ahead(lazy: Any, region: Region, job: Job) -> Any:
         start, stop, _ = part.indices(ends[-1])
         touched.append(np.flatnonzero((ends > start) & (ends - sizes < stop)).tolist())
     name = f"restored-{uuid.uuid4().hex}"
-    graph = {(name, *index): (lazy.name, *index) for index in np.ndindex(lazy.numblocks)}
+    graph: dict[Any, Any] = {
+        (name, *index): (lazy.name, *index) for index in np.ndindex(lazy.numblocks)
+    }
     indices = [
         tuple(blocks[i] for blocks, i in zip(touched, position, strict=True))
         for position in np.ndindex(*map(len, touched))

@@ -81,7 +81,8 @@ def _draw(shapes: list[Any], to_pixels: np.ndarray, shape: tuple[int, ...]) -> n
             points = points @ to_pixels[:-1, :-1].T + to_pixels[:-1, -1]
             index: list[Any] = list(np.rint(points[0]).astype(int))
             if all(0 <= index[a] < shape[a] for a in range(len(shape)) if a not in plane):
-                inside = polygon(*points[:, plane].T, shape=[shape[axis] for axis in plane])
+                rows, columns = points[:, plane].T
+                inside = polygon(rows, columns, shape=[shape[axis] for axis in plane])
                 index[plane[0]], index[plane[1]] = inside
                 mask[tuple(index)] = True
     return mask

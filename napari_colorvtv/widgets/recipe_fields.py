@@ -30,9 +30,9 @@ def recipe_field(name: str) -> Field:
             choices = [("Like the image", None), *((dtype, dtype) for dtype in _DATA_TYPES)]
             return ChoiceField(name, description.help, choices)
         case "denoise_known":
-            choices = [("Keep exactly", False), ("Denoise too", True)]
+            fates = [("Keep exactly", False), ("Denoise too", True)]
             help = "What inpainting does to the pixels that are not missing."
-            return ChoiceField(name, help, choices).starting_at(False)
+            return ChoiceField(name, help, fates).starting_at(False)
         case "tol":
             help = "How close to the exact minimum to get. Smaller is more exact, and slower."
             return NumberField(name, replace(description, help=help)).starting_at(Recipe().tol)

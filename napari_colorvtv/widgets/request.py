@@ -14,7 +14,7 @@ from napari_colorvtv.solver.fidelities import NoiseBall
 from napari_colorvtv.solver.method import NotTileableError
 from napari_colorvtv.solver.monitor import Monitor, Progress
 from napari_colorvtv.solver.priors import Prior
-from napari_colorvtv.widgets.layers import LayerImage, Region, within
+from napari_colorvtv.widgets.layers import LayerImage, Region, crop, within
 from napari_colorvtv.widgets.runner import Job
 
 _LARGEST_UNTILED = 2048**2
@@ -58,7 +58,7 @@ def restore_region(
     restored, *_ = run_block(
         resolved, block, Monitor(job.cancelled), origin=(0,) * image.stacked + tuple(origin)
     )
-    return replace(image, region=region), restored[(..., *within(padded, region))]
+    return replace(image, region=region), crop(restored, padded, region)
 
 
 def _pad(image: LayerImage, region: Region, margins: Any) -> Region:

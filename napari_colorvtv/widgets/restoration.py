@@ -214,7 +214,7 @@ class RestorationWidget(Panel):
         def rest(*widgets: Widget) -> list[Widget]:
             return [widget for widget in widgets if all(widget is not other for other in main)]
 
-        damage = []
+        damage: list[Widget] = []
         if self.takes_damage:
             damage = [self.psf] * (self.task != "inpaint")
             damage += [self.mask, *self._fields(("denoise_known",) * (self.task != "deblur"))]

@@ -33,7 +33,7 @@ def notify(error: BaseException) -> None:
 class Job:
     """One piece of work. The work receives its job, which serves as the `callback` of a run."""
 
-    def __init__(self, work: Callable[["Job"], Any], done: Callable[[Any], None]) -> None:
+    def __init__(self, work: Callable[["Job"], Any], done: Callable[[Any], object]) -> None:
         self.cancelled = threading.Event()
         self.progress = Progress(0.0, 0, "Starting")
         self.done = done
@@ -74,7 +74,7 @@ class Runner:
     def busy(self) -> bool:
         return self._wanted is not None
 
-    def start(self, work: Callable[[Job], Any], done: Callable[[Any], None]) -> None:
+    def start(self, work: Callable[[Job], Any], done: Callable[[Any], object]) -> None:
         """Call `work(job)` on another thread, and then `done(result)` on this one."""
         if self._running is not None:
             self._running[0].cancelled.set()

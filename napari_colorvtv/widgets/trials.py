@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from napari_colorvtv.metrics import common_range, measure_change, measure_closen
 from napari_colorvtv.recipe import Recipe
 from napari_colorvtv.solver.monitor import Monitor, Progress
 from napari_colorvtv.widgets.gallery import TILE
-from napari_colorvtv.widgets.layers import LayerImage, Region, within
+from napari_colorvtv.widgets.layers import LayerImage, Region, crop
 from napari_colorvtv.widgets.request import Request, Resolver, restore_region
 from napari_colorvtv.widgets.runner import Job, explain
 from napari_colorvtv.widgets.view import painter
@@ -71,14 +72,19 @@ def run_trials(
         progress = Progress(done / len(candidates), 0, title)
         job(progress)
         try:
-            resolved = resolver.resolve(recipe, lambda _, progress=progress: job(progress))
+            resolved = resolver.resolve(recipe, partial(_hold, job, progress))
             start = time.perf_counter()
             part, pixels = restore_region(image, resolved, region, job)
         except ValueError as error:
             failures.append(f"{title}: {explain(error).rstrip('.')}.")
             continue
         seconds = time.perf_counter() - start
-        trial = judge(title, recipe, pixels[(..., *within(part.region, region))], job)
+        trial = judge(title, recipe, crop(pixels, part.region, region), job)
         trial.figures.append(f"{seconds:.2f} s")
         trials.append(trial)
     return trials, failures
+
+
+def _hold(job: Job, shown: Progress, _: Progress) -> None:
+    """A callback that can cancel, and leaves the bar where it is."""
+    job(shown)

@@ -41,16 +41,16 @@ class VectorGrid(LayerImage):
         indices = tuple(nearest.T)
         if np.bincount(np.ravel_multi_index(indices, shape)).max() > 1:
             raise ValueError(complaint)
-        components = np.full((layer.ndim, *shape), np.nan)
-        components[(slice(None), *indices)] = vectors.T
+        components: Any = np.full((layer.ndim, *shape), np.nan)
+        components[:, *indices] = vectors.T
         stand_in = Image(components, rgb=False, scale=(1, *steps * layer.scale), visible=False)
         letters = "C" + "ZYX".rjust(layer.ndim, "T")[-layer.ndim :]
         image = LayerImage.of(stand_in, letters=letters)
         return cls(**vars(image), source=layer, starts=starts, indices=indices)
 
-    def vectors(self, components: np.ndarray) -> np.ndarray:
+    def vectors(self, components: Any) -> np.ndarray:
         """The data of a Vectors layer with these components, in the source's order."""
-        return np.stack([self.starts, components[(slice(None), *self.indices)].T], axis=1)
+        return np.stack([self.starts, components[:, *self.indices].T], axis=1)
 
     def add_like(self, viewer: Any, components: np.ndarray, name: str, record: dict) -> Any:
         """Add a Vectors layer that lies on the source and is displayed like it."""

@@ -128,7 +128,8 @@ class Overlay:
 
     def show(self, part: LayerImage, pixels: np.ndarray, name: str) -> None:
         source = part.layers[0]
-        look = display(source) | {"blending": "translucent", "opacity": 1.0}
+        look = display(source)
+        look.update(blending="translucent", opacity=1.0)
         if part.stacked:
             look |= {"rgb": True, "contrast_limits": (0, 255), "gamma": 1.0, "colormap": "gray"}
         if self.was_removed or self.source != (part.layers, pixels.ndim):

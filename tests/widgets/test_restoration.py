@@ -41,7 +41,8 @@ def test_every_kind_of_color_layer_is_restored_in_place_and_looks_the_same(
     opaque = np.dstack([noisy, np.full(noisy.shape[:2], 255, np.uint8)])
     for data, white in [
         (noisy, 255),
-        (opaque.astype(np.uint16) * 16, 4080),
+        (noisy.astype(np.uint16) * 16, 4080),
+        (opaque.astype(np.uint16) * 257, 65535),
         (noisy / 255, 1),
         (opaque.astype(np.float32) / 255, 1),
     ]:
