@@ -8,17 +8,20 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.solver.method import Planes
 from napari_colorvtv.solver.monitor import Monitor
-from napari_colorvtv.solver.noise import white
 from napari_colorvtv.solver.noise.blocks import clipping_limits, cut_windows
 from napari_colorvtv.solver.noise.channel import FEWEST_BLOCKS, counts_from, measure_channel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.model import NoiseModel
 from napari_colorvtv.solver.noise.outliers import outlier_share
 from napari_colorvtv.solver.noise.sources import fit_sources
+from napari_colorvtv.solver.noise.white import bands_of, cosine_coefficients
 
 
-def estimate(sample: Sequence[Planes], monitor: Monitor) -> NoiseModel:
-    """Fit a model to blocks of one image or series. NaN marks missing samples."""
+def estimate(sample: Sequence[Planes], monitor: Monitor, *, white: bool = False) -> NoiseModel:
+    """Fit a model to blocks of one image or series. NaN marks missing samples.
+
+    `white` rules out noise that neighboring pixels share, which a blurred texture can resemble.
+    """
     monitor.tick()
     windows, coverage, unit = _normalized_windows(sample)
     limits = clipping_limits(windows)
@@ -29,7 +32,7 @@ def estimate(sample: Sequence[Planes], monitor: Monitor) -> NoiseModel:
     noisy = [n for n, channel in enumerate(channels) if channel.usable.any()]
     curve = None
     if noisy:
-        fit = fit_sources([channels[n] for n in noisy], windows[noisy], limits, coverage)
+        fit = fit_sources([channels[n] for n in noisy], windows[noisy], limits, coverage, not white)
         sources[np.ix_(noisy, noisy)] = fit.sources
         spectrum[noisy] = fit.spectrum
         for n, line in zip(noisy, fit.lines, strict=True):
@@ -67,10 +70,10 @@ def measured_curve(sample: Sequence[Planes], model: NoiseModel) -> list[tuple[Fl
         if blocks.shape[1:] != (BLOCK, BLOCK) or len(blocks) < FEWEST_BLOCKS:
             curves.append((np.empty(0), np.empty(0)))
             continue
-        level, coefficients = white.cosine_coefficients(blocks)
+        level, coefficients = cosine_coefficients(blocks)
         if (spectrum := model._of_channels([index]).spectrum) is not None:
             coefficients /= np.sqrt(spectrum.ravel())
-        bands = white.bands_of(level, coefficients)
+        bands = bands_of(level, coefficients)
         parts = np.array_split(np.argsort(level), min(16, len(level) // FEWEST_BLOCKS))
         flattest = [part[np.argsort(bands.middle[part])[: len(part) // 4]] for part in parts]
         points = [(level[part].mean(), np.sqrt(bands.high[part].mean())) for part in flattest]

@@ -33,11 +33,17 @@ class Fit(NamedTuple):
 
 
 def fit_sources(
-    channels: list[Channel], windows: NDArray[np.float32], limits: Limits, coverage: float
+    channels: list[Channel],
+    windows: NDArray[np.float32],
+    limits: Limits,
+    coverage: float,
+    colored: bool,
 ) -> Fit:
+    """`colored` allows spectra that are not white."""
+    fewest = _FEWEST_FOR_SPECTRUM * coverage if colored else np.inf
     shared = np.logical_and.reduce([channel.usable for channel in channels])
     if len(channels) == 1 or shared.sum() < FEWEST_BLOCKS:
-        return _fit_apart(channels, coverage)
+        return _fit_apart(channels, fewest)
     standardized = np.stack([channel.standardized(shared) for channel in channels])
     flat, moments = _flattest(standardized)
     # Texture is correlated between channels too. Where there is some, it is set apart by
@@ -45,9 +51,8 @@ def fit_sources(
     broad = _moments(standardized[:, flat][..., _ABOVE_SHADING])
     chance = 4 * np.sqrt(coverage / (len(flat) * white.HIGH.sum()))
     if max(map(_largest_correlation, (moments, broad))) < max(_CORRELATED, chance):
-        return _fit_apart(channels, coverage, independent=True)
-    enough = shared.sum() >= _FEWEST_FOR_SPECTRUM * coverage
-    if enough and (fit := _fit_colored(channels, shared, flat)):
+        return _fit_apart(channels, fewest, independent=True)
+    if shared.sum() >= fewest and (fit := _fit_colored(channels, shared, flat)):
         return fit
 
     directions, variances = np.linalg.eigh(moments)[1], np.zeros(len(channels))
@@ -102,11 +107,11 @@ def _quietest(
     return directions, min(variance, line_from_residuals(source, even=True).variance)
 
 
-def _fit_apart(channels: list[Channel], coverage: float, *, independent: bool = False) -> Fit:
+def _fit_apart(channels: list[Channel], fewest: float, *, independent: bool = False) -> Fit:
     lines, spectrum = [], np.ones((len(channels), BLOCK**2))
     for index, channel in enumerate(channels):
         line, level = channel.line, channel.level[channel.usable]
-        if len(level) >= _FEWEST_FOR_SPECTRUM * coverage:
+        if len(level) >= fewest:
             floor = measure_floor(level, channel.standardized(channel.usable))
             if floor.is_colored(independent=independent):
                 power = floor.spectrum() / np.sqrt(floor.rise)

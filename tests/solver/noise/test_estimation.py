@@ -6,7 +6,8 @@ from scipy import ndimage
 from skimage import data
 
 from napari_colorvtv import estimate_noise
-from napari_colorvtv.solver.noise import measured_curve
+from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.solver.noise import estimate, measured_curve
 from napari_colorvtv.solver.noise.white import clipping_loss
 
 
@@ -114,6 +115,14 @@ def test_padding_and_masks_are_ignored(photo, fill):
 def test_blurred_structure_is_not_taken_for_noise(photo):
     model = estimate_noise(ndimage.gaussian_filter(photo, (2, 2, 0)) + 2 * gaussian(photo.shape))
     np.testing.assert_allclose(model.sigma, 2, rtol=0.05)
+    assert model.spectrum is None
+
+
+def test_white_noise_can_be_presumed_on_a_blurred_texture(photo):
+    blurred = ndimage.uniform_filter1d(photo, 9, axis=1)[60:172, 170:282]
+    noisy = np.moveaxis(blurred + 2.5 * gaussian(blurred.shape), 2, 0)
+    model = estimate([noisy], Monitor(), white=True)
+    np.testing.assert_allclose(model.sigma, 2.5, rtol=0.1)
     assert model.spectrum is None
 
 
