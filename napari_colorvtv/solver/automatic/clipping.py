@@ -1,5 +1,7 @@
 """Clipped samples are bounds, not values: replace them by what they probably were."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,7 +20,7 @@ class Clipping:
         # A recipe may meet an image with a wider range. Samples beyond a limit were not cut there.
         slack = 1e-6 * max((abs(limit) for limit in (low, high) if np.isfinite(limit)), default=0)
         at_low, at_high = np.abs(data - low) <= slack, np.abs(data - high) <= slack
-        self.pixels = slice(None), *np.nonzero((at_low | at_high).any(axis=0))
+        self.pixels: Any = (slice(None), *np.nonzero((at_low | at_high).any(axis=0)))
         self._sides = at_high[self.pixels].astype(np.float32) - at_low[self.pixels]
         self._values = data[self.pixels]
 

@@ -112,7 +112,7 @@ class Family:
         return np.maximum(self._spectrum[:, :3, :3].mean(axis=(1, 2)), 1e-12)
 
     def _image(self, data: Planes, change: Planes) -> Planes:
-        return data + _mix(np.linalg.inv(self._analysis), change)
+        return np.add(data, _mix(np.linalg.inv(self._analysis), change))
 
     def _variance(self, estimate: Planes, clipping: Clipping | None) -> Planes | None:
         """The noise variance of each component at each sample, unless that is 1 everywhere."""
@@ -150,5 +150,5 @@ class Family:
         return minimize(prior, signals, settings, monitor, confidence=confidence)
 
 
-def _mix(matrix: Floats, planes: NDArray[Any]) -> Planes:
+def _mix(matrix: NDArray[Any], planes: NDArray[Any]) -> Planes:
     return np.einsum("kc,c...->k...", matrix.astype(np.float32), planes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,7 @@ class Automatic(Method, key="automatic"):
     )
 
     def _validate(self) -> None:
-        found = self.families, self.components, self.contrasts
+        found: list[Any] = [self.families, self.components, self.contrasts]
         if all(part is None for part in found):
             return
         count = len(self.families) if isinstance(self.families, tuple) else 0
@@ -120,7 +121,7 @@ class Automatic(Method, key="automatic"):
         return _OVERLAP
 
     def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
-        return 4 * 16
+        return 4 * 18
 
     def _describe(self, settings: Settings) -> str:
         assert settings.noise is not None

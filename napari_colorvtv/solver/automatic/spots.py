@@ -11,7 +11,7 @@ from napari_colorvtv.solver.method import Planes
 
 _BACKGROUND, _SPOT, _SURROUNDINGS = 7, 5, 21  # Sides of squares, in pixels.
 # A spot's energy exceeds this many times that of its surroundings, plus this share of the noise.
-_ISOLATION, _FAINTEST = np.float32(4), np.float32(0.3)
+_ISOLATION, _FAINTEST = np.float32(3.5), np.float32(0.25)
 
 
 def refit_spots(noisy: Planes, filtered: Planes, variance: Planes) -> None:

@@ -98,4 +98,4 @@ def _pile(windows: NDArray[np.float32], extreme: np.ufunc) -> float | None:
     if (count := np.count_nonzero(at_limit)) < max(32, 2e-4 * windows.size):
         return None
     following = extreme.reduce(np.where(at_limit, np.nan, windows), axis=None)
-    return float(limit) if count > 2 * np.count_nonzero(windows == following) > 0 else None
+    return float(limit) if count > 1.2 * np.count_nonzero(windows == following) > 0 else None

@@ -28,7 +28,7 @@ class Channel(NamedTuple):
 
     def standardized(self, blocks: NDArray[np.bool_]) -> NDArray[np.float32]:
         deviation = np.sqrt(self.line.at(self.level[blocks]), dtype=np.float32)
-        return self.coefficients[blocks] / deviation[:, None]
+        return np.divide(self.coefficients[blocks], deviation[:, None])
 
 
 def measure_channel(windows: NDArray[np.float32], limits: Limits, coverage: float) -> Channel:

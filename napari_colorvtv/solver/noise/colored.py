@@ -24,7 +24,6 @@ _ODD = np.add(*np.divmod(np.arange(BLOCK**2), BLOCK)) % 2 == 1
 
 LEAST_FALL = 0.2
 """A spectrum whose logarithm falls by less is white."""
-_ROUNDNESS = 1.6  # The logarithm of a spectrum falls like this power of the frequency.
 _BINS = 6
 _TINY = 1e-20
 
@@ -65,14 +64,14 @@ class Floor(NamedTuple):
     def spectrum(self, *, minor: bool = False) -> Floats:
         """What was measured, less the shading that even flat blocks hold at low frequencies.
 
-        Noise of short reach has a rounded peak, so the fall between two bands bounds all below.
-        The upper pair tells nothing where the noise has died out in it, as is usual in a `minor`
-        source such as chrominance.
+        Noise of short reach has a Gaussian peak, so the fall between two bands bounds all below.
+        The upper pair tells nothing where the noise has died out in it. In a `minor` source,
+        such as chrominance, that marks a camera's smoothing, which leaves a sharper peak.
         """
         spectrum, mean = self.measured(), np.inf
         levels_off = self.fall() < 0.7 * np.log(spectrum[_LOW].mean() / spectrum[_UPPER].mean())
-        pairs = [(_INNER, _OUTER)] if minor or levels_off else [(_LOW, _UPPER), (_INNER, _OUTER)]
-        reach = RADIUS if minor else RADIUS**_ROUNDNESS
+        pairs = [(_INNER, _OUTER)] if levels_off else [(_LOW, _UPPER), (_INNER, _OUTER)]
+        reach = RADIUS if minor and levels_off else RADIUS**2
         for inner, outer in pairs:
             near, far = np.log(spectrum[inner]).mean(), np.log(spectrum[outer]).mean()
             start, stop = reach[inner].mean(), reach[outer].mean()
@@ -110,10 +109,10 @@ def measure_floor(level: Floats, coefficients: NDArray[np.float32]) -> Floor:
     count = members.shape[1]
     typical = np.median(energy[:: len(energy) // 256 + 1], axis=0)
     relative = energy / (typical + np.float32(1e-6 * typical.max() + _TINY))
-    halves = [band_mean(relative, _JUDGED & half) + 1e-9 for half in (_ODD, ~_ODD)]
+    odd, even = (band_mean(relative, _JUDGED & half) + 1e-9 for half in (_ODD, ~_ODD))
     spectra, logs = np.empty((bins, BLOCK**2)), np.zeros((3, bins))
     flattest = max(count // 14, min(count // 4, 16))
-    for ranking, measured, half in ((*halves, ~_ODD), (*halves[::-1], _ODD)):
+    for ranking, measured, half in ((odd, even, ~_ODD), (even, odd, _ODD)):
         ranked = np.take_along_axis(members, np.argsort(ranking[members], kind="stable"), axis=1)
         floor, following = ranked[:, : 2 * flattest], ranked[:, 2 * flattest : 5 * flattest]
         spectra[:, half] = energy[floor].mean(axis=1)[:, half]

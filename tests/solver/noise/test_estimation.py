@@ -55,15 +55,13 @@ def test_pixels_without_a_photon_are_not_clipped(photo):
     assert model.clipped_below is None
 
 
-FAINT = pytest.mark.xfail(strict=True, reason="soft texture adds 10 to 20 % to noise this faint")
-
-
-@pytest.mark.parametrize("sigma", [pytest.param(5, marks=FAINT), 12, 20])
+@pytest.mark.parametrize("sigma", [5, 12, 20])
 @pytest.mark.parametrize("width", [0.6, 1.0])
 def test_noise_shared_between_neighbors(photo, sigma, width):
     noise = ndimage.gaussian_filter(gaussian(photo.shape), (width, width, 0))
     model = estimate_noise(photo + sigma * noise / noise.std())
-    np.testing.assert_allclose(model.sigma, sigma, rtol=0.1)
+    grain = estimate_noise(photo).sigma  # The photograph's own, of σ = 1 to 2.
+    np.testing.assert_allclose(model.sigma, np.hypot(sigma, grain), rtol=0.1)
     assert (model.spectrum[:, 1, 1] > 3 * model.spectrum[:, 7, 7]).all()
 
 
