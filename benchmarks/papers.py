@@ -123,24 +123,29 @@ def claims(arguments: Namespace) -> None:
         row(label, *(psnr(result, planes.clean) for result in results))
     bar = samples.bar_gaps()
     forms = (vtv.ColorBregman(steps=60, form=form) for form in ("residual", "subgradient"))
-    results = (vtv.inpaint(bar.image, bar.mask, method, weight=1, tol=1e-4) for method in forms)
+    results = (vtv.inpaint(bar.image, bar.mask, method, weight=1, tol=3e-4) for method in forms)
     row("gaps in a bar: subgradient form", *(psnr(result, bar.clean) for result in results))
     disc = samples.textured_disc()
     row(
         "disc under a pattern: `decompose`",
         *(psnr(u, disc.clean) for u in (disc.image, vtv.decompose(disc.image).cartoon)),
     )
-    crops = photographs(arguments.data, "kodak", arguments.images or 8, crop=256)
+    crops = photographs(arguments.data, "kodak", arguments.images, crop=256)
     figures = [
         list(photograph_claims(clean, np.random.default_rng(i))) for i, clean in enumerate(crops)
     ]
     for same in zip(*figures, strict=True):
-        row(same[0][0], *np.mean([pair for _, *pair in same], axis=0))
+        pairs = np.array([pair for _, *pair in same])
+        row(
+            f"{same[0][0]} (better on {np.sum(np.diff(pairs) > 0)} of {len(pairs)})",
+            *pairs.mean(axis=0),
+        )
 
 
 def photograph_claims(
     clean: np.ndarray, rng: np.random.Generator
 ) -> list[tuple[str, float, float]]:
+    photon = float(clean.max()) / 10
     draw, prior, found = rng.random(clean.shape), vtv.DecorrelatedTV(), []
     for label, data, fidelity in [
         (
@@ -148,7 +153,11 @@ def photograph_claims(
             np.where(draw < 0.1, draw < 0.05, clean),
             vtv.Impulse(),
         ),
-        ("peak of 10 photons: `Poisson`", rng.poisson(10 * clean) / 10, vtv.Poisson(0.1)),
+        (
+            "peak of 10 photons: `Poisson`",
+            rng.poisson(clean / photon) * photon,
+            vtv.Poisson(photon),
+        ),
     ]:
         gaussian = tuned(partial(vtv.denoise, data, prior), clean, 0.3)
         found.append(

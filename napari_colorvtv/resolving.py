@@ -37,8 +37,11 @@ def resolve(recipe: "Recipe", array: Any, axes: Axes, monitor: Monitor) -> "Reci
         value_range, pedestal = settings.value_range or sample.value_range, sample.pedestal
         settings = shifted(replace(settings, value_range=value_range), -pedestal)
     if needs_noise:
+        # A blurred scene looks like noise that neighbors share, so only white noise counts there.
         with monitor.part(0, 0.5):
-            settings = replace(settings, noise=estimate(sample, monitor))
+            settings = replace(
+                settings, noise=estimate(sample, monitor, white=settings.psf is not None)
+            )
     with monitor.part(0.5, 1):
         method, settings = method._settle(sample, settings, monitor)
     settings = shifted(settings, pedestal)
