@@ -167,6 +167,7 @@ def photograph_claims(
                 vtv.denoise(data, prior, fidelity=fidelity),
             )
         )
+    found.append(("the same, with no method", gaussian, vtv.denoise(data, fidelity=fidelity)))
     general = vtv.OpponentTV((2, 1), (2, 1), p=0.8)
     for share, method in (0.56, vtv.VectorialTV()), (0.79, vtv.VectorialTV()), (0.85, general):
         mask = draw[..., 0] < share

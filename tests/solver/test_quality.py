@@ -86,6 +86,9 @@ def test_poisson_beats_gaussian_at_ten_photons():
     noisy, method = np.random.default_rng(0).poisson(clean).astype(float), vtv.VectorialTV()
     result = vtv.denoise(noisy, method, fidelity=vtv.Poisson(1))
     assert psnr(result, clean) > best(noisy, clean, method, 3.5)
+    automatic, report = vtv.Recipe(fidelity=vtv.Poisson(1)).run(noisy)
+    assert report.noise.gain == (1, 1, 1)
+    assert psnr(automatic, clean) > psnr(result, clean) + 1
 
 
 def test_a_noise_ball_is_met_or_holds_a_flat_image():

@@ -9,7 +9,7 @@ import numpy as np
 from napari_colorvtv.solver.automatic.coupling import find_coupling
 from napari_colorvtv.solver.automatic.family import Family
 from napari_colorvtv.solver.defaults import settle_default
-from napari_colorvtv.solver.fidelities import Gaussian
+from napari_colorvtv.solver.fidelities import Gaussian, Poisson, per_channel
 from napari_colorvtv.solver.method import Method, Planes, Settings
 from napari_colorvtv.solver.missing import completed
 from napari_colorvtv.solver.monitor import Monitor
@@ -25,7 +25,7 @@ class Automatic(Method, key="automatic"):
 
     It measures the noise, finds which channels show the same structure, smooths those together by
     color total variation, and wins back fine detail from groups of similar blocks. For a blur,
-    missing samples, a `weight` or noise other than `Gaussian`, it picks a variational method.
+    missing samples, a `weight` or `Impulse` or `NoiseBall`, it picks a variational method.
 
     Parameters
     ----------
@@ -87,6 +87,8 @@ class Automatic(Method, key="automatic"):
     ) -> tuple[Method, Settings]:
         if _is_variational(settings):
             return settle_default(sample, settings, not self.separate_channels, monitor)
+        if isinstance(settings.fidelity, Poisson) and settings.fidelity.gain is not None:
+            settings = replace(settings, noise=_photon_noise(sample, settings.fidelity))
         assert settings.noise is not None
         channels = len(settings.noise.sigma)
         fits = self.families is not None and len(self.families) == channels
@@ -162,8 +164,16 @@ class Automatic(Method, key="automatic"):
         return Family(own, self.components[among], spectrum, contrasts, settings)
 
 
+def _photon_noise(sample: Sequence[Planes], counts: Poisson) -> NoiseModel:
+    means = np.mean([completed(block).reshape(len(block), -1).mean(axis=1) for block in sample], 0)
+    gain = per_channel("gain", counts.gain or 1.0, len(means))
+    offset = per_channel("offset", counts.offset or 0.0, len(means))
+    sigma = np.sqrt(gain * np.maximum(means - offset, 0))
+    return NoiseModel(tuple(sigma), tuple(gain), tuple(offset))
+
+
 def _is_variational(settings: Settings) -> bool:
-    plain = settings.fidelity is None or isinstance(settings.fidelity, Gaussian)
+    plain = isinstance(settings.fidelity, Gaussian | Poisson | None)
     return (
         not plain or settings.inpainting or settings.psf is not None or settings.weight is not None
     )
