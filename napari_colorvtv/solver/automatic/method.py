@@ -13,6 +13,7 @@ from napari_colorvtv.solver.fidelities import Gaussian, Poisson, per_channel
 from napari_colorvtv.solver.method import Method, Planes, Settings
 from napari_colorvtv.solver.missing import completed
 from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.outliers import replace_outliers
 from napari_colorvtv.solver.parameters import Array, Flag, Number, parameter
