@@ -18,7 +18,7 @@ from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.stages import Model, Subgradient
 from napari_colorvtv.solver.steps import Schedule, dual_shares
 
-_SWEEP = 12
+_SWEEP = 16
 """Iterations that advance together while their rows are in cache."""
 _FAR = 1e30
 

@@ -13,8 +13,8 @@ from napari_colorvtv.solver.engine.grid import Layout, Stage
 from napari_colorvtv.solver.threads import parallel_map, split, thread_count
 
 _ALIGNMENT = 4 * LANES
-_TILE_ROW_BYTES = 16 << 10
-"""A few rows of a tile fit the first-level cache, and the whole wavefront fits the second."""
+_TILE_ROW_BYTES = 128 << 10
+"""Long enough for the prefetcher to get going, and short enough for a wavefront to stay in cache."""
 _VOLUME_TILE_ROWS = 8
 _VALUES_PER_THREAD = 1 << 20
 """Below this, handing work to another thread costs more than it saves."""
