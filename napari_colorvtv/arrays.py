@@ -5,24 +5,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.axes import Axes
+from napari_colorvtv.axes import DIMENSION_NAMES, Axes
 from napari_colorvtv.solver.method import Planes
+from napari_colorvtv.value_range import finite_limits
 
 _LARGEST = 1e30
-_DIMENSION_NAMES = {
-    **dict.fromkeys(("z", "depth"), "Z"),
-    **dict.fromkeys(("y", "row", "rows"), "Y"),
-    **dict.fromkeys(("x", "col", "column", "columns"), "X"),
-    **dict.fromkeys(("c", "channel", "channels", "band"), "C"),
-    **dict.fromkeys(("s", "rgb", "rgba", "samples"), "S"),
-    **dict.fromkeys(("t", "time"), "T"),
-}
 
 
 def open_image(image: Any, axes: str | None, name: str = "image") -> tuple[Any, Axes]:
     """A NumPy or dask array of real numbers, and its axes. An xarray's dimensions can name them."""
     if hasattr(image, "coords"):
-        letters = [_DIMENSION_NAMES.get(str(dimension).lower()) for dimension in image.dims]
+        letters = [DIMENSION_NAMES.get(str(dimension).lower()) for dimension in image.dims]
+        if letters == ["Y", "X", None] and image.shape[-1] == 4:
+            letters[-1] = "C"  # Four of something that has a name of its own are not RGBA.
         if axes is None and None not in letters:
             axes = "".join(map(str, letters))
         image = image.data
@@ -63,11 +58,11 @@ def _as_array(image: Any, name: str) -> Any:
         raise ValueError(f"{name} must be an array with rows of equal length") from None
 
 
-def pedestal_of(values: NDArray[Any]) -> float:
+def pedestal_of(values: NDArray[Any], missing: Any = None) -> float:
     """What to subtract so that float32 resolves data that varies little around a large value."""
     if np.can_cast(values.dtype, np.float32):
         return 0.0
-    low, high = float(np.fmin.reduce(values, None)), float(np.fmax.reduce(values, None))
+    low, high = finite_limits(values if missing is None else values[~missing])
     return low if abs(low) > 256 * (high - low) else 0.0
 
 

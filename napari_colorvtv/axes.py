@@ -8,6 +8,15 @@ from typing import Any
 import numpy as np
 
 SPATIAL = "ZYX"
+DIMENSION_NAMES = {
+    **dict.fromkeys(("z", "depth"), "Z"),
+    **dict.fromkeys(("y", "row", "rows"), "Y"),
+    **dict.fromkeys(("x", "col", "column", "columns"), "X"),
+    **dict.fromkeys(("c", "channel", "channels", "band"), "C"),
+    **dict.fromkeys(("s", "rgb", "rgba", "samples"), "S"),
+    **dict.fromkeys(("t", "time"), "T"),
+}
+"""The letter for the lower-case name of a dimension."""
 
 
 @dataclass(frozen=True)

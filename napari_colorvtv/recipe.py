@@ -18,7 +18,7 @@ from napari_colorvtv.heartbeat import Callback, watch
 from napari_colorvtv.masks import Mask
 from napari_colorvtv.psf import GeneratedPSF
 from napari_colorvtv.resolving import describe, resolve
-from napari_colorvtv.solver.fidelities import Fidelity, NoiseBall
+from napari_colorvtv.solver.fidelities import Fidelity, Gaussian, NoiseBall
 from napari_colorvtv.solver.method import DEFAULT_MAX_ITER, DEFAULT_TOL, Method
 from napari_colorvtv.solver.monitor import ConvergenceWarning, Monitor
 from napari_colorvtv.solver.noise import NoiseModel
@@ -148,8 +148,11 @@ class Recipe(Value):
                 raise ValueError(f"{needed} is None, but {task} needs one")
         if self.task in TASKS[3:] and self.psf is not None:
             raise ValueError(f"psf has no meaning for {self.task}; deblur the image first")
-        if self.task == "decompose" and isinstance(self.fidelity, NoiseBall):
-            raise ValueError("fidelity cannot be NoiseBall for decompose, which has two weights")
+        allowed = {"decompose": Gaussian | None, "enhance_detail": Gaussian | NoiseBall | None}
+        if not isinstance(self.fidelity, allowed.get(self.task, object)):
+            raise ValueError(f"fidelity {self.fidelity} has no meaning for {self.task}")
+        if self.task == "decompose" and np.dtype(self.dtype).kind != "f":
+            raise ValueError(f"dtype must be a float type for the signed parts, got {self.dtype}")
         if self.value_range is not None and None in self.value_range:
             raise ValueError(f"value_range needs two finite numbers, got {self.value_range}")
 

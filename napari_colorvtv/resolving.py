@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_colorvtv.arrays import is_lazy
 from napari_colorvtv.axes import Axes
 from napari_colorvtv.masks import fit_mask, saturation_level
 from napari_colorvtv.psf import prepare_psf
@@ -25,8 +24,6 @@ if TYPE_CHECKING:
 def resolve(recipe: "Recipe", array: Any, axes: Axes, monitor: Monitor) -> "Recipe":
     settings, method = settings_of(recipe, axes), method_of(recipe)
     mask = fit_mask(recipe.mask, axes) if isinstance(recipe.mask, np.ndarray) else recipe.mask
-    if settings.inpainting and not is_lazy(array) and _is_blank(axes.arrange(array)):
-        raise ValueError("image is NaN in every sample; inpainting needs some that are known")
     saturation = recipe.saturation
     if isinstance(mask, str) and mask == "saturated" and saturation is None:
         saturation = saturation_level(array, axes)
@@ -120,10 +117,6 @@ def describe(resolved: "Recipe", axes: Axes) -> str:
     settings = settings_of(resolved, axes)
     done = method_of(resolved)._describe(settings)
     return done if settings.noise is None else f"{settings.noise.describe()} {done}"
-
-
-def _is_blank(values: np.ndarray) -> bool:
-    return not np.isfinite(values.flat[0]) and not np.isfinite(values).any()
 
 
 def _relative_spacing(spacing: Any, axes: Axes) -> tuple[float, ...]:

@@ -6,12 +6,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import psutil
 from numpy.typing import NDArray
 
 from napari_colorvtv.arrays import cast, is_lazy, pedestal_of, to_planes
 from napari_colorvtv.axes import Axes
 from napari_colorvtv.masks import crop_mask
+from napari_colorvtv.memory import free_bytes
 from napari_colorvtv.resolving import method_of, settings_of, shifted
 from napari_colorvtv.solver.blur import scene_margins
 from napari_colorvtv.solver.bregman import ColorBregman
@@ -38,7 +38,7 @@ def run_whole(recipe: "Recipe", array: Any, monitor: Monitor) -> tuple[Any, ...]
     if is_lazy(array):
         return tiling.run_lazy(recipe, array)
     axes = Axes.of(array.shape, recipe.axes)
-    if array.size * axes.channel_count <= _ALWAYS_FITS:
+    if recipe.psf is None and array.size * axes.channel_count <= _ALWAYS_FITS:
         return run_block(recipe, array, monitor)
     needed = working_bytes(recipe, axes) + _result_bytes(recipe, array)
     if needed <= _free_bytes():
@@ -89,7 +89,10 @@ def overlap(recipe: "Recipe", axes: Axes) -> tuple[int, ...]:
     margin = method_of(recipe)._overlap(settings)
     radii = (0,) * len(axes.spatial) if settings.psf is None else settings.psf.shape[1:]
     pairs = zip(settings.spacing, radii, strict=True)
-    return tuple(math.ceil(margin / step) + _BLUR_OVERLAP * (size // 2) for step, size in pairs)
+    margins = [math.ceil(margin / step) + _BLUR_OVERLAP * (size // 2) for step, size in pairs]
+    if method_of(recipe)._wraps_around:
+        margins[-1] = axes.spatial_shape[-1]
+    return tuple(margins)
 
 
 def working_bytes(recipe: "Recipe", axes: Axes) -> float:
@@ -134,11 +137,18 @@ def _run_frames(
     lower, outputs = method_of(recipe)._ignores_constants, []
     for index, frame in enumerate(axes.frames()):
         values, mask = axes.arrange(array)[frame], None if hidden is None else hidden[frame]
-        pedestal = pedestal_of(values) if lower else 0.0
+        if mask is not None and isinstance(recipe.mask, str) and mask.all():
+            mask = None  # All saturated: there is nothing better to put there.
+        pedestal = pedestal_of(values, mask) if lower else 0.0
         data = to_planes(values, pedestal, mask)
+        empty = np.isnan(data.flat[0]) and np.isnan(data).all()
+        if empty and (settings.inpainting or mask is not None):
+            where = f" of frame {frame}" if frame else ""
+            raise ValueError(
+                f"every sample{where} is masked or NaN; filling needs some that are known"
+            )
         monitor.tick()
         with monitor.part(index / axes.frame_count, (index + 1) / axes.frame_count):
-            empty = np.isnan(data.flat[0]) and np.isnan(data).all()
             parts = (
                 [data] * len(dtypes)
                 if empty
@@ -201,7 +211,7 @@ def _result_bytes(recipe: "Recipe", array: Any) -> int:
 
 
 def _free_bytes() -> float:
-    return _USABLE_SHARE * psutil.virtual_memory().available
+    return _USABLE_SHARE * free_bytes()
 
 
 def _shortage(needed: float) -> str:

@@ -1,11 +1,11 @@
 """One test for each kind of input that is not clean."""
 
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import napari_colorvtv as vtv
 from napari_colorvtv import runner
@@ -190,6 +190,13 @@ def test_gray_works_with_every_method(method):
         (lambda: vtv.inpaint(LEVELS, np.ones((3, 3))), r"mask has shape \(3, 3\).*\(64, 64\)"),
         (lambda: vtv.inpaint(LEVELS, np.ones((64, 64))), "mask hides every sample"),
         (lambda: vtv.inpaint(LEVELS * np.nan, "nan"), "every sample"),
+        (lambda: vtv.inpaint(LEVELS, LEVELS * [0, 1, 0], axes="YXT"), r"frame \(1,\)"),
+        (
+            lambda: vtv.inpaint(LEVELS, LEVELS * [0, 1, 0], vtv.Automatic(separate_channels=True)),
+            "channel 1",
+        ),
+        (lambda: vtv.decompose(LEVELS, dtype="u1"), "dtype must be a float"),
+        (lambda: vtv.enhance_detail(LEVELS, fidelity=vtv.Impulse()), "fidelity"),
         (lambda: vtv.inpaint(LEVELS, "holes"), "mask must be"),
         (lambda: vtv.decompose(LEVELS, vtv.WaveletShrinkage()), "method must be a prior"),
         (lambda: vtv.OpponentTV(p=2), "p must be.*below 2"),
@@ -217,9 +224,7 @@ def test_short_memory_means_tiles_or_else_a_refusal(monkeypatch):
     whole = vtv.denoise(image, vtv.ChannelTV(), weight=4)
     shapes, run_block = [], runner.run_block
     monkeypatch.setattr(runner, "_ALWAYS_FITS", 0)
-    monkeypatch.setattr(
-        runner, "psutil", SimpleNamespace(virtual_memory=lambda: SimpleNamespace(available=2e7))
-    )
+    monkeypatch.setattr(runner, "_free_bytes", lambda: 1.6e7)
     monkeypatch.setattr(
         runner,
         "run_block",
@@ -246,3 +251,31 @@ def test_the_order_of_the_axes_does_not_matter(order, seed):
     result = vtv.denoise(image.transpose(positions), vtv.OpponentTV(), axes=letters, **options)
     frames = [vtv.denoise(frame, vtv.OpponentTV(), axes="CYX", **options) for frame in image]
     np.testing.assert_allclose(result, np.transpose(frames, positions), atol=1e-3)
+
+
+def test_missing_samples_cost_a_large_pedestal_no_precision():
+    raised, hole = LEVELS.astype(float) + 1e9, np.eye(64, dtype=bool)
+    filled = vtv.inpaint(np.where(hole[..., None], 0, raised), hole) - 1e9
+    assert rms(filled - vtv.inpaint(LEVELS, hole)) < 0.01
+    raised[0, 0] = np.inf
+    smooth = vtv.denoise(raised, vtv.ChannelTV(), weight=3) - 1e9
+    assert rms((smooth - vtv.denoise(LEVELS, vtv.ChannelTV(), weight=3))[8:]) < 0.1
+
+
+@pytest.mark.parametrize("corner", [(768, 768), (0, 1800), (1500, 300)])
+@pytest.mark.parametrize("padding", [0, np.nan])
+def test_a_small_section_on_a_large_blank_slide_is_found(corner, padding):
+    slide = np.full((2048, 2048), padding, np.float32)
+    slide[corner[0] :, corner[1] :][:240, :240] = with_noise(np.full((240, 240), 128), 20)
+    assert vtv.estimate_noise(slide).sigma[0] == pytest.approx(20, rel=0.05)
+
+
+def test_an_image_that_is_all_saturated_stays_white():
+    assert (vtv.inpaint(np.full((9, 9), 255, np.uint8), "saturated") == 255).all()
+
+
+def test_a_noise_ball_without_noise_still_deblurs():
+    square = np.pad(np.ones((8, 8)), 8)
+    psf = vtv.GaussianPSF(0.7).kernel()
+    blurred = ndimage.convolve(square, psf)
+    assert rms(vtv.deblur(blurred, psf, fidelity=vtv.NoiseBall(0), tol=0.01) - square) < 0.01

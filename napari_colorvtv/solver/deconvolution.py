@@ -37,6 +37,7 @@ class Deconvolution:
         psf: Planes,
         weight: float,
         softness: tuple[float, float],
+        monitor: Monitor,
         tilted: bool = False,
     ) -> None:
         """`softness` is one over the typical curvature of the fidelity and of the prior."""
@@ -58,7 +59,7 @@ class Deconvolution:
         self._from_sharp = 1 / (1 + ratio * abs(blur.transfer) ** 2)
         self._from_blurred = ratio * blur.transfer.conj() * self._from_sharp
         scene = DataTerm(Squared(), self._sharp[blur.scene], None, data.bounds)
-        self._denoiser = PrimalDual(energy, scene, weight, _INNER, tilted, rescaled=True)
+        self._denoiser = PrimalDual(energy, scene, weight, _INNER, monitor, tilted, rescaled=True)
         self.model = self._denoiser.model
 
     def set_data(self, target: Planes) -> None:
@@ -82,12 +83,12 @@ class Deconvolution:
     def rewind(self, share: float) -> None:
         self._last_gap = math.inf
 
-    def advance(self, iterations: int, monitor: Monitor) -> Status:
+    def advance(self, iterations: int) -> Status:
         self._denoiser.weights = self.weights * self._prior_step
         blur = self._blur
         for left in reversed(range(iterations)):
             self._denoiser.set_data(self._sharp[blur.scene])
-            inner = self._denoiser.advance(self._inner, monitor, measure=not left)
+            inner = self._denoiser.advance(self._inner, measure=not left)
             scene = self._denoiser.predicted()
             step = self._data_step * self._trust
             with np.errstate(all="ignore"):  # A np.where evaluates the branch not taken too.

@@ -62,6 +62,11 @@ class Method(Value):
         """Whether adding a constant to the image only adds it to the result."""
         return True
 
+    @property
+    def _wraps_around(self) -> bool:
+        """Whether the two ends of the last axis meet, so that tiles must span it."""
+        return False
+
     def _needs_range(self, settings: Settings) -> bool:
         """Whether the result depends on `settings.value_range`."""
         return settings.weight is None

@@ -28,8 +28,7 @@ class Minimization:
     """
 
     def __init__(self, problem: Problem, monitor: Monitor, tilted: bool = False) -> None:
-        monitor.tick()
-        self.problem, self.solver, self._monitor = problem, problem.solver(tilted), monitor
+        self.problem, self.solver, self._monitor = problem, problem.solver(monitor, tilted), monitor
         self._tol = max(problem.settings.tol, FINEST_TOL)
         self._left = problem.settings.max_iter
         self.weight = problem.weight
@@ -122,7 +121,7 @@ class Minimization:
         done, batch = 0, _FIRST_BATCH
         while True:
             batch = min(batch, self._left)
-            status = self.solver.advance(batch, self._monitor)
+            status = self.solver.advance(batch)
             done, self._left = done + batch, self._left - batch
             self._monitor.iterations += batch
             excess = (status.dual_gap + status.primal_gap) / self._allowed(status)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_colorvtv.solver.engine.grid import Field
-from napari_colorvtv.solver.norms import TINY, power_slope
+from napari_colorvtv.solver.norms import TINY, power_share
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,7 @@ class Powered(Misfit):
         return (abs(u - f) + TINY) ** self.exponent / self.exponent
 
     def prox(self, v: Field, f: Field, step: Field) -> Field:
-        pull = step * power_slope(abs(v - f), step, self.exponent)
-        return v - np.copysign(np.minimum(pull, abs(v - f)), v - f)
+        return v - (v - f) * power_share(abs(v - f), step, 1.0, self.exponent)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ Matrix: TypeAlias = list[list[Field]]
 
 TINY = 1e-30
 _JACOBI_SWEEPS = 3
-_NEWTON_STEPS = 4
+_EXTRA_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,7 @@ class Power(Norm):
 
     def project(self, y: Matrix, weight: Field, step: Field) -> Matrix:
         # With y = step·t + p, the new dual p has the length weight·|t|^(exponent − 1).
-        length = _length(_flat(y)) + TINY
-        slope = power_slope(length * (1 / step), weight * (1 / step), self.exponent)
-        return _scaled(y, np.minimum(weight * slope / length, 1.0))
+        return _scaled(y, power_share(_length(_flat(y)), weight, step, self.exponent))
 
     def conjugate(self, y: Matrix, weight: Field) -> Field:
         dual = self.exponent / (self.exponent - 1)
@@ -109,22 +107,34 @@ class Nuclear(Norm):
         return singular.scaled([np.minimum(weight / value, 1.0) for value in singular.values])
 
 
-def power_slope(length: Field, weight: Field, exponent: float) -> Field:
-    """t^(exponent − 1), where t + weight·t^(exponent − 1) = length and 1 < exponent < 2.
+def power_share(length: Field, weight: Field, step: Field, exponent: float) -> Field:
+    """weight·t^s / length, where step·t + weight·t^s = length, and s = exponent − 1 is in (0, 1).
 
-    In logarithms the equation is convex and nearly piecewise linear, so Newton's method needs
-    only a few steps from the smaller of its two one-term solutions.
+    In logarithms the equation is convex and nearly piecewise linear, so Halley's method needs
+    only two or three steps from the smaller of its two one-term solutions.
     """
     if exponent == 1.5:  # A quadratic equation for √t.
-        return 2 * length / (weight + np.sqrt(weight * weight + 4 * length + TINY))
-    slope = exponent - 1
-    log_length, log_weight = np.log(length + TINY), np.log(weight + TINY)
-    log_t = np.minimum(log_length, (log_length - log_weight) / slope)
-    for _ in range(_NEWTON_STEPS):
-        first, second = np.exp(log_t - log_length), np.exp(log_weight + slope * log_t - log_length)
-        total = first + second
-        log_t = log_t - np.log(total) * total / (first + slope * second)
-    return np.exp(slope * log_t)
+        return 2 * weight / (weight + np.sqrt(weight * weight + 4 * step * length + TINY))
+    s = exponent - 1
+    # With x = log(step·t / length), the equation is exp(x) + exp(offset + s·x) = 1.
+    offset = np.log(weight + TINY) - s * np.log(step + TINY) + (s - 1) * np.log(length + TINY)
+    x = np.minimum(offset * (-1 / s), 0.0)
+    smaller = np.exp(np.minimum(x, offset))
+    linear, share = np.where(offset > 0, smaller, 1.0), np.where(offset > 0, 1.0, smaller)
+    x = x + _halley(np.log(linear + share), linear, share, s)
+    for _ in range(0 if s > 0.15 else _EXTRA_STEPS):
+        linear, share = np.exp(x), np.exp(offset + s * x)
+        x = x + _halley(np.log(linear + share), linear, share, s)
+    linear, share = np.exp(x), np.exp(offset + s * x)
+    # The last step is so short that series stand in for its logarithm and its exponential.
+    move = s * _halley(2 - 4 / (linear + share + 1), linear, share, s)
+    return np.minimum(share * (1 + move * (1 + 0.5 * move)), 1.0)
+
+
+def _halley(miss: Field, linear: Field, share: Field, s: float) -> Field:
+    total, slope = linear + share, linear + s * share
+    bend = (0.5 * (1 - s) ** 2) * linear * share
+    return -miss * total * slope / np.maximum(slope * slope - miss * bend, 0.5 * slope * slope)
 
 
 class _Singular:

@@ -56,6 +56,7 @@ class PrimalDual:
         data: DataTerm,
         weight: float,
         schedule: Schedule,
+        monitor: Monitor,
         tilted: bool = False,
         rescaled: bool = False,
     ) -> None:
@@ -77,8 +78,11 @@ class PrimalDual:
                 tilted=tilted,
             )
         )
-        compiles = all(term.compiles for term in model.terms)
-        self.grid: Grid = (FusedGrid if compiles else EagerGrid)(model.layout, energy.shape)
+        self.grid: Grid = (
+            FusedGrid(model.layout, energy.shape, monitor.tick)
+            if all(term.compiles for term in model.terms)
+            else EagerGrid(model.layout, energy.shape)
+        )
         self._age = 0
         self._waiting: list[Stage] = [model.start_at_data]
         shift, scale = (0, 1) if rescaled else (self._units.shift, self._units.scale)
@@ -121,7 +125,7 @@ class PrimalDual:
         """Go back to a share of the schedule, for longer steps after a change to the problem."""
         self._age = int(self._age * share)
 
-    def advance(self, iterations: int, monitor: Monitor, measure: bool = True) -> Status:
+    def advance(self, iterations: int, measure: bool = True) -> Status:
         """Iterate. The last iteration is not over-relaxed, so it ends on a feasible point."""
         model, sweeps = self.model, math.ceil(iterations / _SWEEP)
         ages = np.arange(2 * iterations) // 2 + self._age
@@ -129,7 +133,6 @@ class PrimalDual:
         scalars = self._scalars(self.schedule.steps(ages))
         scalars[:-2, model.layout.scalars["relax"][0]] = self.schedule.relaxation
         for sweep in range(sweeps):
-            monitor.tick()
             start, stop = (iterations * part // sweeps for part in (sweep, sweep + 1))
             stages: list[Stage] = [model.dual_step, model.primal_step] * (stop - start)
             rows = scalars[2 * start : 2 * stop]

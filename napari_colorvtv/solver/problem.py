@@ -13,12 +13,15 @@ from napari_colorvtv.solver.fidelities import Gaussian, NoiseBall
 from napari_colorvtv.solver.method import Planes, Settings
 from napari_colorvtv.solver.misfits import Counting, Exact, Misfit, Squared
 from napari_colorvtv.solver.missing import interpolate
+from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.primal_dual import DataTerm, PrimalDual
 from napari_colorvtv.solver.steps import Schedule
 
 if TYPE_CHECKING:
     from napari_colorvtv.solver.priors import Prior
 
+LEAST_NOISE = 3e-4
+"""As a share of the value range. Deblurring needs some weight even where no noise is found."""
 _HOLE_STEP = 12.0
 _OUTLIER_STEP = 4.0
 """Good primal steps for missing samples and for outliers, in typical pixel differences."""
@@ -66,27 +69,31 @@ class Problem:
             self.weight = 1 / energy.stiffness
         elif isinstance(fidelity, NoiseBall):
             self.radius = fidelity._radius(len(data)) / units.scale
+            if settings.psf is not None:
+                self.radius = max(self.radius, LEAST_NOISE)
             spread = 1.0 if settings.psf is None else float(np.linalg.norm(settings.psf[0]))
             self.weight = self.radius * spread / energy.stiffness
         else:
             self.weight = (settings.weight or 0.0) / float(factors.mean())
 
-    def solver(self, tilted: bool = False) -> PrimalDual | Deconvolution:
+    def solver(self, monitor: Monitor, tilted: bool = False) -> PrimalDual | Deconvolution:
         energy, data, psf = self.energy, self.data, self.settings.psf
         if type(data.misfit) is Squared and data.confidence is None and psf is None:
             schedule = Schedule.gentle() if energy.auxiliary else Schedule()
-            return PrimalDual(energy, data, self.weight, schedule, tilted)
+            return PrimalDual(energy, data, self.weight, schedule, monitor, tilted)
         difference = _typical_difference(data.target) / self.units.scale
         of_data = self._softness(data.misfit, difference)
         of_prior = difference / max(self.weight * energy.stiffness, 1e-6)
         if psf is not None:
-            return Deconvolution(energy, data, psf, self.weight, (of_data, of_prior), tilted)
+            return Deconvolution(
+                energy, data, psf, self.weight, (of_data, of_prior), monitor, tilted
+            )
         in_holes = (
             _HOLE_STEP * of_prior * (1 if self.settings.keep_known else math.sqrt(self.missing))
         )
         firm = type(data.misfit) is Squared and not energy.auxiliary and in_holes < of_data
         schedule = Schedule(of_data) if firm else Schedule.gentle(max(of_data, in_holes))
-        return PrimalDual(energy, data, self.weight, schedule, tilted)
+        return PrimalDual(energy, data, self.weight, schedule, monitor, tilted)
 
     @property
     def samples(self) -> float:

@@ -39,6 +39,10 @@ class Task(Method):
     def _ignores_constants(self) -> bool:
         return self.prior._ignores_constants
 
+    @property
+    def _wraps_around(self) -> bool:
+        return self.prior._wraps_around
+
     def _needs_noise(self, settings: Settings) -> bool:
         return settings.fidelity is not None and settings.fidelity._needs_noise
 

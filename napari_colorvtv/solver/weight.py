@@ -18,7 +18,7 @@ from napari_colorvtv.solver.fidelities import Impulse, Poisson, per_channel
 from napari_colorvtv.solver.method import DEFAULT_TOL, Method, Planes, Settings
 from napari_colorvtv.solver.missing import completed
 from napari_colorvtv.solver.monitor import Monitor
-from napari_colorvtv.solver.problem import Problem
+from napari_colorvtv.solver.problem import LEAST_NOISE, Problem
 from napari_colorvtv.solver.spectrum import scene_gradient, transmission
 from napari_colorvtv.solver.threads import parallel_map
 
@@ -29,8 +29,6 @@ _PULL = 1.15
 _DEBLUR_PULL, _BY_NOISE, _BY_BLUR, _MOST_PULL = 2.1, 0.53, 0.65, 1.5
 """A power law through the best weights for shake, defocus and mild blurs at three noise levels."""
 _BLURRED_OUTLIERS = 0.25
-_LEAST_NOISE = 3e-4
-"""As a share of the value range. Deblurring needs some weight even where no noise is found."""
 _TRIAL_ITERATIONS = 600
 _MOSAIC_SAMPLES = 200_000
 _PATCH = {1: (1024,), 2: (48, 64), 3: (12, 32, 32)}
@@ -80,7 +78,7 @@ def choose_weight(
 ) -> float:
     trial, fidelity, psf = Trial(mosaic(sample), settings), settings.fidelity, settings.psf
     noise, sigma = trial.noise, trial.sigma
-    if psf is not None and sigma < (rounding := _LEAST_NOISE * float(np.ptp(trial.filled))):
+    if psf is not None and sigma < (rounding := LEAST_NOISE * float(np.ptp(trial.filled))):
         sigma = rounding
         noise = sigma * np.random.default_rng(_SEED).standard_normal(noise.shape, np.float32)
     if sigma == 0:
@@ -105,7 +103,9 @@ def balancing_weight(prior: "Prior", noise: Planes, settings: Settings) -> float
     values = []
     for factor in 0.9, 1.1:
         problem = Problem(prior, noise * np.float32(factor), plain)
-        values.append(problem.energy.value(problem.solver().reweight().terms) * problem.units.scale)
+        values.append(
+            problem.energy.value(problem.solver(Monitor()).reweight().terms) * problem.units.scale
+        )
     pull = (values[1] - values[0]) / 0.2
     return _PULL * noise.size * _rms(noise) ** 2 / pull if pull > 0 else 0.0
 

@@ -1,6 +1,7 @@
 """Curved surfaces, and a user's own operator."""
 
 import cvxpy as cp
+import dask.array as da
 import numpy as np
 import pytest
 from scipy import sparse
@@ -136,3 +137,9 @@ def test_an_operator_that_sees_constants_is_soft_thresholding():
 def test_what_does_not_fit_is_named(make, complaint):
     with pytest.raises(ValueError, match=complaint):
         vtv.denoise(scene(SHAPE), make(), weight=0.1, axes="CYX")
+
+
+def test_a_lazy_panorama_wraps_around_too():
+    image, method = scene((16, 1100)), vtv.SurfaceTV(vtv.Panorama())
+    lazy = vtv.denoise(da.from_array(image), method, weight=0.01, axes="CYX")
+    np.testing.assert_array_equal(lazy, vtv.denoise(image, method, weight=0.01, axes="CYX"))

@@ -1,7 +1,7 @@
 """The fast grid: compiled stages, advanced together as a wavefront, on several threads."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,21 @@ from napari_colorvtv.solver.threads import parallel_map, split, thread_count
 
 _ALIGNMENT = 4 * LANES
 _TILE_ROW_BYTES = 128 << 10
-"""Long enough for the prefetcher to get going, and short enough for a wavefront to stay in cache."""
+"""Long enough for the prefetcher to get going, short enough for a wavefront to stay in cache."""
 _VOLUME_TILE_ROWS = 8
-_VALUES_PER_THREAD = 1 << 20
+_VALUES_PER_THREAD = 1 << 21
 """Below this, handing work to another thread costs more than it saves."""
+_VALUES_PER_STRIP = 1 << 29
+_PASSES_PER_COPY = 8
+"""A copy is as slow as this many stages, since it is the first to touch the memory."""
 
 
 class FusedGrid:
-    def __init__(self, layout: Layout, shape: tuple[int, ...]) -> None:
-        self._layout, self._shape = layout, shape
+    def __init__(
+        self, layout: Layout, shape: tuple[int, ...], tick: Callable[[], None] = lambda: None
+    ) -> None:
+        """`tick` is called between strips, and may raise to abandon the grid."""
+        self._layout, self._shape, self._tick = layout, shape, tick
         self._volume = depth, height, width = (1,) * (3 - len(shape)) + shape
         planes = len(layout.planes)
         # Zeros surround the image. One cell after each row also comes before the next row.
@@ -59,6 +65,7 @@ class FusedGrid:
         origin = self._cells.ctypes.data
 
         def advance(rows: NDArray[np.int64]) -> None:
+            self._tick()
             kernels.wavefront(origin, self._geometry, code, lags, rows, self._tile, scalars, sums)
 
         for phase in self._phases(lags[:, 1], _clearance(behind, ahead)[:, 1]):
@@ -66,10 +73,10 @@ class FusedGrid:
         return sums.sum(axis=(0, 1))
 
     def _phases(self, up: NDArray[np.int64], down: NDArray[np.int64]) -> list[list[Any]]:
-        """Rows for each thread: strips that shrink from stage to stage, then the wedges between."""
+        """Strips that shrink from stage to stage, then the wedges between."""
         height = self._volume[1]
         wedge = int(up[-1] + down[-1]) + 4 * self._layout.reach
-        strips = split(height, min(self._threads(len(up)), height // max(wedge, 1)))
+        strips = split(height, min(self._strips(len(up)), height // max(wedge, 1)))
         shrinking = [
             np.stack([top + down * (top > 0), bottom - up * (bottom < height)], axis=1)
             for top, bottom in strips
@@ -92,12 +99,18 @@ class FusedGrid:
     ) -> None:
         shape, factors = (count, *self._volume), np.empty((count, 3), np.float32)
         factors[:, 0], factors[:, 1], factors[:, 2] = affine
-        strips = split(self._volume[1], self._threads(2))
-        parallel_map(lambda rows: kernels.copy_rows(source, target, shape, factors, *rows), strips)
 
-    def _threads(self, passes: int) -> int:
+        def copy(rows: tuple[int, int]) -> None:
+            self._tick()
+            kernels.copy_rows(source, target, shape, factors, *rows)
+
+        parallel_map(copy, split(self._volume[1], self._strips(_PASSES_PER_COPY)))
+
+    def _strips(self, passes: int) -> int:
+        """One for each thread that is worth starting, or several, so that a run can stop soon."""
         values = math.prod(self._volume) * len(self._layout.planes) * passes
-        return min(thread_count(), values // _VALUES_PER_THREAD)
+        threads = max(1, min(thread_count(), values // _VALUES_PER_THREAD))
+        return threads * math.ceil(values / threads / _VALUES_PER_STRIP)
 
 
 def _clearance(own: NDArray[np.int64], opposite: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -15,7 +15,7 @@ from napari_colorvtv.solver.parameters import Array, Flag, Nested, parameter
 from napari_colorvtv.solver.priors.base import Prior
 from napari_colorvtv.solver.priors.opponent import OpponentTV
 from napari_colorvtv.solver.problem import Problem
-from napari_colorvtv.solver.stencils import Signal, gradient
+from napari_colorvtv.solver.stencils import Signal, gradient, mix
 from napari_colorvtv.solver.terms import FramedTerm
 from napari_colorvtv.solver.variational import fill_holes
 
@@ -42,8 +42,11 @@ class EdgeFollowingTV(Prior, key="edge-following"):
         return 16
 
     def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
-        curvature = OpponentTV((0, 1), (0, _CHROMINANCE * self.coupled), _EXPONENT)
-        curvature._add_terms(energy, channels)
+        OpponentTV((0, 1), 0, _EXPONENT)._add_terms(energy, channels)
+        if self.coupled and len(channels) > 1:
+            # Each channel against the next: for three that is every pair, and for forty no burden.
+            ring = np.eye(len(channels)) - np.roll(np.eye(len(channels)), 1, axis=1)
+            OpponentTV((0, _CHROMINANCE), 0, _EXPONENT)._add_terms(energy, mix(ring, channels))
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
         if not settings.keep_known or data.ndim == 2:
@@ -51,6 +54,8 @@ class EdgeFollowingTV(Prior, key="edge-following"):
         groups = [data] if self.coupled else np.split(data, len(data))
         filled = []
         for index, group in enumerate(groups):
+            if np.isnan(np.fmax.reduce(group, None)):
+                raise ValueError(f"channel {index} has no known sample, and no other is like it")
             with monitor.part(index / len(groups), (index + 1) / len(groups)):
                 filled.append(fill_holes(self._fill, self._hole_margin, group, settings, monitor))
         return filled[0] if self.coupled else np.concatenate(filled)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
+import numpy as np
+
 from napari_colorvtv.solver.color import pair_differences
 from napari_colorvtv.solver.energy import Energy
 from napari_colorvtv.solver.norms import Euclidean, Norm, Power, Reweighted
@@ -87,7 +89,7 @@ class OpponentTV(Prior, key="opponent"):
         return [tuple(v[m] if isinstance(v, tuple) else v for v in values) for m in range(count)]
 
     def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
-        differences = mix(pair_differences(len(channels)), channels)
+        differences = mix(pair_differences(len(channels)), channels) if np.any(self.beta) else []
         for order, (alpha, beta, p, q) in enumerate(self._orders(), start=1):
             for weight, exponent, signals in (alpha, p, channels), (beta, q, differences):
                 for signal in signals:

@@ -47,6 +47,10 @@ class SurfaceTV(Prior, key="surface"):
     def _stand_in(self) -> Prior:
         return VectorialTV()
 
+    @property
+    def _wraps_around(self) -> bool:
+        return isinstance(self.geometry, Panorama)
+
     def _settle(
         self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
     ) -> tuple[Method, Settings]:
@@ -55,7 +59,7 @@ class SurfaceTV(Prior, key="surface"):
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
         width = data.shape[-1]
-        if not (isinstance(self.geometry, Panorama) and self.shape and self.shape[-1] == width):
+        if not (self._wraps_around and self.shape and self.shape[-1] == width):
             return super()._restore(data, settings, monitor)
         around = np.pad(data, [(0, 0), (0, 0), (_WRAP, _WRAP)], "wrap")
         return super()._restore(around, settings, monitor)[..., _WRAP:-_WRAP]

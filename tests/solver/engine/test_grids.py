@@ -56,6 +56,7 @@ def test_the_wavefront_equals_one_stage_after_the_other(shape):
 def test_threads_and_tiles_change_no_bit(shape, threads, monkeypatch):
     monkeypatch.setattr(fused, "_TILE_ROW_BYTES", 1)
     monkeypatch.setattr(fused, "_VALUES_PER_THREAD", 1)
+    monkeypatch.setattr(fused, "_VALUES_PER_STRIP", 1 << 20)
     with limit_threads(1):
         alone = spread(FusedGrid, shape)
     with limit_threads(threads):
