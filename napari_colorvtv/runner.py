@@ -39,10 +39,11 @@ def run_whole(recipe: "Recipe", array: Any, monitor: Monitor) -> tuple[Any, ...]
         return tiling.run_lazy(recipe, array)
     axes = Axes.of(array.shape, recipe.axes)
     if recipe.psf is None and array.size * axes.channel_count <= _ALWAYS_FITS:
-        return run_block(recipe, array, monitor)
-    needed = working_bytes(recipe, axes) + _result_bytes(recipe, array)
-    if needed <= _free_bytes():
-        return run_block(recipe, array, monitor)
+        needed = 0.0
+    else:
+        needed = working_bytes(recipe, axes) + _result_bytes(recipe, array)
+    if not needed or needed <= _free_bytes():
+        return tuple(map(np.ascontiguousarray, run_block(recipe, array, monitor)))
     try:
         return tiling.run_tiled(recipe, array, monitor)
     except NotTileableError as error:
@@ -165,7 +166,7 @@ def _run_frames(
                 if index == 0:
                     outputs.append(_with_alpha(array, axes, dtype, signed))
                 axes.arrange(outputs[number])[frame] = done
-    return tuple(np.ascontiguousarray(output) for output in outputs)
+    return tuple(outputs)
 
 
 def _finish(

@@ -1,6 +1,5 @@
 """One test for each kind of input that is not clean."""
 
-
 import numpy as np
 import pytest
 from hypothesis import given

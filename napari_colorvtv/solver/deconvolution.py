@@ -5,6 +5,7 @@ a few warm-started primal-dual iterations; one FFT solve then makes them agree a
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,13 @@ from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.primal_dual import DataTerm, PrimalDual, Status
 from napari_colorvtv.solver.stages import tangent
 from napari_colorvtv.solver.steps import Schedule
+from napari_colorvtv.solver.threads import parallel_map, thread_count
 
 _RELAXATION = 1.8
 _INNER = Schedule(scale=1.5, decay=0, relaxation=1.25)
 """Steady and barely over-relaxed: an inner iteration that rings would make the outer one ring."""
 _INNER_ITERATIONS, _MOST_INNER_ITERATIONS = 6, 48
-_DATA_STEP, _PRIOR_STEP = 3.0, 2.5
+_DATA_STEP, _PRIOR_STEP = 3.0, 2.0
 _PROBE = 5.0
 
 
@@ -56,7 +58,7 @@ class Deconvolution:
         self._blurred = blur.extend(self._target)
         self._sharp = self._blurred.copy()
         ratio = self._prior_step / self._data_step
-        self._from_sharp = 1 / (1 + ratio * abs(blur.transfer) ** 2)
+        self._from_sharp = _RELAXATION / (1 + ratio * abs(blur.transfer) ** 2)
         self._from_blurred = ratio * blur.transfer.conj() * self._from_sharp
         scene = DataTerm(Squared(), self._sharp[blur.scene], None, data.bounds)
         self._denoiser = PrimalDual(energy, scene, weight, _INNER, monitor, tilted, rescaled=True)
@@ -93,10 +95,9 @@ class Deconvolution:
             step = self._data_step * self._trust
             with np.errstate(all="ignore"):  # A np.where evaluates the branch not taken too.
                 image = self._misfit.prox(self._blurred[blur.image], self._target, step)
-            moves = scene - self._sharp[blur.scene], image - self._blurred[blur.image]
             if not left:
-                status = self._measure(inner, scene, image, *moves)
-            self._reconcile(*moves)
+                status = self._measure(inner, scene, image)
+            self._reconcile(scene, image)
         # Convergence is certain only with exact proximal steps, so a stall makes them more exact.
         if (gap := status.dual_gap + status.primal_gap) >= self._last_gap:
             self._inner = min(self._inner + 6, _MOST_INNER_ITERATIONS)
@@ -110,30 +111,45 @@ class Deconvolution:
             self._trust = self._confidence * slopes
         return self._denoiser.reweight()._replace(misfit=_total(self._confidence * sizes))
 
-    def _reconcile(self, scene_move: Planes, image_move: Planes) -> None:
-        """Reflect both variables through their proximal points, and make image = K·scene."""
-        blur = self._blur
-        self._sharp[blur.scene] += 2 * scene_move
-        self._blurred[blur.image] += 2 * image_move
-        spectrum, from_blurred = blur.transform(self._sharp), blur.transform(self._blurred)
-        spectrum *= self._from_sharp
-        from_blurred *= self._from_blurred
-        spectrum += from_blurred
-        blurred = blur.invert(np.multiply(spectrum, blur.transfer, out=from_blurred))
-        for state, agreed, where, move in (
-            (self._sharp, blur.invert(spectrum), blur.scene, scene_move),
-            (self._blurred, blurred, blur.image, image_move),
-        ):
-            agreed -= state
-            agreed *= _RELAXATION
-            state += agreed
-            move *= 2 - _RELAXATION
-            state[where] -= move
+    def _reconcile(self, scene: Planes, image: Planes) -> None:
+        """Reflect both variables through their proximal points, and make image = K·scene.
 
-    def _measure(
-        self, inner: Status, scene: Planes, image: Planes, scene_move: Planes, image_move: Planes
-    ) -> Status:
-        predicted, force = self._blur.apply(scene), -image_move / self._data_step
+        It goes plane by plane, so that all of it runs on the pool, and within the cache.
+        """
+        blur, channels = self._blur, len(scene)
+        sides = [
+            (self._sharp, blur.scene[1:], scene, self._from_sharp, None),
+            (self._blurred, blur.image[1:], image, self._from_blurred, blur.transfer),
+        ]
+        jobs = [(side, slice(c, c + 1)) for c in range(channels) for side in sides]
+        spread = parallel_map if len(jobs) >= thread_count() else _in_turn
+
+        def reflect(job: tuple[Any, slice]) -> NDArray[Any]:
+            (state, where, nearest, share, _), channel = job
+            reflected = state[channel].copy()
+            move = nearest[channel] - state[channel, *where]
+            reflected[:, *where] = nearest[channel] + move
+            # The state's own part of the relaxed update; `settle` adds the projection's.
+            state[channel] *= 1 - _RELAXATION
+            move *= _RELAXATION
+            state[channel, *where] -= move
+            spectrum = blur.transform(reflected)
+            spectrum *= _of(share, channel)
+            return spectrum
+
+        def settle(job: tuple[Any, slice]) -> None:
+            (state, _, _, _, transfer), channel = job
+            spectrum = spectra[2 * channel.start] + spectra[2 * channel.start + 1]
+            if transfer is not None:
+                spectrum *= _of(transfer, channel)
+            state[channel] += blur.invert(spectrum)
+
+        spectra = spread(reflect, jobs)
+        spread(settle, jobs)
+
+    def _measure(self, inner: Status, scene: Planes, image: Planes) -> Status:
+        predicted, scene_move = self._blur.apply(scene), scene - self._sharp[self._blur.scene]
+        force = (self._blurred[self._blur.image] - image) / self._data_step
         misfit = _total(self._trust * self._misfit.value(predicted, self._target))
         at_image = _total(self._trust * self._misfit.value(image, self._target))
         data_gap = misfit - at_image - _total(force * (predicted - image))
@@ -142,6 +158,15 @@ class Deconvolution:
         return Status(
             inner.dual_gap / self._prior_step + abs(data_gap), primal_gap, misfit, inner.terms
         )
+
+
+def _of(per_channel: NDArray[Any], channel: slice) -> NDArray[Any]:
+    return per_channel if len(per_channel) == 1 else per_channel[channel]
+
+
+def _in_turn(function: Callable[[Any], Any], jobs: list[Any]) -> list[Any]:
+    """With fewer jobs than threads, it is better that each transform uses them all."""
+    return [function(job) for job in jobs]
 
 
 def _total(values: NDArray[Any]) -> float:

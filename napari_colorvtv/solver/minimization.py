@@ -131,9 +131,7 @@ class Minimization:
                 return status
             # The gap falls about like 1/k³, which tells when to look again.
             self._monitor.tick(excess ** (-1 / 3))
-            batch = int(
-                min(max(done * (excess**0.3 - 1), 2, done / 8), max(done / 2, _FIRST_BATCH))
-            )
+            batch = int(min(max(done * (excess**0.27 - 1), 2, done / 8), max(done / 2, 10)))
 
     def _allowed(self, status: Status) -> float:
         energy = self.problem.energy

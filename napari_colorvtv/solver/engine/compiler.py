@@ -16,11 +16,11 @@ from napari_colorvtv.solver.engine.grid import Field, Layout, Offset, Stage
 from napari_colorvtv.solver.engine.lanes import FLOAT, INT32, INT64, Lanes
 
 LANES = 16
-_VECTOR = ir.VectorType(FLOAT, LANES)
+VECTOR = ir.VectorType(FLOAT, LANES)
 _DOUBLE = ir.DoubleType()
 ROW_FUNCTION = ir.FunctionType(
     ir.VoidType(),
-    [_VECTOR.as_pointer(), *[INT64] * 4, *(kind.as_pointer() for kind in (INT64, FLOAT, _DOUBLE))],
+    [VECTOR.as_pointer(), *[INT64] * 4, *(kind.as_pointer() for kind in (INT64, FLOAT, _DOUBLE))],
 )
 """(row, z, y, first cell, stop cell, geometry, scalars, sums). The geometry is the image's depth,
 height and width, then the distance in vectors to the next slice and to the next row."""
@@ -87,8 +87,8 @@ class _TracedCell:
         self._index = self._loop.phi(INT64)
         self._index.add_incoming(first, self._entry.block)
         start = self._loop.trunc(self._loop.mul(self._index, INT64(LANES)), INT32)
-        x = self._loop.add(_broadcast(self._loop, start), _lane_numbers(0))
-        rows = (_broadcast(self._entry, self._entry.trunc(axis, INT32)) for axis in (z, y))
+        x = self._loop.add(broadcast(self._loop, start), _lane_numbers(0))
+        rows = (broadcast(self._entry, self._entry.trunc(axis, INT32)) for axis in (z, y))
         self._position = [*rows, x]
         self._known: dict[Any, Any] = {}
         self._totals: dict[int, Lanes] = {}
@@ -113,7 +113,7 @@ class _TracedCell:
     def scalar(self, name: str, index: int = 0) -> Field:
         if (name, index) not in self._known:
             address = self._entry.gep(self._scalars, [INT64(self.layout.scalars[name][index])])
-            self._known[name, index] = _broadcast(self._entry, self._entry.load(address))
+            self._known[name, index] = broadcast(self._entry, self._entry.load(address))
         return Lanes(self._loop, self._known[name, index])
 
     def where_inside(self, first: Offset, last: Offset, value: Field) -> Field:
@@ -152,16 +152,16 @@ class _TracedCell:
             builder.position_at_end(following)
 
     def _lift(self, value: Field) -> Lanes:
-        return Lanes(self._loop, ir.Constant(_VECTOR, None)).lift(value)
+        return Lanes(self._loop, ir.Constant(VECTOR, None)).lift(value)
 
     def _accumulate(self, slot: int, value: ir.Value, done: ir.IRBuilder) -> None:
         self._bound_block(done)
         tail = self._loop.block
         self._loop.position_at_start(self._head)
-        running = self._loop.phi(_VECTOR)
+        running = self._loop.phi(VECTOR)
         self._loop.position_at_end(tail)
         total = self._loop.fadd(running, value)
-        running.add_incoming(ir.Constant(_VECTOR, None), self._entry.block)
+        running.add_incoming(ir.Constant(VECTOR, None), self._entry.block)
         running.add_incoming(total, tail)
         half = LANES
         while half := half // 2:
@@ -181,7 +181,7 @@ class _TracedCell:
             )
             room = self._entry.select(self._entry.icmp_signed(">", room, INT32(0)), room, INT32(0))
             shifted = self._loop.add(self._position[axis], _lane_numbers(low, step=0))
-            fits = self._loop.icmp_unsigned("<", shifted, _broadcast(self._entry, room))
+            fits = self._loop.icmp_unsigned("<", shifted, broadcast(self._entry, room))
             mask = fits if mask is None else self._loop.and_(mask, fits)
         return mask
 
@@ -212,7 +212,7 @@ def _lane_numbers(start: int, step: int = 1) -> ir.Constant:
     return ir.Constant(ir.VectorType(INT32, LANES), [start + step * i for i in range(LANES)])
 
 
-def _broadcast(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+def broadcast(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
     first = builder.insert_element(empty, value, INT32(0))
     return builder.shuffle_vector(first, empty, _lane_numbers(0, step=0))

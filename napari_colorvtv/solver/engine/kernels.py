@@ -4,7 +4,8 @@ from typing import Any
 
 from numba import types
 
-from napari_colorvtv.solver.engine.compiler import LANES, ROW_FUNCTION
+from napari_colorvtv.solver.engine.compiler import LANES, ROW_FUNCTION, VECTOR, broadcast
+from napari_colorvtv.solver.engine.lanes import Lanes
 from napari_colorvtv.solver.jit import intrinsic, kernel
 
 _VECTOR_BYTES = 4 * LANES
@@ -33,6 +34,21 @@ def _floats(typing_context: Any, address: Any) -> Any:
         return builder.inttoptr(values[0], context.get_value_type(pointer))
 
     return pointer(types.int64), emit
+
+
+@intrinsic
+def _copy_cell(
+    typing_context: Any, old: Any, new: Any, before: Any, factor: Any, after: Any
+) -> Any:
+    """One cell of `copy_rows` as a vector: LLVM cannot know that the two sides do not overlap."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        source, target = (builder.bitcast(address, VECTOR.as_pointer()) for address in values[:2])
+        before, factor, after = (Lanes(builder, broadcast(builder, value)) for value in values[2:])
+        copied = (Lanes(builder, builder.load(source, align=4)) - before) * factor + after
+        builder.store(copied.value, target, align=4)
+
+    return types.void(old, new, before, factor, after), emit
 
 
 @kernel
@@ -87,7 +103,10 @@ def copy_rows(source: Any, target: Any, shape: Any, affine: Any, top: int, botto
                         _floats(from_row + cell * source[4]),
                         _floats(to_row + cell * target[4]),
                     )
-                    if (cell + 1) * LANES <= width:  # A constant count, so that it is unrolled.
+                    whole = (cell + 1) * LANES <= width  # A constant count is unrolled.
+                    if whole and from_step == to_step == 1:
+                        _copy_cell(old, new, before, factor, after)
+                    elif whole:
                         for lane in range(LANES):
                             new[lane * to_step] = (old[lane * from_step] - before) * factor + after
                     else:
