@@ -1,5 +1,6 @@
 """The tables and claims of the five papers, with the paper's figure beside ours."""
 
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -123,8 +124,9 @@ def claims(arguments: Namespace) -> None:
         row(label, *(psnr(result, planes.clean) for result in results))
     bar = samples.bar_gaps()
     forms = (vtv.ColorBregman(steps=60, form=form) for form in ("residual", "subgradient"))
-    results = (vtv.inpaint(bar.image, bar.mask, method, weight=1, tol=3e-4) for method in forms)
-    row("gaps in a bar: subgradient form", *(psnr(result, bar.clean) for result in results))
+    with warnings.catch_warnings(action="ignore", category=vtv.ConvergenceWarning):
+        filled = [vtv.inpaint(bar.image, bar.mask, form, weight=1, max_iter=50) for form in forms]
+    row("gaps in a bar: subgradient form", *(psnr(result, bar.clean) for result in filled))
     disc = samples.textured_disc()
     row(
         "disc under a pattern: `decompose`",

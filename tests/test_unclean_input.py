@@ -130,7 +130,7 @@ def test_degenerate_images_go_through_every_task(label):
     image = DEGENERATE[label]
     results = [
         vtv.deblur(image, np.ones((3, 3))),
-        vtv.inpaint(image, np.arange(image.size).reshape(image.shape) == 1),
+        vtv.inpaint(image, np.eye(*image.shape[:2], k=1)),
         vtv.decompose(image).cartoon,
         vtv.enhance_detail(image),
         *(

@@ -5,6 +5,7 @@ from scipy.signal import fftconvolve
 
 import napari_colorvtv as vtv
 from napari_colorvtv import samples
+from napari_colorvtv.solver.primal_dual import PrimalDual
 from tests.measures import portrait, psnr, rms, with_noise
 from tests.solver.reference import derivatives, lengths
 from tests.solver.test_optimality import TIGHT, scene
@@ -30,14 +31,20 @@ def test_each_step_is_a_plain_solve_with_the_mixed_residuals_added(form, prior):
         added = np.tensordot(COUPLING, added + data - expected, 1)
 
 
-def test_the_second_infimal_step_agrees_with_cvxpy():
-    data, weight = scene((6, 7)), 0.1
-    _, second = all_steps(data, weight, 2e-4, steps=2, coupling=COUPLING, form="infimal").reshape(
-        2, 3, -1
+def test_the_second_infimal_step_agrees_with_cvxpy(monkeypatch):
+    # A subgradient is not unique where the image is flat, so take the solver's, and check it.
+    pulls, subgradient = [], PrimalDual.subgradient
+    monkeypatch.setattr(
+        PrimalDual, "subgradient", lambda *a: pulls.append(subgradient(*a)) or pulls[-1]
     )
+    data, weight = scene((6, 7)), 0.1
+    steps = all_steps(data, weight, 2e-4, steps=2, coupling=COUPLING, form="infimal")
+    first, second = steps.reshape(2, 3, -1)
     flat, gradient = data.reshape(3, -1), derivatives((6, 7), (1, 1))
-    first = vtv.denoise(data, vtv.ChannelTV(), weight=weight, axes="CYX", tol=0).reshape(3, -1)
-    p = (flat - first) / weight  # With p = 0 before, every J term is the same one.
+    p = np.reshape(pulls, (3, -1)) / COUPLING.diagonal()[:, None] * np.ptp(data) / weight
+    p -= p.mean(axis=1, keepdims=True)  # Or rounding would make a constant z pay without end.
+    for slope, u in zip(p, first, strict=True):
+        assert slope @ u == pytest.approx(np.hypot(*(m @ u for m in gradient)).sum(), rel=5e-3)
 
     def distance(u, slope):
         return cp.sum(lengths([matrix @ u for matrix in gradient])) - 0.999 * slope @ u
@@ -49,7 +56,7 @@ def test_the_second_infimal_step_agrees_with_cvxpy():
         )
         prior = row[i] * distance(u, p[i]) + sum(others)
         cp.Problem(cp.Minimize(cp.sum_squares(u - flat[i]) / 2 + weight * prior)).solve(cp.CLARABEL)
-        assert rms(second[i] - u.value) < 0.1 * rms(second[i] - first[i])
+        assert rms(second[i] - u.value) < 0.03 * rms(second[i] - first[i])
 
 
 @pytest.mark.filterwarnings("ignore::napari_colorvtv.ConvergenceWarning")
