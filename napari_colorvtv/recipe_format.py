@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import psutil
 import tomli_w
 
 from napari_colorvtv._version import __version__
+from napari_colorvtv.memory import free_bytes
 from napari_colorvtv.solver.parameters import Nested, Value
 
 if TYPE_CHECKING:
@@ -184,7 +184,7 @@ def _unpack(entry: dict[str, Any], where: str) -> np.ndarray:
     if not isinstance(name, str) or np.dtype(np.sctypeDict.get(name, object)).kind not in "biuf":
         raise RecipeError(f"{where}.dtype must name a real type such as float64, got {name!r:.40}")
     dtype, count = np.dtype(name), math.prod(shape)
-    if count * dtype.itemsize > psutil.virtual_memory().available:
+    if count * dtype.itemsize > free_bytes():
         raise RecipeError(f"{where}.shape = {shape} is more than fits in memory")
     size = math.ceil(count / 8) if dtype.kind == "b" else count * dtype.itemsize
     try:

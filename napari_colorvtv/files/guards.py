@@ -6,9 +6,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import psutil
-
 from napari_colorvtv.files.model import FileError
+from napari_colorvtv.memory import free_bytes
 
 TRUNCATED = "the file is cut short or damaged"
 
@@ -33,7 +32,7 @@ def false_header(shape: tuple[int, ...], stored_bytes: int) -> FileError:
 
 
 def require_memory(shape: tuple[int, ...], bytes_per_element: float) -> None:
-    needed, free = math.prod(shape) * bytes_per_element, psutil.virtual_memory().available
+    needed, free = math.prod(shape) * bytes_per_element, free_bytes()
     if needed > free:
         raise FileError(
             f"{format_shape(shape)} pixels need {format_bytes(needed)} of memory at once, and "
