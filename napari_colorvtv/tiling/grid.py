@@ -4,21 +4,19 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
-
-import numpy as np
-import psutil
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from napari_colorvtv import runner
 from napari_colorvtv.axes import Axes
+from napari_colorvtv.memory import free_bytes
+from napari_colorvtv.sampling import ALIGNMENT
 from napari_colorvtv.solver.method import NotTileableError
+from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.tiling.holes import hole_margin
 
 if TYPE_CHECKING:
     from napari_colorvtv.recipe import Recipe
 
-ALIGNMENT = 16
-"""Tiles start at multiples of this, so that block transforms meet the same grid in each."""
 _SIDES = {1: {"": 1 << 18}, 2: {"": 512}, 3: {"": 256, "Z": 64}}
 """By the number of spatial axes. Small enough that a viewer computes little it does not show."""
 _SLIDE_PIXELS = 4096**2
@@ -72,22 +70,19 @@ class Grid:
 
     def affordable_threads(self, wanted: int) -> int:
         """How many tiles may run at once in the free memory."""
-        return max(
-            1, min(wanted, psutil.virtual_memory().available // (2 * self.working_bytes + 1))
-        )
+        return max(1, min(wanted, free_bytes() // (2 * self.working_bytes + 1)))
 
 
-def plan(recipe: "Recipe", shape: tuple[int, ...], whole_frames: bool = False) -> Grid:
-    axes = Axes.of(shape, recipe.axes)
+def plan(recipe: "Recipe", image: Any, monitor: Monitor, whole_frames: bool = False) -> Grid:
+    axes = Axes.of(image.shape, recipe.axes)
     preferred = _SIDES[len(axes.spatial)]
     sides = [preferred.get(axes.letters[axis], preferred[""]) for axis in axes.spatial]
     if len(sides) == 2 and math.prod(axes.spatial_shape) > _SLIDE_PIXELS:
         sides = [2 * side for side in sides]
-    margins = [0] * len(sides)
+    margins, for_holes = [0] * len(sides), 0
     if not whole_frames:
         try:
-            extra = hole_margin(recipe.mask, axes) if isinstance(recipe.mask, np.ndarray) else 0
-            margins = [margin + extra for margin in runner.overlap(recipe, axes)]
+            margins = list(runner.overlap(recipe, axes))
         except NotTileableError:
             if any(length > side for length, side in zip(axes.spatial_shape, sides, strict=True)):
                 raise
@@ -95,17 +90,22 @@ def plan(recipe: "Recipe", shape: tuple[int, ...], whole_frames: bool = False) -
     if whole_frames:
         grid = _grid(recipe, axes, list(axes.spatial_shape), margins)
     else:
-        grid = _fitted_grid(recipe, axes, sides, margins)
-    if grid.working_bytes > (free := psutil.virtual_memory().available):
+        for_holes = hole_margin(recipe, image, axes, monitor)
+        grid = _fitted_grid(recipe, axes, sides, [margin + for_holes for margin in margins])
+    if grid.working_bytes > (free := free_bytes()):
+        part = "a tile that spans the widest hole" if for_holes else "even one tile"
         raise MemoryError(
-            f"{'each image' if whole_frames else 'even one tile'} needs "
+            f"{'each image' if whole_frames else part} needs "
             f"{grid.working_bytes / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free"
         )
     return grid
 
 
 def _fitted_grid(recipe: "Recipe", axes: Axes, sides: list[int], margins: list[int]) -> Grid:
-    """Grow the tiles until the margins cost little, then shrink them to a bounded memory."""
+    """Grow the tiles until the margins cost little, then shrink them to a bounded memory.
+
+    An axis whose margin is its whole length, such as one that wraps around, is never split.
+    """
     for axis, (length, margin) in enumerate(zip(axes.spatial_shape, margins, strict=True)):
         side = _aligned(max(sides[axis], _SIDE_IN_MARGINS * margin))
         sides[axis] = length if length <= side + margin else side

@@ -37,23 +37,27 @@ class _Piece(NamedTuple):
     target: slice
 
 
-def run_lazy(recipe: "Recipe", image: Any, whole_frames: bool = False) -> tuple[Any, ...]:
-    """One dask array for each output of a resolved recipe. Nothing is computed.
-
-    With `whole_frames`, each image of a series is one tile, which any recipe can do.
-    """
-    return lazy_run(recipe, image, whole_frames, warn=True).outputs
+def run_lazy(recipe: "Recipe", image: Any, monitor: Monitor | None = None) -> tuple[Any, ...]:
+    """One dask array for each output of a resolved recipe. No tile is computed."""
+    return lazy_run(recipe, image, monitor, warn=True).outputs
 
 
 def lazy_run(
-    recipe: "Recipe", image: Any, whole_frames: bool = False, warn: bool = False
+    recipe: "Recipe",
+    image: Any,
+    monitor: Monitor | None = None,
+    whole_frames: bool = False,
+    warn: bool = False,
 ) -> LazyRun:
-    """Each tile is one task that reads the input's own chunks, whatever their size."""
+    """Each tile is one task that reads the input's own chunks, whatever their size.
+
+    With `whole_frames`, each image of a series is one tile, which any recipe can do.
+    """
     import dask.array as da
     from dask.highlevelgraph import HighLevelGraph
     from dask.task_spec import DataNode, Task, TaskRef
 
-    grid = plan(recipe, image.shape, whole_frames)
+    grid = plan(recipe, image, monitor or Monitor(), whole_frames)
     name = f"colorvtv-{uuid.uuid4().hex}"
     edges = [[0, *itertools.accumulate(sizes)] for sizes in image.chunks]
     pieces_along = cache(lambda axis, start, stop: _pieces(edges[axis], start, stop))
@@ -84,7 +88,7 @@ def lazy_run(
 
 def run_tiled(recipe: "Recipe", image: np.ndarray, monitor: Monitor) -> tuple[np.ndarray, ...]:
     """The outputs of a resolved recipe, with the working memory of a few tiles."""
-    grid = plan(recipe, image.shape)
+    grid = plan(recipe, image, monitor)
     dtypes = runner.output_dtypes(recipe, image.dtype)
     outputs = tuple(np.empty(image.shape, dtype) for dtype in dtypes)
     finished, count = itertools.count(1), grid.count
@@ -131,4 +135,4 @@ def _run_task(
         message = f"a tile did not converge within max_iter={recipe.max_iter} iterations"
         warnings.warn(message, ConvergenceWarning, stacklevel=1)
     tally = np.array((monitor.iterations, monitor.converged), TALLY).reshape((1,) * window.ndim)
-    return *(np.ascontiguousarray(part[tile.core_in_window]) for part in parts), tally
+    return *(part[tile.core_in_window].copy(order="K") for part in parts), tally

@@ -78,6 +78,47 @@ def test_a_hole_wider_than_the_margin_leaves_no_seam():
     assert np.sqrt(np.mean(difference**2)) < 0.5
 
 
+@pytest.mark.parametrize(
+    ("dtype", "hole", "mask"),
+    [
+        ("uint8", 255, "saturated"),
+        ("float32", np.nan, "nan"),
+        ("float32", np.inf, np.eye(24, 1600, dtype=bool)),
+    ],
+    ids=["saturated", "nan", "beside a mask"],
+)
+def test_holes_that_the_values_mark_are_filled_across_tiles(dtype, hole, mask):
+    image = np.full((24, 1600), 100, dtype)
+    image[:, 400:1200] = hole
+    recipe = cv.Recipe("inpaint", mask=mask).resolve(image)
+    for filled in (
+        recipe.run(da.from_array(image, (5, 333))).image.compute(),
+        tiling.run_tiled(recipe, image, Monitor())[0],
+    ):
+        np.testing.assert_allclose(filled, 100, atol=0.01)
+
+
+def test_a_rule_gets_the_tiles_of_the_same_mask_and_alpha_is_no_hole():
+    series = np.full((2, 100, 900, 4), 100, np.uint8)
+    series[1, 10:60, 203:290, 1] = series[:, :, 50:, 3] = 255
+    grids = [
+        tiling.lazy_run(recipe.resolve(series), da.from_array(series, (1, 37, 61, 3))).grid
+        for mask in ("nan", "saturated", series == 255)
+        for recipe in [cv.Recipe("inpaint", cv.ChannelTV(), mask=mask, axes="TYXS")]
+    ]
+    assert grids[1] == grids[2]
+    assert grids[1].margins[2] - grids[0].margins[2] == 96  # Twice the 48 rows in whole blocks.
+
+
+def test_an_axis_whose_margin_is_its_length_is_never_split(monkeypatch):
+    monkeypatch.setattr(runner, "overlap", lambda recipe, axes: (8, axes.shape[1]))
+    monkeypatch.setattr(grid, "_TILE_BYTES", 1)
+    recipe = cv.Recipe(method=cv.ChannelTV(), weight=8).resolve(NOISY)
+    (lazy,) = tiling.run_lazy(recipe, da.zeros((300, 5001, 3), chunks=100))
+    assert lazy.numblocks[0] > 1
+    assert lazy.chunks[1] == (5001,)
+
+
 @st.composite
 def chunkings(draw, shape):
     cuts = (draw(st.lists(st.integers(0, length), max_size=5)) for length in shape)
@@ -127,10 +168,10 @@ def test_a_global_constraint_says_so_and_can_run_frame_by_frame():
     recipe = cv.Recipe(method=cv.VectorialTV("blomgren-chan"), weight=8).resolve(NOISY)
     with pytest.raises(NotTileableError):
         tiling.run_lazy(recipe, da.from_array(NOISY, 64))
-    (lazy,) = tiling.run_lazy(recipe, da.from_array(NOISY, 64), whole_frames=True)
+    (lazy,) = tiling.lazy_run(recipe, da.from_array(NOISY, 64), whole_frames=True).outputs
     np.testing.assert_array_equal(lazy.compute(), recipe.run(NOISY).image)
     with pytest.raises(MemoryError, match="GB"):
-        tiling.run_lazy(recipe, da.zeros((10**6, 10**6, 3), chunks=-1), whole_frames=True)
+        tiling.lazy_run(recipe, da.zeros((10**6, 10**6, 3), chunks=-1), whole_frames=True)
 
 
 def test_tiles_in_memory_can_be_cancelled():
