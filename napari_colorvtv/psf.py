@@ -17,6 +17,8 @@ _LARGEST_SIZE = 1000
 _MOST_SAMPLES = 2**26
 _SUBSAMPLES = 64
 """Points per pixel with which the area of a disc or the path of a motion is measured."""
+_TAIL_SHARE = 1 / 3
+"""Of its level, what a tail has yet to fall. It comes out as 1 for exp(−r), and ½ for 1/r."""
 
 
 class GeneratedPSF(Value):
@@ -150,12 +152,38 @@ def remove_background(kernel: Kernel) -> Kernel:
     on_plateau = abs(_level(inner)[0] - level) <= tolerance
     if not (np.median(kernel[border]) > 0 and height > 5 * noise and on_plateau):
         return kernel
+    if _is_tail(kernel, border):
+        return kernel
     # Clipping alone would keep the upper half of the noise, which can outweigh the PSF.
     smooth = ndimage.uniform_filter(kernel - level, 3)
     floor = max(_level(smooth[border])[1], 1e-9 * height)
     seeds = (smooth > 6 * floor) | (kernel == kernel.max())
     signal = ndimage.binary_propagation(seeds, mask=smooth > 2 * floor)
     return np.where(signal, np.maximum(kernel - level, 0), 0)
+
+
+def _is_tail(kernel: Kernel, border: NDArray[np.bool_]) -> bool:
+    """Whether the kernel falls outward all around, at a pace that would take it on toward zero.
+
+    Noise breaks the first, and a peak on a background levels off too soon for the second.
+    """
+    from scipy import ndimage
+
+    points = np.argwhere(border)
+    to_peak = np.unravel_index(kernel.argmax(), kernel.shape) - points
+    distance = np.abs(to_peak).max(axis=1)
+    points, step = points[distance > 1], to_peak[distance > 1] / distance[distance > 1, None]
+    rings = [
+        ndimage.map_coordinates(kernel, (points + inset * step).T, order=1, mode="nearest")
+        for inset in range(3)
+    ]
+    level = np.median(rings[0])
+    drops, negligible = np.diff(rings, axis=0), 1e-6 * (kernel.max() - level)
+    last, before = np.median(drops, axis=1)
+    if drops.min() < -negligible or last <= negligible:
+        return False
+    # Drops that go on shrinking by the same ratio add up to last² / (before − last).
+    return bool(last**2 > _TAIL_SHARE * level * (before - last))
 
 
 def _level(samples: Kernel) -> tuple[float, float]:

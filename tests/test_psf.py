@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import tifffile
@@ -110,6 +112,28 @@ EXACT = {
 @pytest.mark.parametrize("name", EXACT)
 def test_exact_kernels_have_no_background(name):
     np.testing.assert_allclose(remove_background(EXACT[name]), EXACT[name], atol=1e-12)
+
+
+TAILS = {
+    "gaussian": lambda r: np.exp(-(r**2) / 2),
+    "exponential": lambda r: np.exp(-r),
+    "moffat": lambda r: (1 + r**2) ** -1.5,
+}
+
+
+@pytest.mark.parametrize("name", TAILS)
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_slow_tails_are_no_background(name, ndim):
+    for size, width in itertools.product((5, 6, 7, 9, 15, 31), (0.5, 1, 1.5, 3, 5, 12)):
+        kernel = TAILS[name](radii(*[size] * ndim) / width)
+        np.testing.assert_allclose(remove_background(kernel), kernel, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [11, 13, 17])
+def test_noise_that_happens_to_fall_outward_is_no_tail(size):
+    for seed in range(50):
+        bead = np.random.default_rng(seed).normal(1000 * gaussian(1, size, size) + 100, 2)
+        assert np.median(remove_background(bead)) < 2
 
 
 @pytest.mark.parametrize("kernel", [gaussian(1.5, 17, 17), np.eye(9), gaussian(2, 1, 31)])
