@@ -3,9 +3,9 @@
 import hashlib
 import sys
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from napari_colorvtv.cli.computing import Computer, connect
 from napari_colorvtv.cli.jobs import Job, Outcome
 from napari_colorvtv.cli.messages import explain, one_line, print_error, print_json, print_note
 from napari_colorvtv.files import FileError
-from napari_colorvtv.files.reading import is_read_in_pieces
+from napari_colorvtv.files.reading import storage_of
 from napari_colorvtv.files.staging import remove_abandoned
 from napari_colorvtv.recipe import Recipe
 from napari_colorvtv.runner import output_dtypes
@@ -40,13 +40,13 @@ class Batch:
     scheduler: str | None = None
     json: bool = False
     quiet: bool = False
+    array_axes: Mapping[str, str] = field(default_factory=dict)
+    """As for a `Job`."""
 
     def run(self, recipe: Recipe | None, also_read: Sequence[Path] = ()) -> int:
         """Run a recipe, or None for the γ-map, on every input. Returns the exit status."""
         found = paths.find_images(self.inputs)
-        if found.passed_over and not self.quiet:
-            more = f" and {len(found.passed_over) - 1} more" if len(found.passed_over) > 1 else ""
-            print_note(f"{found.passed_over[0]}{more}", "left out, as not TIFF, PNG, JPEG or Zarr")
+        self._note_left_out(found.passed_over, "not TIFF, PNG, JPEG or Zarr")
         jobs, refused = self._plan(found, recipe, also_read)
         folders = {job.targets[0].parent for job in jobs}
         outcomes: list[Outcome] = []
@@ -70,25 +70,31 @@ class Batch:
         self, found: paths.Found, recipe: Recipe | None, also_read: Sequence[Path]
     ) -> tuple[list[Job], list[Outcome]]:
         floating = recipe is None or output_dtypes(recipe, np.dtype("uint8"))[0].kind == "f"
-        pairs = paths.pair_with_outputs(found, self.output, self.format, floating)
         parts = ("cartoon", "texture", "residual") if recipe and recipe.task == "decompose" else ()
+        pairs = paths.pair_with_outputs(found, self.output, self.format, floating, parts)
+        earlier = [path for path in found.images if path not in pairs]
+        self._note_left_out(earlier, "this command's own output")
         settings = self._digest(recipe)
         claims = paths.Claims([*pairs, *also_read])
         jobs, refused = [], []
-        for source, target in pairs.items():
-            targets = paths.name_parts(target, parts)
+        options = self.axes, self.series, self.overwrite, self.array_axes
+        for source, targets in pairs.items():
             if reason := claims.claim(source, targets):
                 refused.append(Outcome(source, targets, "failed", f"{source}: {reason}"))
             else:
-                jobs.append(
-                    Job(source, targets, recipe, settings, self.axes, self.series, self.overwrite)
-                )
+                jobs.append(Job(source, targets, recipe, settings, *options))
         return jobs, refused
+
+    def _note_left_out(self, files: Sequence[Path], reason: str) -> None:
+        if files and not self.quiet:
+            more = f" and {len(files) - 1} more" if len(files) > 1 else ""
+            print_note(f"{files[0]}{more}", f"left out, as {reason}")
 
     def _digest(self, recipe: Recipe | None) -> str:
         lines = recipe_format.dumps(recipe).splitlines() if recipe else ["gamma"]
         settings = [line for line in lines if not line.startswith("plugin_version")]
-        return hashlib.sha256(repr((settings, self.axes, self.series)).encode()).hexdigest()
+        asked = settings, self.axes, self.series, dict(self.array_axes)
+        return hashlib.sha256(repr(asked).encode()).hexdigest()
 
     def _progress(self) -> Progress:
         return Progress(
@@ -167,7 +173,7 @@ def _run_all(jobs: list[Job], computer: Computer) -> Iterator[Outcome]:
 
 def _is_tiled(job: Job) -> bool:
     try:
-        return is_read_in_pieces(job.source, job.series)
+        return storage_of(job.source, job.series).in_pieces
     except (FileError, OSError):
         return True  # The error is then reported from here.
 

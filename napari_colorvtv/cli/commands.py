@@ -120,12 +120,15 @@ def _add_task(command: str, task: str, text: str, own: tuple[str, ...] = ()) -> 
         batch = _batch(inputs, output, given)
         read: list[Path] = []
         fields = {family.name: family.build(given, read) for family in (methods, fidelities)}
+        array_axes: dict[str, str] = {}
         for name in settings:
             if name in special:
-                fields[name] = special[name][1](given[name], read)
+                fields[name], letters = special[name][1](given[name], read)
+                array_axes |= {name: letters} if letters else {}
             elif given[name] is not None:
                 fields[name] = flags.parse(name, described[name], given[name])
-        return batch.run(dataclasses.replace(Recipe(), task=task, **fields), read)  # type: ignore[arg-type]
+        recipe = dataclasses.replace(Recipe(), task=task, **fields)  # type: ignore[arg-type]
+        return dataclasses.replace(batch, array_axes=array_axes).run(recipe, read)
 
 
 def _print_version(asked: bool) -> None:

@@ -11,6 +11,7 @@ import typer
 from rich.markup import escape
 
 from napari_colorvtv.files import read_psf
+from napari_colorvtv.options import Interval
 from napari_colorvtv.solver.parameters import Array, Choice, Flag, Nested, Number, Parameter, Value
 
 
@@ -46,9 +47,11 @@ def parse(name: str, parameter: Parameter, given: Any) -> Any:
         return given
     if re.search(r",0\d", given):
         raise ValueError(f"{_flag(name)} {given}: commas separate numbers; write a decimal point")
+    open_ends = ("", "auto") if isinstance(parameter, Interval) else ()
     try:
         numbers = [
-            int(word) if word.strip().isdecimal() else float(word) for word in given.split(",")
+            None if word in open_ends else int(word) if word.isdecimal() else float(word)
+            for word in map(str.strip, given.split(","))
         ]
     except ValueError:
         return read_psf(given) if isinstance(parameter, Array) else given

@@ -4,7 +4,7 @@ import hashlib
 import time
 import tomllib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -17,7 +17,7 @@ import napari_colorvtv
 from napari_colorvtv import recipe_format, tiling
 from napari_colorvtv.axes import Axes
 from napari_colorvtv.cli.computing import Computer
-from napari_colorvtv.cli.matching import fit_recipe, relabel, unnamed_axis_notes
+from napari_colorvtv.cli.matching import fit_arrays, fit_recipe, relabel, unnamed_axis_notes
 from napari_colorvtv.cli.messages import explain, explain_write_failure
 from napari_colorvtv.files import (
     FileError,
@@ -28,6 +28,7 @@ from napari_colorvtv.files import (
     read_header,
     read_image,
 )
+from napari_colorvtv.files.fingerprint import fingerprint
 from napari_colorvtv.files.staging import staged
 from napari_colorvtv.files.writing import check_fits, format_of, write_drafts
 from napari_colorvtv.recipe import Recipe
@@ -37,7 +38,6 @@ from napari_colorvtv.solver.method import NotTileableError
 from napari_colorvtv.solver.monitor import ConvergenceWarning, Progress
 from napari_colorvtv.solver.threads import thread_count
 
-_SAMPLED_BYTES = 1 << 18
 _DISPLAY_ENTRIES = ("min", "max", "Ranges")
 
 
@@ -67,6 +67,8 @@ class Job:
     axes: str | None = None
     series: int | None = None
     overwrite: bool = False
+    array_axes: Mapping[str, str] = field(default_factory=dict)
+    """The axes of the files that the recipe's "mask" and "psf" came from."""
 
     def run(self, computer: Computer) -> Outcome:
         outcome = Outcome(self.source, self.targets, "failed")
@@ -80,7 +82,7 @@ class Job:
 
     def _run(self, computer: Computer, outcome: Outcome) -> None:
         header = read_header(self.source, self.series)
-        request = self._request(header)
+        request = self._request()
         if self._is_done(request):
             outcome.status = "skipped"
             return
@@ -138,20 +140,13 @@ class Job:
         if self.recipe is None:
             return None, _gamma_header(header, self.axes)
         recipe, metadata = fit_recipe(self.recipe, header, self.axes)
+        recipe = fit_arrays(recipe, self.array_axes, header)
         return recipe, Header(header.shape, output_dtypes(recipe, header.dtype)[0], metadata)
 
-    def _request(self, header: Header) -> str:
-        """Names the settings and the input, the latter by a sample that is quick to read."""
-        digest = hashlib.sha256(f"{self.settings} {header.shape} {header.dtype}".encode())
-        if self.source.is_dir():
-            digest.update(self.source.name.encode(errors="replace"))
-        else:
-            size = self.source.stat().st_size
-            with self.source.open("rb") as file:
-                for start in (0, size // 2, max(size - _SAMPLED_BYTES, 0)):
-                    file.seek(start)
-                    digest.update(file.read(_SAMPLED_BYTES))
-        return digest.hexdigest()[:32]
+    def _request(self) -> str:
+        """Names the settings and the input."""
+        asked = f"{self.settings} {fingerprint(self.source, self.series)}"
+        return hashlib.sha256(asked.encode()).hexdigest()[:32]
 
     def _is_done(self, request: str) -> bool:
         """Raises if an output exists that this job would not have made."""
@@ -176,7 +171,8 @@ def _restore_loaded(
         warnings.simplefilter("ignore", ConvergenceWarning)  # The report says so.
         image, report = recipe.run(data, callback=partial(_forward, computer))
     text = recipe_format.dumps(report.recipe)
-    write(image if isinstance(image, tuple) else [image], text, computer.compute)
+    parts = image if isinstance(image, tuple) else [image]
+    write(_sharing_alpha(parts, recipe), text, computer.compute)
     outcome.summary, outcome.recipe = report.summary, _brief(tomllib.loads(text))
     outcome.iterations, outcome.converged = report.iterations, report.converged
 
@@ -204,9 +200,22 @@ def _restore_lazy(
         outcome.converged = bool(tally["converged"].all())
 
     text = recipe_format.dumps(resolved)
-    write(run.outputs, text, compute)
+    write(_sharing_alpha(run.outputs, recipe), text, compute)
     outcome.summary = describe(resolved, Axes.of(data.shape, resolved.axes))
     outcome.recipe = _brief(tomllib.loads(text))
+
+
+def _sharing_alpha(parts: Sequence[Any], recipe: Recipe) -> Sequence[Any]:
+    """Texture and residual have zero alpha, so that the parts sum. As files they would not show."""
+    first, *others = parts
+    axes = Axes.of(first.shape, recipe.axes)
+    if not axes.has_alpha:
+        return parts
+    is_alpha = np.zeros(
+        [n if axis == axes.channel else 1 for axis, n in enumerate(axes.shape)], bool
+    )
+    is_alpha.flat[-1] = True
+    return [first, *(np.where(is_alpha, first, part) for part in others)]
 
 
 def _forward(computer: Computer, progress: Progress) -> None:

@@ -1,6 +1,7 @@
 """Fitting a recipe's axes and spacing, which may come from another image, to a file."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from napari_colorvtv.axes import SPATIAL, Axes
 from napari_colorvtv.files import UNNAMED, Header, Metadata
+from napari_colorvtv.files.arranging import arrange_mask, arrange_psf
 from napari_colorvtv.files.model import reorder
 from napari_colorvtv.recipe import Recipe
 
@@ -90,6 +92,17 @@ def fit_recipe(recipe: Recipe, header: Header, forced_axes: str | None) -> tuple
         }
         recipe = replace(recipe, **arrays)
     return replace(recipe, axes=letters, spacing=spacing), replace(metadata, notes=tuple(notes))
+
+
+def fit_arrays(recipe: Recipe, array_axes: Mapping[str, str], header: Header) -> Recipe:
+    """Lay a mask or PSF that came from a file with `array_axes` over a fitted recipe's image."""
+    image, arrays = Axes.of(header.shape, recipe.axes), dict[str, Any]()
+    for name, letters in array_axes.items():
+        # Stored like the image, it is meant like the image, whatever --axes makes of that.
+        meant = image.letters if letters == header.metadata.axes else letters
+        arrange = arrange_mask if name == "mask" else arrange_psf
+        arrays[name] = arrange(getattr(recipe, name), meant, image)
+    return replace(recipe, **arrays)
 
 
 def _match(wanted: str | None, stored: str) -> str:

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from napari_colorvtv.cli.flags import kinds_of, parse
-from napari_colorvtv.files import read_psf
-from napari_colorvtv.files.reading import read_gray_or_color
+from napari_colorvtv.files.reading import read_gray_or_color, read_image_or_table
 from napari_colorvtv.psf import GeneratedPSF
+
+Operator = tuple[Any, str | None]
+"""A value for the recipe, and its axes if it comes from an image file."""
 
 PSF_HELP = (
     "The blur: a TIFF, a PNG or a text table; or, with sizes in pixels, gaussian:SIGMA, "
@@ -20,12 +22,16 @@ MASK_HELP = (
 )
 
 
-def parse_psf(text: str, read: list[Path]) -> Any:
+def parse_psf(text: str, read: list[Path]) -> Operator:
     name, _, sizes = text.partition(":")
     kind: Any = kinds_of((GeneratedPSF,)).get(f"{name.lower()}-psf")
     if kind is None or Path(text).is_file():
         read.append(Path(text))
-        return read_psf(text)
+        return read_image_or_table(text)
+    return _generate(name, kind, sizes), None
+
+
+def _generate(name: str, kind: Any, sizes: str) -> Any:
     if not sizes:
         return kind()
     fields = dataclasses.fields(kind)
@@ -37,11 +43,12 @@ def parse_psf(text: str, read: list[Path]) -> Any:
     return kind(*numbers)
 
 
-def parse_mask(text: str, read: list[Path]) -> Any:
+def parse_mask(text: str, read: list[Path]) -> Operator:
     if text in ("nan", "saturated"):
-        return text
+        return text, None
     read.append(Path(text))
-    mask = np.not_equal(read_gray_or_color(text)[0], 0)
+    pixels, letters = read_gray_or_color(text)
+    mask = np.not_equal(pixels, 0)
     if not mask.any():
         raise ValueError(f"{text}: the mask is black everywhere, so it marks nothing as missing")
-    return mask
+    return mask, letters

@@ -2,8 +2,9 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,6 +98,14 @@ class Header(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
     metadata: Metadata
+
+
+class Storage(NamedTuple):
+    """How an image lies on disk."""
+
+    files: Iterable[Path]
+    in_pieces: bool
+    """Whether it is read as a dask array."""
 
 
 def parse_json_object(stored: Any) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Reading any supported file, told apart by its content."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from napari_colorvtv.axes import Axes
 from napari_colorvtv.files import guards, jpeg, omezarr, png, tiff
-from napari_colorvtv.files.model import FileError, Header, ImageFile
+from napari_colorvtv.files.arranging import arrange_psf
+from napari_colorvtv.files.model import FileError, Header, ImageFile, Storage
 from napari_colorvtv.files.table import parse_table
-from napari_colorvtv.files.tiff.reading import LARGEST_LOADED
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _LARGEST_TABLE = 1 << 26
@@ -34,28 +34,37 @@ def read_header(path: str | Path, series: int | None = None) -> Header:
         return reader.read_header(Path(path), **options)
 
 
-def is_read_in_pieces(path: Path, series: int | None = None) -> bool:
-    """Whether `read_image` gives a dask array."""
-    shape, dtype, metadata = read_header(path, series)
-    is_large = math.prod(shape) * dtype.itemsize > LARGEST_LOADED
-    return metadata.format == "ome-zarr" or (is_large and metadata.format not in ("png", "jpeg"))
+def storage_of(path: Path, series: int | None = None) -> Storage:
+    """The files that `read_image` would read, and how."""
+    with _named_errors(path):
+        reader, options = _reader_for(path, series)
+        if reader in (png, jpeg):
+            return Storage([path], in_pieces=False)
+        return reader.storage(path, **options)
 
 
 def is_image(path: Path) -> bool:
     return _recognize(path) is not None
 
 
-def read_psf(path: str | Path) -> np.ndarray:
-    """A point-spread function from an image file or a text table, as it is stored.
+def read_psf(path: str | Path, image: Axes | None = None) -> np.ndarray:
+    """A point-spread function from an image file or a text table.
 
-    Alpha is dropped, and so are color samples that are all the same.
+    Its axes are put in the order of `image`, or else left as stored. Alpha is dropped, and so are
+    color samples that are all the same.
     """
-    if not is_image(Path(path)):
-        with _named_errors(path):
-            if Path(path).stat().st_size > _LARGEST_TABLE:
-                raise FileError("it is not a TIFF or a PNG, and too large for a text table")
-            return parse_table(Path(path).read_bytes())
-    return read_gray_or_color(path)[0]
+    psf, letters = read_image_or_table(path)
+    return psf if image is None or letters is None else arrange_psf(psf, letters, image)
+
+
+def read_image_or_table(path: str | Path) -> tuple[np.ndarray, str | None]:
+    """Like `read_gray_or_color`. A text table names no axes."""
+    if is_image(Path(path)):
+        return read_gray_or_color(path)
+    with _named_errors(path):
+        if Path(path).stat().st_size > _LARGEST_TABLE:
+            raise FileError("it is not a TIFF or a PNG, and too large for a text table")
+        return parse_table(Path(path).read_bytes()), None
 
 
 def read_gray_or_color(path: str | Path) -> tuple[np.ndarray, str]:

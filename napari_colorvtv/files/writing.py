@@ -9,7 +9,6 @@ import numpy as np
 from napari_colorvtv.files import jpeg, omezarr, png, tiff
 from napari_colorvtv.files.model import FileError, Header, ImageFile, reorder
 from napari_colorvtv.files.staging import staged
-from napari_colorvtv.files.tiff.writing import PYRAMID_SIDE
 
 SUFFIXES = {
     ".ome.tiff": "ome-tiff",
@@ -70,8 +69,7 @@ def write_drafts(
     """
     chunked = {}
     for draft, (kind, image) in drafts.items():
-        is_slide = "tiff" in kind and max(image.data.shape) > PYRAMID_SIDE
-        if kind == "ome-zarr" or is_slide or not isinstance(image.data, np.ndarray):
+        if _has_pyramid(kind, image) or not isinstance(image.data, np.ndarray):
             chunked[draft] = kind, image
         else:
             _write_file(draft, kind, image, [image.data])
@@ -79,12 +77,19 @@ def write_drafts(
         _write_chunked(chunked, compute or _compute_here)
 
 
+def _has_pyramid(kind: str, image: ImageFile) -> bool:
+    if kind in ("tiff", "ome-tiff"):
+        return tiff.is_slide(image.data.shape, image.metadata.axes)
+    return kind == "ome-zarr"
+
+
 def _write_chunked(drafts: Mapping[Path, tuple[str, ImageFile]], compute: Compute) -> None:
     from napari_colorvtv.files.pyramid import Pyramid, level_count
 
     pyramids, receipts = {}, []
-    for draft, (kind, (data, metadata)) in drafts.items():
-        count = level_count(data.shape, metadata.axes)
+    for draft, (kind, image) in drafts.items():
+        data, metadata = image
+        count = level_count(data.shape, metadata.axes) if _has_pyramid(kind, image) else 1
         if kind == "ome-zarr":
             omezarr.create(draft, Header(data.shape, data.dtype, metadata), count)
             order = omezarr.stored_order(metadata.axes)
@@ -92,7 +97,6 @@ def _write_chunked(drafts: Mapping[Path, tuple[str, ImageFile]], compute: Comput
             pyramid = Pyramid(draft, order, names, metadata.native.get("zarr_format", 3))
         else:
             pyramid = Pyramid(draft.with_name("chunks"), metadata.axes)
-            count = count if "tiff" in kind and max(data.shape) > PYRAMID_SIDE else 1
         pyramids[draft] = pyramid, count
         receipts.append(pyramid.store(reorder(data, metadata.axes, pyramid.axes)))
     compute(receipts, "Restoring")

@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from PIL import Image
 
 from napari_colorvtv.cli import jobs
 from napari_colorvtv.files import read_image, staging, write_image
+from napari_colorvtv.files.tiff import reading as tiff_reading
 
 FAST = "--method channel --weight 8"
 
@@ -83,6 +85,87 @@ def test_a_changed_input_is_not_taken_for_done(colorvtv, noisy):
     colorvtv(f"denoise noisy.tif out.tif {FAST}")
     tifffile.imwrite("noisy.tif", noisy[::-1])
     assert "another input" in colorvtv(f"denoise noisy.tif out.tif {FAST}").errors[0]
+
+
+@pytest.mark.parametrize("in_pieces", [False, True])
+def test_one_changed_pixel_of_a_large_tiff_is_noticed(colorvtv, monkeypatch, in_pieces):
+    if in_pieces:
+        monkeypatch.setattr(tiff_reading, "LARGEST_LOADED", 0)
+    line = "denoise a.tif out.tif --method channel --weight 0"
+    tifffile.imwrite("a.tif", image := np.zeros((1200, 1200), np.uint8))
+    colorvtv(line)
+    assert "already done" in colorvtv(line).out
+    image[400, 0] = 1
+    tifffile.imwrite("a.tif", image)
+    assert "another input" in colorvtv(line).errors[0]
+
+
+def test_a_copy_of_a_loaded_input_is_the_same_input(colorvtv, noisy):
+    colorvtv(f"denoise noisy.tif out.tif {FAST}")
+    shutil.copyfile("noisy.tif", "copy.tif")
+    assert "already done" in colorvtv(f"denoise copy.tif out.tif {FAST}").out
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("change", ["pixel", "attribute"])
+def test_a_changed_zarr_is_not_taken_for_done(colorvtv, noisy, zarr_format, change):
+    array = zarr.create_array(
+        "a.zarr", data=noisy, chunks=(32, 32, 3), compressors=None, zarr_format=zarr_format
+    )
+    colorvtv(line := f"denoise a.zarr out.tif {FAST}")
+    Path("a.zarr/.DS_Store").touch()
+    assert "already done" in colorvtv(line).out
+    if change == "pixel":
+        array[40, 40, 0] = noisy[40, 40, 0] ^ 1
+    else:
+        array.attrs["_ARRAY_DIMENSIONS"] = ["y", "x", "c"]
+    assert "another input" in colorvtv(line).errors[0]
+
+
+def test_a_change_in_another_file_of_a_set_is_noticed(colorvtv, noisy):
+    planes = "".join(
+        f'<TiffData FirstT="{t}" PlaneCount="1">'
+        f'<UUID FileName="{t}.tif">urn:uuid:{t}</UUID></TiffData>'
+        for t in range(2)
+    )
+
+    def write(t, plane):
+        xml = (
+            '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
+            f'UUID="urn:uuid:{t}"><Image ID="Image:0"><Pixels DimensionOrder="XYZCT" Type="uint8" '
+            f'SizeX="80" SizeY="64" SizeZ="1" SizeC="1" SizeT="2">{planes}</Pixels></Image></OME>'
+        )
+        tifffile.imwrite(f"{t}.tif", plane, description=xml, metadata=None)
+
+    write(0, noisy[..., 0])
+    write(1, noisy[..., 1])
+    colorvtv(line := f"denoise 0.tif out.tif {FAST}")
+    assert "already done" in colorvtv(line).out
+    write(1, noisy[..., 2])
+    assert "another input" in colorvtv(line).errors[0]
+
+
+@pytest.mark.parametrize("output", ["project", "."])
+def test_inputs_below_the_output_folder_are_restored(colorvtv, noisy, output):
+    for path in (Path("project/raw/one.tif"), Path("other/two.tif")):
+        path.parent.mkdir(parents=True)
+        shutil.copy("noisy.tif", path)
+    assert statuses(colorvtv(f"denoise project/raw other {output} {FAST} --json")) == ["done"] * 2
+    assert Path(output, "one.tif").exists()
+
+
+@pytest.mark.parametrize("command", ["denoise", "decompose"])
+def test_its_own_results_are_left_out_with_a_note(colorvtv, raw, command):
+    colorvtv(line := f"{command} **/a*.tif . {FAST} --json")
+    ran = colorvtv(line)
+    assert statuses(ran) == ["skipped"]
+    assert "left out, as this command's own output" in ran.errors[0]
+
+
+def test_an_original_in_the_place_of_an_output_stays_an_input(colorvtv, raw):
+    shutil.copy(raw / "a.tif", "a.tif")
+    assert colorvtv(f"denoise **/a.tif . {FAST} --overwrite").status == 1
+    assert Path("a.tif").read_bytes() == (raw / "a.tif").read_bytes()
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,10 @@
 """--scheduler, on a cluster of two processes on loopback."""
 
+import _thread
 import os
 import threading
 import time
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import dask.array as da
@@ -12,26 +14,58 @@ import pytest
 import tifffile
 
 from napari_colorvtv import OpponentTV, denoise
-from napari_colorvtv.files import read_image, reading, write_image
+from napari_colorvtv.files import read_image, write_image
 from napari_colorvtv.files.tiff import reading as tiff_reading
 
 distributed = pytest.importorskip("distributed")
 FAST = "--method opponent --weight 4"
+PATIENCE = 120
+
+
+@contextmanager
+def bounded():
+    """Interrupts what takes too long, as Ctrl-C would, so that a stuck cluster fails one test."""
+    finished, expired = threading.Event(), threading.Event()
+
+    def watch():
+        while not finished.wait(15 if expired.is_set() else PATIENCE):  # Cleaning up may hang too.
+            expired.set()
+            _thread.interrupt_main()
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    except KeyboardInterrupt:
+        if not expired.is_set():
+            raise
+    finally:
+        finished.set()
+    assert not expired.is_set(), f"no end within {PATIENCE} s"
+
+
+@pytest.fixture
+def colorvtv(colorvtv):
+    return bounded()(colorvtv)
 
 
 @pytest.fixture(scope="module")
 def client():
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            silence_logs=50,
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
+    stack = ExitStack()
+    try:
+        with bounded():
+            cluster = distributed.LocalCluster(
+                n_workers=2,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                silence_logs=50,
+            )
+            stack.enter_context(cluster)
+            client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         yield client
+    finally:
+        with bounded():
+            stack.close()
 
 
 def test_workers_take_whole_files(colorvtv, noisy, client):
@@ -48,8 +82,7 @@ def test_workers_take_whole_files(colorvtv, noisy, client):
 
 
 def test_workers_read_the_tiles_of_a_large_tiff(colorvtv, noisy, client, monkeypatch):
-    for module in (reading, tiff_reading):
-        monkeypatch.setattr(module, "LARGEST_LOADED", 0)
+    monkeypatch.setattr(tiff_reading, "LARGEST_LOADED", 0)
     tifffile.imwrite("a.tif", wide := np.tile(noisy, (1, 15, 1)), compression="zlib", tile=(32, 32))
     assert colorvtv(f"denoise a.tif b.tif {FAST} --scheduler", client.scheduler.address).status == 0
     expected = denoise(da.from_array(wide), OpponentTV(), weight=4).compute()
@@ -60,7 +93,8 @@ def test_workers_read_the_tiles_of_a_large_tiff(colorvtv, noisy, client, monkeyp
 def test_tiles_give_the_same_output_also_when_a_worker_dies(colorvtv, noisy, client, kill):
     write_image("a.zarr", read_image("noisy.tif")._replace(data=np.tile(noisy, (40, 32, 1))))
     colorvtv(f"denoise a.zarr here.zarr {FAST}")
-    victim = psutil.Process(next(iter(client.run(os.getpid).values())))
+    with bounded():
+        victim = psutil.Process(next(iter(client.run(os.getpid).values())))
     written_at_kill, finished = [], threading.Event()
 
     def kill_midway():
@@ -71,11 +105,14 @@ def test_tiles_give_the_same_output_also_when_a_worker_dies(colorvtv, noisy, cli
             time.sleep(0.005)
         return None
 
-    killer = threading.Thread(target=kill_midway if kill else None)
+    killer = threading.Thread(target=kill_midway if kill else None, daemon=True)
     killer.start()
-    ran = colorvtv(f"denoise a.zarr there.zarr {FAST} --scheduler", client.scheduler.address)
-    finished.set()
-    killer.join()
+    try:
+        ran = colorvtv(f"denoise a.zarr there.zarr {FAST} --scheduler", client.scheduler.address)
+    finally:
+        finished.set()
+        killer.join(PATIENCE)
+    client.wait_for_workers(2, timeout=PATIENCE)  # Closing a cluster amid a restart can stall.
 
     assert ran.status == 0
     here, there = (

@@ -31,6 +31,8 @@ CHANNEL = "--method channel --weight 8"
             "--method channel --fidelity poisson --gain 2 --offset -5 --bounds 10,200",
             {"method": cv.ChannelTV(), "fidelity": cv.Poisson(2, -5), "bounds": (10, 200)},
         ),
+        (f"{CHANNEL} --bounds 90,", {"method": cv.ChannelTV(), "weight": 8, "bounds": (90, None)}),
+        (f"{CHANNEL} --bounds ,90", {"method": cv.ChannelTV(), "weight": 8, "bounds": (None, 90)}),
     ],
 )
 def test_flags_mean_what_the_function_means(colorvtv, noisy, flags, settings):
@@ -80,6 +82,45 @@ def test_decompose_writes_three_parts(colorvtv, noisy):
     assert colorvtv("decompose a.png parts").status == 0
     parts = [imread(f"parts/a_{part}.tif") for part in ("cartoon", "texture", "residual")]
     np.testing.assert_allclose(sum(parts), noisy, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.zarr"])
+def test_each_part_keeps_the_alpha(colorvtv, noisy, name):
+    write_image(name, ImageFile(np.dstack([noisy, noisy[..., 0]]), Metadata(axes="YXS")))
+    assert colorvtv(f"decompose {name} out.tif").status == 0
+    parts = np.array([imread(f"out_{part}.tif") for part in ("cartoon", "texture", "residual")])
+    np.testing.assert_array_equal(parts[..., 3], [noisy[..., 0]] * 3)
+    np.testing.assert_allclose(parts[..., :3].sum(axis=0), noisy, atol=1e-3)
+
+
+def test_a_mask_file_is_laid_over_the_image_by_its_axes(colorvtv):
+    image = np.full((2, 2, 24, 24), 100, np.uint8)
+    image[..., 5:9, 5:9] = 200
+    write_image("a.tif", ImageFile(image, Metadata(axes="TCYX")))
+    mask = np.zeros((2, 24, 24), np.uint8)
+    mask[0, 5:9, 5:9] = 1
+    for axes, filled in (("CYX", [[100, 200], [100, 200]]), ("TYX", [[100, 100], [200, 200]])):
+        write_image(f"{axes}.tif", ImageFile(mask, Metadata(axes=axes)))
+        line = f"inpaint a.tif out.tif --mask {axes}.tif --method channel"
+        if axes == "TYX":
+            assert "other settings" in colorvtv(line).errors[0]
+        assert colorvtv(f"{line} --overwrite").status == 0
+        assert imread("out.tif")[..., 6, 6].tolist() == filled
+
+
+@pytest.mark.parametrize("size", [3, 4])
+def test_a_psf_file_is_laid_over_the_image_by_its_axes(colorvtv, noisy, size):
+    psf = np.random.default_rng(0).random((3, size, size), np.float32)
+    write_image("psf.ome.tif", ImageFile(psf, Metadata(axes="CYX")))
+    assert colorvtv(f"deblur noisy.tif out.tif --psf psf.ome.tif {CHANNEL}").status == 0
+    expected = cv.deblur(noisy, np.moveaxis(psf, 0, -1), cv.ChannelTV(), weight=8)
+    np.testing.assert_array_equal(imread("out.tif"), expected)
+
+
+def test_a_series_that_a_zarr_does_not_have_is_refused(colorvtv, noisy):
+    write_image("a.zarr", read_image("noisy.tif"))
+    for name in ("a.zarr", "a.zarr/0"):
+        assert "no image number 5" in colorvtv(f"denoise {name} out.tif --series 5").errors[0]
 
 
 @pytest.mark.parametrize("name", ["noisy.tif", "noisy.zarr"])

@@ -17,6 +17,7 @@ from napari_colorvtv.files import (
     Metadata,
     Provenance,
     read_image,
+    tiff,
     write_image,
     writing,
 )
@@ -136,7 +137,7 @@ def test_ome_zarr_is_valid_and_has_a_pyramid(tmp_path, zarr_format):
 
 @pytest.mark.parametrize("name", ["a.tif", "a.ome.tif"])
 def test_a_slide_becomes_a_tiled_pyramid(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(writing, "PYRAMID_SIDE", 1000)
+    monkeypatch.setattr(tiff.writing, "_PYRAMID_SIDE", 1000)
     data = RNG.integers(0, 255, (1100, 600, 3), np.uint8)
     write_image(tmp_path / name, ImageFile(data, Metadata(axes="YXS")))
     with tifffile.TiffFile(tmp_path / name) as file:
@@ -182,3 +183,12 @@ def test_an_ordinary_folder_is_never_replaced(tmp_path):
     (path := tmp_path / "a.zarr").mkdir()
     with pytest.raises(FileError, match="never replaced"):
         write_image(path, HYPERSTACK, overwrite=True)
+
+
+def test_a_long_series_is_no_slide(tmp_path, monkeypatch):
+    monkeypatch.setattr(writing, "_write_chunked", lambda *_: pytest.fail("it went through Zarr"))
+    data = RNG.integers(0, 255, (8200, 4, 5), np.uint8)
+    write_image(tmp_path / "a.tif", ImageFile(data, Metadata(axes="TYX", scale={"T": 2.0})))
+    with tifffile.TiffFile(tmp_path / "a.tif") as file:
+        assert file.is_imagej
+        np.testing.assert_array_equal(file.asarray(), data)

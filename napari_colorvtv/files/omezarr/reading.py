@@ -1,14 +1,16 @@
 """Reading the full-resolution image of an OME-Zarr, or a plain Zarr array."""
 
+import itertools
 import math
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
+from napari_colorvtv.axes import DIMENSION_NAMES
 from napari_colorvtv.files import guards, units
 from napari_colorvtv.files.model import (
     PRODUCT,
@@ -18,12 +20,14 @@ from napari_colorvtv.files.model import (
     ImageFile,
     Metadata,
     Provenance,
+    Storage,
     parse_json_object,
     positive,
     reorder,
 )
+from napari_colorvtv.memory import free_bytes
 
-_LETTERS = {"time": "T", "channel": "C", "t": "T", "c": "C", "z": "Z", "y": "Y", "x": "X"}
+METADATA_NAMES = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
 _SMALLEST_READ = 256
 """Smaller chunks are read several at a time, to keep the number of tasks down."""
 _SPARSEST = 10_000
@@ -55,6 +59,23 @@ def read(path: Path, series: int | None = None) -> ImageFile:
     return ImageFile(reorder(data, stored_axes, metadata.axes), metadata)
 
 
+def storage(path: Path, series: int | None = None) -> Storage:
+    array = _open(path, series)[0]
+    folders = (path.absolute() / part for part in (Path(array.path), *Path(array.path).parents))
+    described = (folder / name for folder in folders for name in METADATA_NAMES)
+    chunks = _chunk_files(path.absolute() / array.path)
+    return Storage(itertools.chain(filter(Path.is_file, described), chunks), in_pieces=True)
+
+
+def _chunk_files(array: Path) -> Iterator[Path]:
+    """Always in the same order, and without the hidden files that file managers leave."""
+    for folder, folders, names in os.walk(array, followlinks=True):
+        folders.sort()
+        for name in sorted(names):
+            if name[0] != "." and name not in METADATA_NAMES:
+                yield Path(folder, name)
+
+
 def _open(path: Path, series: int | None) -> tuple[Any, str, Metadata]:
     """The array, the letters of its axes as stored, and the metadata."""
     import zarr
@@ -67,6 +88,8 @@ def _open(path: Path, series: int | None) -> tuple[Any, str, Metadata]:
         if series is None and "1" in node:
             notes.append("it holds several images, and only the first is read; see --series")
         node = node[str(series or 0)]
+    elif series:
+        raise FileError(f"it has no image number {series}; it holds one, which is number 0")
     if isinstance(node, zarr.Array):
         array, metadata = node, _describe_array(node)
     else:
@@ -89,7 +112,7 @@ def _ome_entries(group: Any) -> dict[str, Any]:
 
 def _describe_array(array: Any) -> Metadata:
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    axes = "".join(_LETTERS.get(str(name).lower(), "Q") for name in names or ())
+    axes = "".join(map(_letter, names or (), array.shape))
     if not set("YX") <= set(axes):
         plane = "YXS" if array.ndim > 2 and array.shape[-1] in (3, 4) else "YX"
         axes = plane.rjust(array.ndim, "Q")[-array.ndim :]
@@ -113,7 +136,7 @@ def _describe_image(group: Any) -> tuple[Any, Metadata]:
     listed = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
     if len(listed) != array.ndim:
         raise FileError(f"it names {len(listed)} axes for an array that has {array.ndim}")
-    axes = _letters(listed)
+    axes = _letters(listed, array.shape)
 
     scale, origin = np.ones(array.ndim), np.zeros(array.ndim)
     for holder in (finest, multiscale):
@@ -144,10 +167,15 @@ def _describe_image(group: Any) -> tuple[Any, Metadata]:
     )
 
 
-def _letters(listed: list[dict[str, Any]]) -> str:
+def _letter(name: Any, length: int) -> str:
+    letter = DIMENSION_NAMES.get(str(name).lower(), "Q")
+    return "Q" if letter == "S" and length not in (3, 4) else letter  # Samples, but not of a color.
+
+
+def _letters(listed: list[dict[str, Any]], shape: tuple[int, ...]) -> str:
     letters = [
-        _LETTERS.get(axis.get("type", "")) or _LETTERS.get(axis["name"].lower(), "Q")
-        for axis in listed
+        DIMENSION_NAMES.get(axis.get("type", "")) or _letter(axis["name"], length)
+        for axis, length in zip(listed, shape, strict=True)
     ]
     spatial = [i for i, axis in enumerate(listed) if axis.get("type") == "space"]
     if any(letters[position] == "Q" for position in spatial):
@@ -182,13 +210,12 @@ def _as_first_written(metadata: Metadata, ours: dict[str, Any]) -> Metadata:
 
 def _check_stored(array: Any) -> None:
     """A chunk that is absent reads as zeros, so a false shape would be worked through for days."""
-    if array.nbytes < psutil.virtual_memory().total:
+    if array.nbytes < free_bytes():
         return
     needed = math.prod(array.shape) / math.prod(array.shards or array.chunks) / _SPARSEST
-    found, stored_bytes = 0, 0
-    for folder, _, names in os.walk(array.store.root / array.path):
-        found += sum(name[0] != "." and name != "zarr.json" for name in names)
+    stored_bytes = 0
+    for found, file in enumerate(_chunk_files(array.store.root / array.path), start=1):
         if found > needed:
             return
-        stored_bytes += sum(Path(folder, name).stat().st_size for name in names)
+        stored_bytes += file.stat().st_size
     raise guards.false_header(array.shape, stored_bytes)

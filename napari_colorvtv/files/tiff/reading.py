@@ -21,6 +21,7 @@ from napari_colorvtv.files.model import (
     ImageFile,
     Metadata,
     Provenance,
+    Storage,
     parse_json_object,
     positive,
 )
@@ -50,6 +51,11 @@ def read_header(path: Path, series: int | None = None) -> Header:
 def read(path: Path, series: int | None = None) -> ImageFile:
     with _opened(path, series) as source:
         return ImageFile(source.pixels(), source.header().metadata)
+
+
+def storage(path: Path, series: int | None = None) -> Storage:
+    with _opened(path, series) as source:
+        return Storage([path, *source.other_files()], source.is_read_in_pieces)
 
 
 @contextmanager
@@ -110,11 +116,22 @@ class _Source:
             (len(self.indices), *shape), dtype, replace(metadata, axes=axes, native=native)
         )
 
+    @property
+    def is_read_in_pieces(self) -> bool:
+        is_large = self.series.nbytes * len(self.indices) > LARGEST_LOADED
+        return is_large and not appearance.needs_pillow(self.page)
+
+    def other_files(self) -> list[Path]:
+        """The rest of a set of files that hold one image."""
+        spread = [self.file.series[i] for i in self.indices if self.file.series[i].is_multifile]
+        pages = (page for series in spread for page in series.pages if page is not None)
+        paths = {page.parent.filehandle.path for page in pages}
+        return sorted(map(Path, paths - {self.file.filehandle.path}))
+
     def pixels(self) -> Any:
-        size = self.series.nbytes * len(self.indices)
         if appearance.needs_pillow(self.page):
             parts = [self._through_pillow(index) for index in self.indices]
-        elif size > LARGEST_LOADED:
+        elif self.is_read_in_pieces:
             if self.series.dataoffset is None:
                 guards.require_memory(self.page.chunks, 2 * self.series.dtype.itemsize)
             parts = [

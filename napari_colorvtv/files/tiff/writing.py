@@ -14,10 +14,14 @@ from napari_colorvtv.files.picture import pixels_per
 from napari_colorvtv.files.tiff import imagej, ome, shaped
 from napari_colorvtv.files.tiff.reading import PROVENANCE_TAG
 
-PYRAMID_SIDE = 8192
-"""A plane with a longer side is written in tiles, with a pyramid."""
+_PYRAMID_SIDE = 8192
 _TILE = 512
 _LARGEST_CLASSIC = 2**31
+
+
+def is_slide(shape: Sequence[int], axes: str) -> bool:
+    """Whether the planes are so large that they are written in tiles, with a pyramid."""
+    return any(n > _PYRAMID_SIDE for n, axis in zip(shape, axes, strict=True) if axis in "YX")
 
 
 def check(header: Header, as_ome: bool) -> None:
@@ -54,12 +58,12 @@ def write(path: Path, levels: Sequence[Any], metadata: Metadata, as_ome: bool) -
 
 def _kind(header: Header) -> str:
     shape, _, metadata = header
-    is_slide = max(shape) > PYRAMID_SIDE and metadata.format != "imagej"
+    needs_tiles = is_slide(shape, metadata.axes) and metadata.format != "imagej"
     has_more_than_tags = metadata.channels or set(metadata.scale) - set("YX")
     if metadata.format in ("imagej", "ome-tiff") or (
         has_more_than_tags and metadata.format != "tiff"
     ):
-        if metadata.format != "ome-tiff" and not is_slide and imagej.can_hold(header):
+        if metadata.format != "ome-tiff" and not needs_tiles and imagej.can_hold(header):
             return "imagej"
         if _ome_can_hold(header):
             return "ome-tiff"
