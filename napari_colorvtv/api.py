@@ -130,7 +130,7 @@ def deblur(image: Any, psf: Any, method: Method | None = None, **options: Unpack
     if isinstance(psf, str | PathLike):
         from napari_colorvtv.files import read_psf
 
-        psf = read_psf(Path(psf))
+        psf = read_psf(Path(psf), open_image(image, options.get("axes"))[1])
     return _run("deblur", image, method, psf=psf, **_checked(options))
 
 

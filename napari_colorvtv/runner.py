@@ -36,7 +36,7 @@ def run_whole(recipe: "Recipe", array: Any, monitor: Monitor) -> tuple[Any, ...]
     from napari_colorvtv import tiling
 
     if is_lazy(array):
-        return tiling.run_lazy(recipe, array)
+        return tiling.run_lazy(recipe, array, monitor)
     axes = Axes.of(array.shape, recipe.axes)
     if recipe.psf is None and array.size * axes.channel_count <= _ALWAYS_FITS:
         needed = 0.0

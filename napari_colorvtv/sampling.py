@@ -69,7 +69,7 @@ class Sample(Sequence[Planes]):
     def _parts(self) -> list[tuple[np.ndarray, Any]]:
         """Values, and which of them are missing. A blank image gives one blank part."""
         count, indices = _candidates(self._axes)
-        found = []
+        found: list[tuple[np.ndarray, Any]] = []
         while len(found) < count and (batch := list(islice(indices, count))):
             parts = list(zip(self._read(batch), map(self._masked, batch), strict=True))
             if self._ceiling is not None:

@@ -33,12 +33,13 @@ def test_each_step_is_a_plain_solve_with_the_mixed_residuals_added(form, prior):
 
 def test_the_second_infimal_step_agrees_with_cvxpy(monkeypatch):
     # A subgradient is not unique where the image is flat, so take the solver's, and check it.
-    pulls, subgradient = [], PrimalDual.subgradient
+    # Shrunk a little on both sides, since with an exact one the best z lies at infinity.
+    pulls, subgradient, shrink = [], PrimalDual.subgradient, 0.9
     monkeypatch.setattr(
-        PrimalDual, "subgradient", lambda *a: pulls.append(subgradient(*a)) or pulls[-1]
+        PrimalDual, "subgradient", lambda *a: pulls.append(subgradient(*a)) or shrink * pulls[-1]
     )
     data, weight = scene((6, 7)), 0.1
-    steps = all_steps(data, weight, 2e-4, steps=2, coupling=COUPLING, form="infimal")
+    steps = all_steps(data, weight, 1e-4, steps=2, coupling=COUPLING, form="infimal")
     first, second = steps.reshape(2, 3, -1)
     flat, gradient = data.reshape(3, -1), derivatives((6, 7), (1, 1))
     p = np.reshape(pulls, (3, -1)) / COUPLING.diagonal()[:, None] * np.ptp(data) / weight
@@ -47,7 +48,7 @@ def test_the_second_infimal_step_agrees_with_cvxpy(monkeypatch):
         assert slope @ u == pytest.approx(np.hypot(*(m @ u for m in gradient)).sum(), rel=5e-3)
 
     def distance(u, slope):
-        return cp.sum(lengths([matrix @ u for matrix in gradient])) - 0.999 * slope @ u
+        return cp.sum(lengths([matrix @ u for matrix in gradient])) - shrink * slope @ u
 
     for i, row in enumerate(COUPLING):
         u, z = cp.Variable(42), cp.Variable((3, 42))

@@ -89,6 +89,7 @@ def test_poisson_beats_gaussian_at_ten_photons():
     automatic, report = vtv.Recipe(fidelity=vtv.Poisson(1)).run(noisy)
     assert report.noise.gain == (1, 1, 1)
     assert psnr(automatic, clean) > psnr(result, clean) + 1
+    np.testing.assert_array_equal(automatic, vtv.denoise(noisy, noise=report.noise))
 
 
 def test_a_noise_ball_is_met_or_holds_a_flat_image():

@@ -90,6 +90,7 @@ class Automatic(Method, key="automatic"):
             return settle_default(sample, settings, not self.separate_channels, monitor)
         if isinstance(settings.fidelity, Poisson) and settings.fidelity.gain is not None:
             settings = replace(settings, noise=_photon_noise(sample, settings.fidelity))
+        settings = replace(settings, fidelity=None)  # The noise model says it all from here on.
         assert settings.noise is not None
         channels = len(settings.noise.sigma)
         fits = self.families is not None and len(self.families) == channels
