@@ -6,12 +6,13 @@ from typing import Any
 
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
 from napari.layers import Image, Layer
-from qtpy.QtCore import QSize, Qt
+from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtWidgets import QComboBox, QFrame, QLabel, QProgressBar, QScrollArea, QSizePolicy
 
 from napari_colorvtv.solver.monitor import Progress
 from napari_colorvtv.widgets.layers import is_derived, is_preview, unwrap
 from napari_colorvtv.widgets.runner import Runner, notify
+from napari_colorvtv.widgets.window import guard_layer_removal, join_tabs
 
 _LABEL_WIDTH, _LABEL_LETTERS = 100, 13
 
@@ -243,6 +244,7 @@ class Panel(Container):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(labels=False)
         self.viewer = unwrap(napari_viewer)
+        guard_layer_removal(self.viewer)
         self.runner = Runner()
         self.body = Column()
         self.body.margins = (6, 4, 6, 4)
@@ -254,6 +256,10 @@ class Panel(Container):
         scroll.setWidget(self.body.native)
         self.margins = (0, 0, 0, 0)
         self.native.layout().addWidget(scroll)
+        # napari places the dock only after it has put the widget into it.
+        self._docked = QTimer(self.native)
+        self._docked.setSingleShot(True)
+        self._docked.timeout.connect(self._join_tabs)
         self.native_parent_changed.connect(self._on_parent_changed)
         self.native.destroyed.connect(self.runner.abandon)
 
@@ -271,3 +277,8 @@ class Panel(Container):
     def _on_parent_changed(self) -> None:
         if self.native.parent() is None:
             self.on_close()
+        else:
+            self._docked.start(0)
+
+    def _join_tabs(self) -> None:
+        join_tabs(self.native)

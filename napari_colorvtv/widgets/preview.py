@@ -11,6 +11,7 @@ from napari_colorvtv.widgets.layers import LayerImage, Region
 from napari_colorvtv.widgets.request import Request, Resolver, restore_region
 from napari_colorvtv.widgets.runner import Job, Runner, explain
 from napari_colorvtv.widgets.view import Overlay, contains, look_of
+from napari_colorvtv.widgets.window import is_behind_tab
 
 _MOST_PIXELS = 1024**2
 _WATCH_MS = 40
@@ -74,7 +75,8 @@ class Preview(Column):
         return sliders, look_of(image)
 
     def _watch(self) -> None:
-        hidden, self._was_visible = self._was_visible and not self.visible, self.visible
+        visible = self.visible and not is_behind_tab(self.native)
+        hidden, self._was_visible = self._was_visible and not visible, visible
         if hidden or self.overlay.was_removed:
             self.switch.value = False
         elif self._request is not None and self._resolver is not None:

@@ -1,0 +1,62 @@
+"""How the widgets settle into napari's window."""
+
+import weakref
+from contextlib import suppress
+from typing import Any
+
+from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
+
+_MARK = "colorvtv"
+_guarded: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def guard_layer_removal(viewer: Any) -> None:
+    """Keep napari from crashing after a layer is removed, which previews do all the time.
+
+    napari 0.9 frees a layer's OpenGL objects in whichever context is current. After a repaint
+    that is the window's and not the canvas's, so it frees Qt's objects, and a later draw crashes.
+    """
+    if viewer in _guarded:
+        return
+    _guarded.add(viewer)
+    reference = weakref.ref(viewer)
+
+    def make_canvas_current(_: Any) -> None:
+        owner: Any = reference()
+        # The canvas has no public name, and a viewer may have no window, or a closed one.
+        with suppress(AttributeError, RuntimeError):
+            owner.window._qt_viewer.canvas.native.makeCurrent()
+
+    viewer.layers.events.removing.connect(make_canvas_current, position="last")
+
+
+def clear_brush_backdrop(viewer: Any) -> None:
+    """napari 0.9 leaves a black square where the brush last was, which looks like a hole."""
+    with suppress(AttributeError):
+        viewer.canvas.overlays._brush_circle.box = False
+
+
+def is_behind_tab(widget: QWidget | None) -> bool:
+    """Whether another tab covers a widget's dock. Qt counts such a dock as visible."""
+    while widget is not None and not isinstance(widget, QDockWidget):
+        widget = widget.parentWidget()
+    return widget is not None and not widget.isFloating() and widget.geometry().right() < 0
+
+
+def join_tabs(widget: QWidget) -> None:
+    """Make a newly docked widget a tab beside the plugin's others. napari would stack them."""
+    dock = widget.parentWidget()
+    window = dock.parentWidget() if dock is not None else None
+    if not isinstance(dock, QDockWidget) or not isinstance(window, QMainWindow):
+        return
+    dock.setProperty(_MARK, True)
+    if dock.isFloating() or window.tabifiedDockWidgets(dock):
+        return
+    for other in window.findChildren(QDockWidget):
+        beside = window.dockWidgetArea(other) == window.dockWidgetArea(dock)
+        docked = not (other.isFloating() or other.isHidden())
+        if other is not dock and other.property(_MARK) and beside and docked:
+            window.tabifyDockWidget(other, dock)
+            dock.show()
+            dock.raise_()
+            return
