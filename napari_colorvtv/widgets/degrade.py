@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import psutil
 
 from napari_colorvtv.axes import Axes
 from napari_colorvtv.degrade import Degradation, Degraded, GaussianNoise
+from napari_colorvtv.memory import free_bytes
 from napari_colorvtv.solver.parameters import Nested
 from napari_colorvtv.widgets.controls import Fold, Note, Panel, RunBar
 from napari_colorvtv.widgets.forms import NestedField, fields_for, title_of, values_of
@@ -36,9 +36,12 @@ class DegradeWidget(Panel):
         options = fields_for(Degradation, ("seed", "white", "clip"))
         self.fields = {**steps, **options}
         self.status = Note()
+        self.run_bar = RunBar(self.runner, self.run)
         self.add(Note(_ABOUT, quiet=True))
-        self.add(self.picker, *steps.values(), RunBar(self.runner, self.run), self.status)
+        self.add(self.picker, *steps.values(), self.run_bar, self.status)
         self.add(Fold("Options", *options.values()))
+        self.picker.picked.connect(self._on_picked)
+        self._on_picked()
 
     def run(self) -> None:
         image = self.picker.image()
@@ -46,7 +49,7 @@ class DegradeWidget(Panel):
         if not (degradation.blur or degradation.noise or degradation.missing):
             raise ValueError("Choose a blur, a kind of noise or missing data first.")
         needed = _BYTES_PER_SAMPLE * np.prod(image.shape, dtype=float)
-        if needed > psutil.virtual_memory().available:
+        if needed > free_bytes():
             raise MemoryError(
                 f"Degrading {image.layers[0].name!r} needs {needed / 1e9:,.1f} GB of memory, "
                 "which is more than is free; use a crop of it."
@@ -55,6 +58,9 @@ class DegradeWidget(Panel):
         self.runner.start(
             partial(_degrade, image, degradation), partial(self._add, image, degradation)
         )
+
+    def _on_picked(self) -> None:
+        self.run_bar.run_button.enabled = self.picker.layer.value is not None
 
     def _add(self, image: LayerImage, degradation: Degradation, result: Degraded) -> None:
         first, notes = image.layers[0], []

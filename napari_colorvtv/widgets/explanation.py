@@ -71,13 +71,20 @@ class Explanation(Column):
         self.visible = bool(text)
 
     def clear(self) -> None:
+        self._about: set[int] = set()
         self._remember(None)
         self.plot.draw([])
         self.say("")
 
+    def keep_only_for(self, layers: list[Any]) -> None:
+        """Clear what was said of other layers, which would be taken to be about these."""
+        if self._about and self._about.isdisjoint(map(id, layers)):
+            self.clear()
+
     def explain(self, delivery: Delivery, results: list[Any], curves: list[Series]) -> None:
         self.say(" ".join([delivery.report.summary, *delivery.notes]))
         self.plot.draw(curves)
+        self._about = set(map(id, delivery.image.layers))
         one_for_one = [x.ndim for x in results] == [x.ndim for x in delivery.image.layers]
         if delivery.report.recipe.task == "denoise" and one_for_one:
             self._remember((delivery, results))

@@ -1,19 +1,23 @@
 """The inputs beside the image: a point-spread function and a mask."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, FileEdit
 from napari.layers import Labels, Layer
+from napari.utils.colormaps import CyclicLabelColormap
 from psygnal import Signal
 
+from napari_colorvtv.axes import Axes
 from napari_colorvtv.psf import GeneratedPSF
 from napari_colorvtv.widgets.controls import Column, LayerMenu, Row, button, tooltip
 from napari_colorvtv.widgets.forms import FROM_RECIPE, ValueForm, kinds_of, title_of
 from napari_colorvtv.widgets.layers import LayerImage, levels, placement
 from napari_colorvtv.widgets.masks import is_mask, mask_reader
+from napari_colorvtv.widgets.window import clear_brush_backdrop
 
 Reader = Callable[[], Any]
 
@@ -50,7 +54,7 @@ class PSFInput(Column):
             signal.connect(self._update)
         self._update()
 
-    def reader(self) -> Reader | None:
+    def reader(self, image: LayerImage) -> Reader | None:
         """The function that gives the PSF, on any thread. None if there is no blur."""
         choice, center = self.menu.value, self.center.value
         if choice is None:
@@ -60,7 +64,8 @@ class PSFInput(Column):
 
             if (path := Path(str(self.file.value))) == Path():
                 raise ValueError("Choose the file that holds the PSF.")
-            return lambda: _centered(read_psf(path)) if center else read_psf(path)
+            read = partial(read_psf, path, Axes.of(image.shape, image.axes))
+            return lambda: _centered(read()) if center else read()
         if isinstance(choice, Layer):
             data = levels(choice)[0]
             return lambda: _centered(np.asarray(data)) if center else np.asarray(data)
@@ -156,10 +161,12 @@ class MaskInput(Column):
         image = self._image()
         source = image.layers[0]
         shape = source.data.shape[: source.ndim]
+        # For a dict of colors napari would first compile, and freeze the window for seconds.
+        cyan = CyclicLabelColormap(colors=np.array([[0, 0, 0, 0], [0, 1, 1, 1]], float))
         layer = self._viewer.add_labels(
-            np.zeros(shape, np.uint8), name="Mask", opacity=0.5, **placement(source)
+            np.zeros(shape, np.uint8), name="Mask", opacity=0.5, colormap=cyan, **placement(source)
         )
-        layer.colormap = {None: "cyan", 0: "transparent"}
+        clear_brush_backdrop(self._viewer)
         layer.mode = "paint"
         self.menu.value = layer
 

@@ -19,6 +19,7 @@ from napari_colorvtv.widgets.layers import (
     is_derived,
     unwrap,
 )
+from napari_colorvtv.widgets.pairing import sources_of
 
 NO_LAYER = "Open an image first: drop a file on the window, or use File → Open Sample → ColorVTV."
 CURRENT_SLICE, SLICE_BY_SLICE, VOLUME = "Current slice", "Slice by slice", "3-D"
@@ -102,11 +103,12 @@ class ImagePicker(Column):
         return [x for x in group if x is layer or _look_like_stains(layer, x)]
 
     def prefer_original(self) -> None:
-        """Step back from a result to its source: a second method is mostly tried on the same."""
-        layer = self.layer.value
-        if layer is not None and is_derived(layer) and "recipe" in layer.metadata[METADATA_KEY]:
-            names = layer.metadata[METADATA_KEY]["source"]
-            if sources := [other for other in self.layer.suitable() if other.name in names]:
+        """Step back from a map or a result to its source, which is what one mostly restores."""
+        for mark in ("map", "recipe"):
+            layer = self.layer.value
+            if layer is None or not is_derived(layer) or mark not in layer.metadata[METADATA_KEY]:
+                continue
+            if sources := sources_of(layer, self.layer.suitable()):
                 self.choose(*sources)
 
     def adopt(self, other: "ImagePicker") -> None:
@@ -223,7 +225,7 @@ class ImagePicker(Column):
             box.native.deleteLater()
         stains = self.stains_with(layer) if others else []
         self._guessed = {other: self._guessed.get(other, other in stains) for other in others}
-        for other in others:
+        for other in sorted(others, key=lambda other: not self._guessed[other]):
             if other not in self._boxes:
                 self._add_box(other)
             box = self._boxes[other]

@@ -100,7 +100,7 @@ class RestorationWidget(Panel):
     def request(self) -> Request:
         """What Run would compute. Raises an error that says what is wrong or still missing."""
         image = self.picker.image()
-        inputs = {"psf": self.psf.reader(), "mask": self.mask.reader(image)}
+        inputs = {"psf": self.psf.reader(image), "mask": self.mask.reader(image)}
         readers = {name: reader for name, reader in inputs.items() if reader is not None}
         task = self.task
         if task == "denoise" and readers:
@@ -241,6 +241,7 @@ class RestorationWidget(Panel):
     def _update_controls(self) -> None:
         self.run_bar.run_button.enabled = self.picker.layer.value is not None
         self.mask.paint_button.enabled = self.picker.layer.value is not None
+        self.explanation.keep_only_for(self.picker.layers)
         weight: Any = self.fields["weight"]
         # A weight leaves nothing for strength to choose.
         self.fields["strength"].enabled = not weight.text.value.strip()

@@ -77,13 +77,13 @@ class TryAllWidget(Panel):
 
     def run(self) -> None:
         image, candidates = self.picker.image(), self._candidates()
-        region, _ = visible_region(image, self.viewer, _MOST_PIXELS)
+        region, complete = visible_region(image, self.viewer, _MOST_PIXELS)
         part = replace(image, region=region)
         judge = make_judge(part, self._reference_for(part), self.viewer)
         self._clear()
         self.runner.start(
             lambda job: run_trials(image, region, candidates, judge, job),
-            lambda done: self._show(part, *done),
+            lambda done: self._show(part, complete, *done),
         )
 
     def use(self) -> RestorationWidget:
@@ -122,11 +122,14 @@ class TryAllWidget(Panel):
             raise ValueError(f"The reference has shape {reference.shape}; it needs {whole}.")
         return replace(reference, letters=part.letters, region=part.region)
 
-    def _show(self, part: LayerImage, trials: list[Trial], failures: list[str]) -> None:
+    def _show(
+        self, part: LayerImage, complete: bool, trials: list[Trial], failures: list[str]
+    ) -> None:
         self._part, self.trials = part, trials
         for trial in trials:
             self.gallery.add(trial.picture, [trial.title, *trial.figures])
         hint = "Click a picture to see it on the canvas."
+        hint += "" if complete else " Only the middle of the view was tried."
         self._results.visible = True
         self.use_button.enabled = False
         if trials[-1].recipe is not None and trials[-1].psnr is not None:

@@ -55,3 +55,10 @@ def test_refuses_what_does_not_fit_in_memory(model):
     model.add_image(np.broadcast_to(np.uint8(1), (10**8, 64, 64)), contrast_limits=(0, 255))
     with pytest.raises(MemoryError, match="GB of memory"):
         DegradeWidget(model).run()
+
+
+def test_run_waits_for_an_image(model, noisy):
+    widget = DegradeWidget(model)
+    assert not widget.run_bar.run_button.enabled
+    model.add_image(noisy)
+    assert widget.run_bar.run_button.enabled

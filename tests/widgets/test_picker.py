@@ -63,3 +63,13 @@ def test_axes_are_shown_and_can_be_corrected(model):
     assert picker.image().axes == "TQYX"
     picker.axes.value = "ZYX"
     assert "names 3 axes, but the image has 4" in picker.hint.value
+
+
+def test_it_steps_back_from_the_map_of_a_result_to_the_original(model):
+    layer = original = model.add_image(np.zeros((8, 8)))
+    for mark in ("recipe", "map"):
+        record = {"source": [layer.name], mark: True}
+        layer = add_like(model, layer, layer.data, mark, metadata={"colorvtv": record})
+    picker = ImagePicker(model)
+    picker.prefer_original()
+    assert picker.layers == [original]

@@ -213,3 +213,15 @@ def test_an_error_is_one_notification_and_the_widget_stays_usable(
         finish(widget)
     assert [error.split()[0] for error in errors] == ["noise", "noise"]
     assert len(viewer.layers) == 2
+
+
+def test_what_was_found_in_one_image_is_not_shown_under_another(viewer, dock, finish, noisy):
+    viewer.add_image(noisy)
+    widget = dock(DenoiseWidget)
+    widget.run()
+    finish(widget)
+    widget.picker.picked.emit()
+    assert "noise" in widget.explanation.note.value
+    other = viewer.add_image(noisy // 2)
+    assert widget.picker.layers == [other]
+    assert not widget.explanation.note.value

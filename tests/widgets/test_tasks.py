@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import tifffile
 from napari.layers import Vectors
 from scipy import ndimage
 
@@ -47,6 +48,9 @@ def test_inpaint_fills_what_is_painted_and_nothing_else(viewer, dock, run, finis
     widget.run()
     finish(widget)
     assert ["Mark what" in errors.pop(0), "Nothing is painted" in errors.pop()] == [True, True]
+    colors = viewer.layers["Mask"].colormap.map(np.arange(3, dtype=np.uint8))
+    assert colors[:, 3].tolist() == [0, 1, 1]
+    assert not viewer.canvas.overlays._brush_circle.box
     viewer.layers["Mask"].data[6:9, 5:11] = 1
     filled = run(widget)
     np.testing.assert_allclose(filled, clean, atol=2)
@@ -126,3 +130,12 @@ def test_vectors_in_any_order_are_denoised_where_they_start(viewer, dock, run, f
 def test_vectors_off_a_grid_are_refused(starts):
     with pytest.raises(ValueError, match="regular grid"):
         VectorGrid.of_vectors(Vectors(np.stack([starts, starts], 1)))
+
+
+def test_a_psf_file_is_read_by_its_own_axes(model, noisy, tmp_path):
+    psf = np.random.default_rng(0).random((3, 5, 7)).astype(np.float32)
+    tifffile.imwrite(tmp_path / "psf.tif", psf, imagej=True, metadata={"axes": "CYX"})
+    model.add_image(noisy)
+    widget = DeblurWidget(model)
+    widget.psf.menu.value, widget.psf.file.value = "From a file…", tmp_path / "psf.tif"
+    np.testing.assert_array_equal(widget.request().recipe().psf, np.moveaxis(psf, 0, -1))
