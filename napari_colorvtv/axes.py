@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 
 SPATIAL = "ZYX"
-DIMENSION_NAMES = {
-    **dict.fromkeys(("z", "depth"), "Z"),
-    **dict.fromkeys(("y", "row", "rows"), "Y"),
-    **dict.fromkeys(("x", "col", "column", "columns"), "X"),
-    **dict.fromkeys(("c", "channel", "channels", "band"), "C"),
-    **dict.fromkeys(("s", "rgb", "rgba", "samples"), "S"),
-    **dict.fromkeys(("t", "time"), "T"),
+_NAMES = {
+    "X": ("x", "col", "cols", "column", "columns", "width"),
+    "Y": ("y", "row", "rows", "height"),
+    "Z": ("z", "depth", "plane", "planes", "slice", "slices"),
+    "C": ("c", "ch", "channel", "channels", "stain", "band", "wavelength"),
+    "S": ("s", "rgb", "rgba", "samples"),
+    "T": ("t", "time", "frame", "frames"),
+    "Q": ("step", "position", "scene", "series"),
 }
+DIMENSION_NAMES = {name: letter for letter, names in _NAMES.items() for name in names}
 """The letter for the lower-case name of a dimension."""
 
 

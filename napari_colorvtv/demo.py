@@ -13,6 +13,8 @@ from PIL import Image, ImageDraw
 from napari_colorvtv import compare, denoise, gamma_map, samples
 
 _PLUGIN = "napari-colorvtv"
+_WINDOW = 1360, 720
+"""Fits a small laptop, and leaves room for three captions."""
 _VIRIDIS = np.array([[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]])
 
 
@@ -24,7 +26,10 @@ def main(arguments: list[str] | None = None) -> None:
     if picture is None and _can_open_window():
         import napari
 
-        present(napari.Viewer())
+        viewer = napari.Viewer()
+        viewer.window.resize(*_WINDOW)
+        present(viewer)
+        print("The three layers are shown side by side; Ctrl+G stacks them again.", flush=True)
         napari.run()
         return
     try:

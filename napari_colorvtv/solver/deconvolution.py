@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from napari_colorvtv.solver.blur import Blur
 from napari_colorvtv.solver.energy import Energy
 from napari_colorvtv.solver.method import Planes
-from napari_colorvtv.solver.misfits import ReweightedAbsolute, Squared
+from napari_colorvtv.solver.misfits import Counting, ReweightedAbsolute, Squared
 from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.primal_dual import DataTerm, PrimalDual, Status
 from napari_colorvtv.solver.stages import tangent
@@ -52,6 +52,8 @@ class Deconvolution:
         of_data, of_prior = softness
         if type(data.misfit) is Squared:  # The less noise, the more the border needs long steps.
             of_data = math.sqrt(of_data * of_prior)
+        elif isinstance(data.misfit, Counting):  # Likewise, but dark areas are much stiffer.
+            of_data, of_prior = max(of_data, math.sqrt(of_data * of_prior) / 3), of_prior / 2
         self._data_step = float(_DATA_STEP * of_data)
         self._prior_step = float(_PRIOR_STEP * of_prior)
         self._inner, self._last_gap = _INNER_ITERATIONS, math.inf

@@ -7,17 +7,8 @@ from typing import Any, NamedTuple
 
 from napari.layers import Image
 
-from napari_colorvtv.axes import SPATIAL, Axes
+from napari_colorvtv.axes import DIMENSION_NAMES, SPATIAL, Axes
 
-_WORDS = {
-    "X": ("x", "col", "cols", "column", "columns", "width"),
-    "Y": ("y", "row", "rows", "height"),
-    "Z": ("z", "depth", "plane", "planes", "slice", "slices"),
-    "C": ("c", "ch", "channel", "channels", "stain", "band", "wavelength"),
-    "T": ("t", "time", "frame", "frames"),
-    "Q": ("step", "position", "scene", "series"),
-}
-_LETTERS = {word: letter for letter, words in _WORDS.items() for word in words}
 _MOST_GUESSED_CHANNELS = 4
 
 
@@ -60,7 +51,7 @@ def _namings(layer: Any, viewer: Any, in_file: str) -> Iterator[tuple[str, Any]]
     # The viewer takes over the labels of any layer, and then they say nothing about this one.
     if viewer is not None and not any(_letters(x.axis_labels, x) for x in _images(viewer)):
         labels = viewer.dims.axis_labels[-layer.ndim :]
-        if all(label.strip().lower() in _LETTERS for label in labels):
+        if all(label.strip().lower() in DIMENSION_NAMES for label in labels):
             yield "from the viewer's axis labels", labels
 
 
@@ -75,7 +66,7 @@ def _letters(names: Any, layer: Any) -> str | None:
         letters = names.upper()
     elif isinstance(names, list | tuple):
         words = (name.get("name") if isinstance(name, dict) else name for name in names)
-        letters = "".join(_LETTERS.get(str(word).strip().lower(), "?") for word in words)
+        letters = "".join(DIMENSION_NAMES.get(str(word).strip().lower(), "?") for word in words)
     else:
         return None
     if len(letters) not in (ndim, len(shape)) or set(letters[:ndim]) == {"?"}:
