@@ -22,7 +22,7 @@ def summed_steps(
 ) -> Iterator[Planes]:
     """The subgradient form, which keeps λ·W p, and the residual form, which keeps W q."""
     problem, solver = run.problem, run.solver
-    target = np.ascontiguousarray(problem.units.inward(problem.data.target))
+    target = problem.units.inward(problem.data.target)
     kept: Any = 0
     while True:
         yield run.run()

@@ -14,19 +14,18 @@ from numpy.typing import NDArray
 from napari_colorvtv.solver.blur import Blur
 from napari_colorvtv.solver.energy import Energy
 from napari_colorvtv.solver.method import Planes
-from napari_colorvtv.solver.misfits import Counting, ReweightedAbsolute, Squared
+from napari_colorvtv.solver.misfits import Counting, Misfit, ReweightedAbsolute, Squared
 from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.primal_dual import DataTerm, PrimalDual, Status
 from napari_colorvtv.solver.stages import tangent
 from napari_colorvtv.solver.steps import Schedule
 from napari_colorvtv.solver.threads import parallel_map, thread_count
 
-_RELAXATION = 1.8
+_RELAXATION = 1.7
 _INNER = Schedule(scale=1.5, decay=0, relaxation=1.25)
 """Steady and barely over-relaxed: an inner iteration that rings would make the outer one ring."""
 _INNER_ITERATIONS, _MOST_INNER_ITERATIONS = 6, 48
-_DATA_STEP, _PRIOR_STEP = 3.0, 2.0
-_PROBE = 5.0
+_PROBE = 3.0
 
 
 class Deconvolution:
@@ -46,16 +45,11 @@ class Deconvolution:
         self.energy, self.weights = energy, weight * np.array(energy.weights)
         units, self._misfit = energy.units, data.misfit
         self._blur = blur = Blur(psf, data.target.shape[1:])
-        self._target = np.ascontiguousarray(units.inward(data.target))
+        self._target = units.inward(data.target)
         self._confidence: Any = np.float32(1) if data.confidence is None else data.confidence
         self._trust = self._confidence
-        of_data, of_prior = softness
-        if type(data.misfit) is Squared:  # The less noise, the more the border needs long steps.
-            of_data = math.sqrt(of_data * of_prior)
-        elif isinstance(data.misfit, Counting):  # Likewise, but dark areas are much stiffer.
-            of_data, of_prior = max(of_data, math.sqrt(of_data * of_prior) / 3), of_prior / 2
-        self._data_step = float(_DATA_STEP * of_data)
-        self._prior_step = float(_PRIOR_STEP * of_prior)
+        self._data_step, self._prior_step = _steps(data.misfit, *softness)
+        self._scene: Planes | None = None
         self._inner, self._last_gap = _INNER_ITERATIONS, math.inf
         self._blurred = blur.extend(self._target)
         self._sharp = self._blurred.copy()
@@ -89,17 +83,13 @@ class Deconvolution:
 
     def advance(self, iterations: int) -> Status:
         self._denoiser.weights = self.weights * self._prior_step
-        blur = self._blur
         for left in reversed(range(iterations)):
-            self._denoiser.set_data(self._sharp[blur.scene])
+            if self._scene is not None:
+                self._reconcile(self._scene)
+            self._denoiser.set_data(self._sharp[self._blur.scene])
             inner = self._denoiser.advance(self._inner, measure=not left)
-            scene = self._denoiser.predicted()
-            step = self._data_step * self._trust
-            with np.errstate(all="ignore"):  # A np.where evaluates the branch not taken too.
-                image = self._misfit.prox(self._blurred[blur.image], self._target, step)
-            if not left:
-                status = self._measure(inner, scene, image)
-            self._reconcile(scene, image)
+            self._scene = scene = self._denoiser.predicted()
+        status = self._measure(inner, scene, self._nearest_image(slice(None)))
         # Convergence is certain only with exact proximal steps, so a stall makes them more exact.
         if (gap := status.dual_gap + status.primal_gap) >= self._last_gap:
             self._inner = min(self._inner + 6, _MOST_INNER_ITERATIONS)
@@ -113,28 +103,35 @@ class Deconvolution:
             self._trust = self._confidence * slopes
         return self._denoiser.reweight()._replace(misfit=_total(self._confidence * sizes))
 
-    def _reconcile(self, scene: Planes, image: Planes) -> None:
+    def _nearest_image(self, channels: slice) -> Planes:
+        """The proximal step of the fidelity."""
+        blurred = self._blurred[self._blur.image][channels]
+        trust = self._trust if self._trust.ndim < blurred.ndim else _of(self._trust, channels)
+        with np.errstate(all="ignore"):  # A np.where evaluates the branch not taken too.
+            return self._misfit.prox(blurred, self._target[channels], self._data_step * trust)
+
+    def _reconcile(self, scene: Planes) -> None:
         """Reflect both variables through their proximal points, and make image = K·scene.
 
         It goes plane by plane, so that all of it runs on the pool, and within the cache.
         """
         blur, channels = self._blur, len(scene)
         sides = [
-            (self._sharp, blur.scene[1:], scene, self._from_sharp, None),
-            (self._blurred, blur.image[1:], image, self._from_blurred, blur.transfer),
+            (self._sharp, blur.scene[1:], scene.__getitem__, self._from_sharp, None),
+            (self._blurred, blur.image[1:], self._nearest_image, self._from_blurred, blur.transfer),
         ]
         jobs = [(side, slice(c, c + 1)) for c in range(channels) for side in sides]
         spread = parallel_map if len(jobs) >= thread_count() else _in_turn
 
         def reflect(job: tuple[Any, slice]) -> NDArray[Any]:
             (state, where, nearest, share, _), channel = job
-            reflected = state[channel].copy()
-            move = nearest[channel] - state[channel, *where]
-            reflected[:, *where] = nearest[channel] + move
+            near, reflected = nearest(channel), state[channel].copy()
+            move = reflected[:, *where]
+            np.subtract(near, move, out=move)
             # The state's own part of the relaxed update; `settle` adds the projection's.
+            state[channel, *where] += move * (_RELAXATION / (_RELAXATION - 1))
             state[channel] *= 1 - _RELAXATION
-            move *= _RELAXATION
-            state[channel, *where] -= move
+            move += near
             spectrum = blur.transform(reflected)
             spectrum *= _of(share, channel)
             return spectrum
@@ -160,6 +157,19 @@ class Deconvolution:
         return Status(
             inner.dual_gap / self._prior_step + abs(data_gap), primal_gap, misfit, inner.terms
         )
+
+
+def _steps(misfit: Misfit, of_data: float, of_prior: float) -> tuple[float, float]:
+    """The proximal steps of fidelity and prior that converged fastest on shake and defocus.
+
+    The less noise there is, the more the unknown border needs a long step of the fidelity.
+    """
+    between = math.sqrt(of_data * of_prior)
+    if type(misfit) is Squared:
+        return 1.4 * between, 1.4 * of_prior
+    if isinstance(misfit, Counting):
+        return max(3 * of_data, between), of_prior
+    return 3 * of_data, 2 * of_prior
 
 
 def _of(per_channel: NDArray[Any], channel: slice) -> NDArray[Any]:

@@ -22,10 +22,15 @@ class Units:
     scale: float = 1.0
 
     def inward(self, planes: NDArray[Any]) -> NDArray[np.float32]:
-        return ((planes.T - np.array(self.shift, np.float32)) / np.float32(self.scale)).T
+        moved = np.subtract(planes, self._shifts(planes), order="C", dtype=np.float32)
+        moved /= self.scale
+        return moved
 
     def outward(self, planes: NDArray[Any]) -> NDArray[np.float32]:
-        return (planes.T * np.float32(self.scale) + np.array(self.shift, np.float32)).T
+        return planes * np.float32(self.scale) + self._shifts(planes)
+
+    def _shifts(self, planes: NDArray[Any]) -> NDArray[np.float32]:
+        return np.array(self.shift, np.float32).reshape(-1, *[1] * (planes.ndim - 1))
 
 
 @dataclass(eq=False)
