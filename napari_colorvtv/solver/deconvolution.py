@@ -47,7 +47,7 @@ class Deconvolution:
         self._blur = blur = Blur(psf, data.target.shape[1:])
         self._target = units.inward(data.target)
         self._confidence: Any = np.float32(1) if data.confidence is None else data.confidence
-        self._trust = self._confidence
+        self._trust: Any = self._confidence
         self._data_step, self._prior_step = _steps(data.misfit, *softness)
         self._scene: Planes | None = None
         self._inner, self._last_gap = _INNER_ITERATIONS, math.inf

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 _PULL = 1.15
 _DEBLUR_PULL, _BY_NOISE, _BY_BLUR, _MOST_PULL = 2.1, 0.53, 0.65, 1.5
 """A power law through the best weights for shake, defocus and mild blurs at three noise levels."""
+_WIDE_BLUR = 0.03
+"""Below this transmission, as in most volumes, the best weight falls no further."""
 _BLURRED_OUTLIERS = 0.25
 _TRIAL_ITERATIONS = 600
 _MOSAIC_SAMPLES = 200_000
@@ -85,7 +87,7 @@ def choose_weight(
         return 0.0
     weight = balancing_weight(prior, noise, settings)
     if psf is not None:
-        weight *= transmission(psf) ** _BY_BLUR
+        weight *= max(transmission(psf), _WIDE_BLUR) ** _BY_BLUR
     if isinstance(fidelity, Impulse):
         return weight * sigma ** (fidelity.s - 2) * (1 if psf is None else _BLURRED_OUTLIERS)
     if isinstance(fidelity, Poisson):
