@@ -1,6 +1,7 @@
 """--scheduler, on a cluster of two processes on loopback."""
 
 import _thread
+import logging
 import os
 import threading
 import time
@@ -46,6 +47,16 @@ def bounded():
 @pytest.fixture
 def colorvtv(colorvtv):
     return bounded()(colorvtv)
+
+
+@pytest.fixture(autouse=True)
+def quiet_scheduler(monkeypatch):
+    """It logs a dict when results are lost with a worker.
+
+    napari's pytest plugin turns that dict into a tuple of arguments, which no longer fit the
+    message, and pytest's handler raises the error inside the scheduler.
+    """
+    monkeypatch.setattr(logging.getLogger("distributed.scheduler"), "disabled", True)
 
 
 @pytest.fixture(scope="module")
