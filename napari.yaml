@@ -6,55 +6,55 @@ contributions:
   commands:
     - id: napari-colorvtv.denoise
       title: Denoise
-      python_name: napari_colorvtv.widgets.tasks:DenoiseWidget
+      python_name: napari_colorvtv.widgets.restore:DenoiseWidget
     - id: napari-colorvtv.deblur
       title: Deblur
-      python_name: napari_colorvtv.widgets.tasks:DeblurWidget
+      python_name: napari_colorvtv.widgets.restore:DeblurWidget
     - id: napari-colorvtv.inpaint
       title: Inpaint
-      python_name: napari_colorvtv.widgets.tasks:InpaintWidget
+      python_name: napari_colorvtv.widgets.restore:InpaintWidget
     - id: napari-colorvtv.try_all
       title: Try them all
-      python_name: napari_colorvtv.widgets.try_all:TryAllWidget
+      python_name: napari_colorvtv.widgets.restore:TryAllWidget
     - id: napari-colorvtv.opponent
       title: Double-opponent VTV
-      python_name: napari_colorvtv.widgets.methods:OpponentWidget
+      python_name: napari_colorvtv.widgets.restore:OpponentWidget
     - id: napari-colorvtv.decorrelated
       title: Decorrelated VTV
-      python_name: napari_colorvtv.widgets.methods:DecorrelatedWidget
+      python_name: napari_colorvtv.widgets.restore:DecorrelatedWidget
     - id: napari-colorvtv.vectorial
       title: Vectorial TV
-      python_name: napari_colorvtv.widgets.methods:VectorialWidget
+      python_name: napari_colorvtv.widgets.restore:VectorialWidget
     - id: napari-colorvtv.channel
       title: Channel TV
-      python_name: napari_colorvtv.widgets.methods:ChannelWidget
+      python_name: napari_colorvtv.widgets.restore:ChannelWidget
     - id: napari-colorvtv.tgv
       title: Total generalized variation
-      python_name: napari_colorvtv.widgets.methods:TGVWidget
+      python_name: napari_colorvtv.widgets.restore:TGVWidget
     - id: napari-colorvtv.beltrami
       title: Beltrami
-      python_name: napari_colorvtv.widgets.methods:BeltramiWidget
+      python_name: napari_colorvtv.widgets.restore:BeltramiWidget
     - id: napari-colorvtv.bregman
       title: Color Bregman
-      python_name: napari_colorvtv.widgets.bregman:BregmanWidget
+      python_name: napari_colorvtv.widgets.restore:BregmanWidget
     - id: napari-colorvtv.chromaticity
       title: Chromaticity and brightness
-      python_name: napari_colorvtv.widgets.methods:ChromaticityWidget
+      python_name: napari_colorvtv.widgets.restore:ChromaticityWidget
     - id: napari-colorvtv.wavelet
       title: Wavelet shrinkage
-      python_name: napari_colorvtv.widgets.methods:WaveletWidget
+      python_name: napari_colorvtv.widgets.restore:WaveletWidget
     - id: napari-colorvtv.decompose
       title: Cartoon and texture
-      python_name: napari_colorvtv.widgets.tasks:DecomposeWidget
+      python_name: napari_colorvtv.widgets.restore:DecomposeWidget
     - id: napari-colorvtv.detail
       title: Enhance detail
-      python_name: napari_colorvtv.widgets.tasks:DetailWidget
+      python_name: napari_colorvtv.widgets.restore:DetailWidget
     - id: napari-colorvtv.surface
       title: Denoise on a surface
-      python_name: napari_colorvtv.widgets.methods:SurfaceWidget
+      python_name: napari_colorvtv.widgets.restore:SurfaceWidget
     - id: napari-colorvtv.vector_field
       title: Denoise a vector field
-      python_name: napari_colorvtv.widgets.vector_field:VectorFieldWidget
+      python_name: napari_colorvtv.widgets.restore:VectorFieldWidget
     - id: napari-colorvtv.gamma
       title: γ-map
       python_name: napari_colorvtv.widgets.gamma:GammaWidget

@@ -10,7 +10,7 @@ from common import climb, heading, noisy, parse, photographs, psnr, row
 from scipy import ndimage
 
 import napari_colorvtv as vtv
-from napari_colorvtv import samples
+from napari_colorvtv.imaging import examples
 
 NORMS = ["frobenius", "spectral", "nuclear", "max"]
 
@@ -110,7 +110,7 @@ def decorrelated(arguments: Namespace) -> None:
 def claims(arguments: Namespace) -> None:
     """What the papers show in pictures."""
     heading("Claims without a table, PSNR", "experiment", "without", "with")
-    planes = samples.piecewise_affine()
+    planes = examples.piecewise_affine()
     for label, methods in [
         (
             "slanted planes: second-order `OpponentTV`",
@@ -122,12 +122,12 @@ def claims(arguments: Namespace) -> None:
             tuned(partial(vtv.denoise, planes.image, m), planes.clean, 0.03) for m in methods
         )
         row(label, *(psnr(result, planes.clean) for result in results))
-    bar = samples.bar_gaps()
+    bar = examples.bar_gaps()
     forms = (vtv.ColorBregman(steps=60, form=form) for form in ("residual", "subgradient"))
     with warnings.catch_warnings(action="ignore", category=vtv.ConvergenceWarning):
         filled = [vtv.inpaint(bar.image, bar.mask, form, weight=1, max_iter=50) for form in forms]
     row("gaps in a bar: subgradient form", *(psnr(result, bar.clean) for result in filled))
-    disc = samples.textured_disc()
+    disc = examples.textured_disc()
     row(
         "disc under a pattern: `decompose`",
         *(psnr(u, disc.clean) for u in (disc.image, vtv.decompose(disc.image).cartoon)),

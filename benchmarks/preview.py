@@ -70,7 +70,7 @@ def look_at_a_square(viewer: Any) -> None:
 def first_use(viewer: Any, image: np.ndarray) -> None:
     viewer.add_image(image[:VIEW, :VIEW])
     pause(0.5)
-    _, importing = timed(lambda: __import__("napari_colorvtv.widgets.tasks"))
+    _, importing = timed(lambda: __import__("napari_colorvtv.widgets.restore"))
     widget, opening = timed(lambda: open_widget(viewer, "Denoise"))
     pause(0.05)
     _, pressing = timed(widget.run)

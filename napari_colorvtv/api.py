@@ -7,14 +7,14 @@ from typing import Any, TypedDict, Unpack
 
 from numpy.typing import DTypeLike
 
-from napari_colorvtv.arrays import open_image
-from napari_colorvtv.heartbeat import Callback
-from napari_colorvtv.recipe import Decomposition, Recipe
-from napari_colorvtv.sampling import Sample
-from napari_colorvtv.solver.fidelities import Fidelity
+from napari_colorvtv.core.arrays import open_image
+from napari_colorvtv.core.heartbeat import Callback
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.pipeline.recipe import Decomposition, Recipe
+from napari_colorvtv.pipeline.sampling import BlockSample
 from napari_colorvtv.solver.method import DEFAULT_MAX_ITER, DEFAULT_TOL, Method
-from napari_colorvtv.solver.monitor import Monitor
 from napari_colorvtv.solver.noise import NoiseModel, estimate
+from napari_colorvtv.solver.terms.fidelities import Fidelity
 
 
 class Options(TypedDict, total=False):
@@ -213,7 +213,7 @@ def estimate_noise(image: Any, *, axes: str | None = None) -> NoiseModel:
     NoiseModel
         Its ``sigma`` holds one typical value for each channel, and ``describe()`` a sentence.
     """
-    sample = Sample(*open_image(image, axes))
+    sample = BlockSample(*open_image(image, axes))
     model = estimate(sample, Monitor())
     return model._shifted(sample.pedestal) if sample.pedestal else model
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from napari_colorvtv.arrays import open_image
-from napari_colorvtv.axes import Axes
-from napari_colorvtv.blockwise import windows
-from napari_colorvtv.solver.color import opponent_basis, pair_differences
-from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.core.arrays import open_image
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.blockwise import windows
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.solver.terms.opponent_space import opponent_basis, pair_differences
 
 __all__ = [
     "from_opponent",

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from napari_colorvtv import compare, denoise, gamma_map, samples
+from napari_colorvtv import compare, denoise, gamma_map
+from napari_colorvtv.imaging import examples
 
 _PLUGIN = "napari-colorvtv"
 _WINDOW = 1360, 720
@@ -68,7 +69,7 @@ def present(viewer: Any) -> list[Any]:
 
 def write_picture(path: Path) -> None:
     """Write the sample, its restoration and the restoration's γ-map side by side."""
-    sample = samples.tissue()
+    sample = examples.tissue()
     restored = denoise(sample.image)
     _print_psnr(sample.image, restored, sample.clean)
     gamma = gamma_map(restored)

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.arrays import open_image
-from napari_colorvtv.axes import Axes
-from napari_colorvtv.blockwise import Window, gather
 from napari_colorvtv.color import colorfulness
-from napari_colorvtv.solver.monitor import Monitor
-from napari_colorvtv.solver.parameters import Number
-from napari_colorvtv.value_range import finite_limits, full_scale
+from napari_colorvtv.core.arrays import open_image
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.blockwise import Window, gather
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.parameters import Number
+from napari_colorvtv.core.value_range import finite_limits, full_scale
 
 Block = NDArray[np.float64]
 

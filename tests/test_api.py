@@ -15,8 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_colorvtv as vtv
-from napari_colorvtv import samples
-from napari_colorvtv.solver.threads import limit_threads
+from napari_colorvtv.core.threads import limit_threads
+from napari_colorvtv.imaging import examples
 from tests.measures import portrait, psnr, rms, with_noise
 from tests.test_unclean_input import MAIN, OTHERS, name
 
@@ -147,7 +147,7 @@ def test_saturated_samples_are_filled_from_their_surroundings():
 
 
 def test_a_vector_field_is_an_image_with_signed_channels():
-    flow = samples.flow()
+    flow = examples.flow()
     result = vtv.denoise(flow.image, vtv.VectorialTV(), axes="CYX")
     assert rms(result - flow.clean) < 0.6 * rms(flow.image - flow.clean)
 

@@ -19,8 +19,9 @@ import pytest
 import tifffile
 
 import napari_colorvtv
-from napari_colorvtv import Recipe, cli, samples
+from napari_colorvtv import Recipe, cli
 from napari_colorvtv.files import ImageFile, Metadata, write_image
+from napari_colorvtv.imaging import examples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -32,7 +33,7 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    noisy, cells = samples.tissue().image[:64, :80], samples.fluorescence(48).image
+    noisy, cells = examples.tissue().image[:64, :80], examples.fluorescence(48).image
     Path("raw").mkdir()
     for index, name in enumerate(["noisy.tif", "raw/a.tif", "raw/b.tif"]):
         tifffile.imwrite(name, np.roll(noisy, index, axis=0))

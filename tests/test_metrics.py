@@ -6,10 +6,11 @@ from skimage import data
 from skimage.color import deltaE_ciede2000, lab2xyz, rgb2lab, rgb2xyz
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from napari_colorvtv import blockwise, compare, gamma_map
-from napari_colorvtv.axes import Axes
+from napari_colorvtv import compare, gamma_map
+from napari_colorvtv.core import blockwise
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.metrics import measure_change
-from napari_colorvtv.solver.monitor import Monitor
 
 CLEAN = data.astronaut()[100:183, 200:270] / 255
 NOISY = np.random.default_rng(0).normal(CLEAN, 0.05).clip(0, 1)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import napari_colorvtv as vtv
-from napari_colorvtv import runner
+from napari_colorvtv.pipeline import frames
 from tests.measures import portrait, rms, with_noise
 
 MAIN = [None, vtv.ChannelTV(), vtv.VectorialTV(), vtv.DecorrelatedTV(), vtv.OpponentTV()]
@@ -221,11 +221,11 @@ def test_a_result_that_cannot_fit_is_refused_with_its_size():
 def test_short_memory_means_tiles_or_else_a_refusal(monkeypatch):
     image = np.tile(LEVELS[..., 0], (12, 12))
     whole = vtv.denoise(image, vtv.ChannelTV(), weight=4)
-    shapes, run_block = [], runner.run_block
-    monkeypatch.setattr(runner, "_ALWAYS_FITS", 0)
-    monkeypatch.setattr(runner, "_free_bytes", lambda: 1.6e7)
+    shapes, run_block = [], frames.run_block
+    monkeypatch.setattr(frames, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr(frames, "_free_bytes", lambda: 1.6e7)
     monkeypatch.setattr(
-        runner,
+        frames,
         "run_block",
         lambda r, a, *x, **k: shapes.append(a.shape) or run_block(r, a, *x, **k),
     )

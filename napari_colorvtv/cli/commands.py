@@ -9,13 +9,13 @@ from typing import Annotated, Any
 import typer
 
 import napari_colorvtv
-from napari_colorvtv import recipe_format
-from napari_colorvtv.axes import check_letters
-from napari_colorvtv.cli import flags, measuring, operators
-from napari_colorvtv.cli.batch import Batch
-from napari_colorvtv.recipe import Recipe
-from napari_colorvtv.solver.fidelities import Fidelity
+from napari_colorvtv.cli import damage_flags, flags, measuring
+from napari_colorvtv.cli.batches import Batch
+from napari_colorvtv.core.axes import check_letters
+from napari_colorvtv.pipeline import recipe_format
+from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.solver.method import Method
+from napari_colorvtv.solver.terms.fidelities import Fidelity
 
 app = typer.Typer(
     help="Restore color and multichannel images with vectorial total variation.",
@@ -96,8 +96,8 @@ def _add_task(command: str, task: str, text: str, own: tuple[str, ...] = ()) -> 
     described = Recipe.parameters()
     settings = dict.fromkeys(own) | _SETTINGS
     special = {
-        "psf": (operators.PSF_HELP, operators.parse_psf),
-        "mask": (operators.MASK_HELP, operators.parse_mask),
+        "psf": (damage_flags.PSF_HELP, damage_flags.parse_psf),
+        "mask": (damage_flags.MASK_HELP, damage_flags.parse_mask),
     }
     options = []
     for name, metavar in settings.items():
@@ -110,8 +110,8 @@ def _add_task(command: str, task: str, text: str, own: tuple[str, ...] = ()) -> 
             words = flags.describe(described[name], Recipe.__dataclass_fields__[name].default)
             options.append(flags.option_for(name, described[name], words, "Settings", metavar))
     taken = [*settings, *(entry.name for entry in _BATCH_OPTIONS)]
-    methods = flags.Family("method", Method, taken)
-    fidelities = flags.Family("fidelity", Fidelity, [*taken, *methods.names])
+    methods = flags.KindFlags("method", Method, taken)
+    fidelities = flags.KindFlags("fidelity", Fidelity, [*taken, *methods.names])
     options += methods.options("The prior. Default: chosen from the image.", "Method")
     options += fidelities.options("The kind of noise.", "Kind of noise")
 

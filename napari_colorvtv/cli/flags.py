@@ -10,9 +10,9 @@ from typing import Annotated, Any
 import typer
 from rich.markup import escape
 
+from napari_colorvtv.core.parameters import Array, Choice, Flag, Nested, Number, Parameter, Value
 from napari_colorvtv.files import read_psf
-from napari_colorvtv.options import Interval
-from napari_colorvtv.solver.parameters import Array, Choice, Flag, Nested, Number, Parameter, Value
+from napari_colorvtv.pipeline.options import Interval
 
 
 def option(
@@ -62,7 +62,7 @@ def kinds_of(bases: tuple[type, ...]) -> dict[str, type[Value]]:
     return {key: kind for key, kind in Value.registry.items() if issubclass(kind, bases)}
 
 
-class Family:
+class KindFlags:
     """One flag that picks a kind of value, such as --method, and the flags of all those kinds.
 
     A parameter goes by its own name, or by `--method-name` if that is `taken`.

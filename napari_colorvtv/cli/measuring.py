@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 import napari_colorvtv
-from napari_colorvtv.cli.matching import unnamed_axis_notes
+from napari_colorvtv.batch.fitting import unnamed_axis_notes
+from napari_colorvtv.batch.paths import find_images
 from napari_colorvtv.cli.messages import explain, one_line, print_error, print_json, print_note
-from napari_colorvtv.cli.paths import find_images
 from napari_colorvtv.files import Header, ImageFile, read_image
 from napari_colorvtv.files.guards import format_shape
-from napari_colorvtv.files.model import reorder
+from napari_colorvtv.files.metadata import reorder
 
 
 def report_noise(inputs: Sequence[str], axes: str | None, series: int | None, json: bool) -> int:

@@ -1,6 +1,6 @@
 """Image files in and out, with their metadata and the record of how they were made."""
 
-from napari_colorvtv.files.model import (
+from napari_colorvtv.files.metadata import (
     UNNAMED,
     Channel,
     FileError,

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from napari_colorvtv.axes import Axes
+from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.files.guards import format_shape, require_memory
-from napari_colorvtv.files.model import UNNAMED
+from napari_colorvtv.files.metadata import UNNAMED
 
 Places = dict[int, int]
 """The image's axis for each axis of the array. One of length 1 may have none."""

@@ -10,7 +10,7 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from napari_colorvtv.files import guards, picture
 from napari_colorvtv.files.colors import cmyk_to_rgb
-from napari_colorvtv.files.model import Header, ImageFile, Metadata, Provenance, positive
+from napari_colorvtv.files.metadata import Header, ImageFile, Metadata, Provenance, positive
 
 SIGNATURE = b"\xff\xd8\xff"
 _QUALITY = 95

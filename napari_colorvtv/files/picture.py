@@ -6,7 +6,7 @@ from PIL import Image
 from napari_colorvtv.files import units
 from napari_colorvtv.files.colors import unpremultiply
 from napari_colorvtv.files.guards import format_shape, require_memory
-from napari_colorvtv.files.model import FileError, Header, ImageFile, Metadata
+from napari_colorvtv.files.metadata import FileError, Header, ImageFile, Metadata
 
 _ORIENTATION = 0x0112
 

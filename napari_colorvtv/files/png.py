@@ -9,7 +9,14 @@ import imagecodecs
 import numpy as np
 
 from napari_colorvtv.files import guards, picture
-from napari_colorvtv.files.model import PRODUCT, FileError, Header, ImageFile, Metadata, Provenance
+from napari_colorvtv.files.metadata import (
+    PRODUCT,
+    FileError,
+    Header,
+    ImageFile,
+    Metadata,
+    Provenance,
+)
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER_END = len(SIGNATURE) + 25

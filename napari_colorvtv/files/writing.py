@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_colorvtv.files import jpeg, omezarr, png, tiff
-from napari_colorvtv.files.model import FileError, Header, ImageFile, reorder
+from napari_colorvtv.files.metadata import FileError, Header, ImageFile, reorder
 from napari_colorvtv.files.staging import staged
 
 SUFFIXES = {

@@ -2,20 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, ClassVar
 
-import numpy as np
-from numpy.typing import NDArray
-
-from napari_colorvtv.solver.monitor import Monitor
-from napari_colorvtv.solver.parameters import Value
+from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.parameters import Value
 
 if TYPE_CHECKING:
-    from napari_colorvtv.solver.fidelities import Fidelity
     from napari_colorvtv.solver.noise import NoiseModel
+    from napari_colorvtv.solver.terms.fidelities import Fidelity
 
-Planes: TypeAlias = NDArray[np.float32]
-"""One image: channels first, then 1 to 3 spatial axes. Any strides. NaN marks a missing sample."""
 
 DEFAULT_TOL = 3e-3
 DEFAULT_MAX_ITER = 10_000
@@ -29,7 +25,7 @@ class Settings:
     """Voxel size along each spatial axis; the smallest is 1."""
     channels: int = 1
     shape: tuple[int, ...] = ()
-    """While settling: the spatial shape of the whole image."""
+    """While resolving: the spatial shape of the whole image."""
     origin: tuple[int, ...] = ()
     """While restoring a tile: where it starts within the whole image."""
     weight: float | None = None
@@ -75,18 +71,18 @@ class Method(Value):
         """Whether `settings.noise` must be estimated, if the user gave none."""
         return settings.weight is None
 
-    def _settle(
+    def _resolve(
         self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
     ) -> tuple["Method", Settings]:
         """Make every choice that depends on the data, from blocks that represent the image.
 
         A recipe stores the returned method and the `weight`, `strength`, `noise`, `fidelity` and
-        `bounds` of the returned settings. Settling those again must change nothing, and be quick.
+        `bounds` of the returned settings. Resolving those again must change nothing, and be quick.
         """
         raise NotImplementedError
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
-        """Return a new, finite array. The method and the settings have been settled."""
+        """Return a new, finite array. The method and the settings have been resolved."""
         raise NotImplementedError
 
     def _overlap(self, settings: Settings) -> int:
@@ -101,7 +97,7 @@ class Method(Value):
         raise NotImplementedError
 
     def _describe(self, settings: Settings) -> str:
-        """What a settled run does, as a sentence for the report."""
+        """What a resolved run does, as a sentence for the report."""
         raise NotImplementedError
 
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from napari_colorvtv.axes import Axes
-from napari_colorvtv.degrade import Degradation, Degraded, GaussianNoise
-from napari_colorvtv.memory import free_bytes
-from napari_colorvtv.solver.parameters import Nested
-from napari_colorvtv.widgets.controls import Fold, Note, Panel, RunBar
-from napari_colorvtv.widgets.forms import NestedField, fields_for, title_of, values_of
-from napari_colorvtv.widgets.job_monitor import JobMonitor
-from napari_colorvtv.widgets.layers import METADATA_KEY, LayerImage, add_like, placement
-from napari_colorvtv.widgets.picker import ImagePicker
-from napari_colorvtv.widgets.runner import Job
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.memory import free_bytes
+from napari_colorvtv.core.parameters import Nested
+from napari_colorvtv.imaging.degradations import Degradation, Degraded, GaussianNoise
+from napari_colorvtv.widgets.kit.background import Job
+from napari_colorvtv.widgets.kit.controls import Fold, Note, Panel, RunBar
+from napari_colorvtv.widgets.kit.forms import NestedField, fields_for, title_of, values_of
+from napari_colorvtv.widgets.kit.job_monitor import JobMonitor
+from napari_colorvtv.widgets.kit.picker import ImagePicker
+from napari_colorvtv.widgets.layers.image import METADATA_KEY, LayerImage, add_like, placement
 
 _ABOUT = "Spoils a clean image, so that a restoration can be measured against the truth."
 _BYTES_PER_SAMPLE = 40

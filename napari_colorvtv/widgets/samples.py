@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from napari_colorvtv import samples
+from napari_colorvtv.imaging import examples
 
 LayerData = tuple[Any, dict[str, Any], str]
 
 
 def tissue() -> list[LayerData]:
-    return _layers("tissue", samples.tissue())
+    return _layers("tissue", examples.tissue())
 
 
 def photograph() -> list[LayerData]:
-    return _layers("photograph", samples.photograph())
+    return _layers("photograph", examples.photograph())
 
 
 def fluorescence() -> list[LayerData]:
-    sample = samples.fluorescence()
+    sample = examples.fluorescence()
     layers = []
     for data, suffix in ((sample.clean, " (clean)"), (sample.image, "")):
         for channel, colormap in enumerate(("blue", "green", "magenta")):
@@ -34,61 +34,61 @@ def fluorescence() -> list[LayerData]:
 
 
 def salt_and_pepper() -> list[LayerData]:
-    return _layers("speckled cat", samples.salt_and_pepper())
+    return _layers("speckled cat", examples.salt_and_pepper())
 
 
 def blurred() -> list[LayerData]:
-    sample = samples.blurred()
+    sample = examples.blurred()
     return [_hidden(sample.psf, "coffee PSF"), *_layers("coffee", sample)]
 
 
 def scratched() -> list[LayerData]:
-    sample = samples.scratched()
+    sample = examples.scratched()
     return [_hidden(sample.mask, "cat mask", "labels"), *_layers("cat", sample)]
 
 
 def isoluminant_disc() -> list[LayerData]:
-    return _layers("disc", samples.isoluminant_disc())
+    return _layers("disc", examples.isoluminant_disc())
 
 
 def piecewise_affine() -> list[LayerData]:
-    return _layers("planes", samples.piecewise_affine())
+    return _layers("planes", examples.piecewise_affine())
 
 
 def bar_gaps() -> list[LayerData]:
     """The gaps are NaN, because a Labels layer cannot tell the colors of an RGB layer apart."""
-    sample = samples.bar_gaps()
+    sample = examples.bar_gaps()
     image = np.where(np.asarray(sample.mask), np.nan, sample.image)
-    return _layers("bar", samples.Sample(image, sample.clean))
+    return _layers("bar", examples.Example(image, sample.clean))
 
 
 def weak_steps() -> list[LayerData]:
     """The signal is one row of pixels, drawn tall."""
-    sample = samples.weak_steps()
-    return _layers("steps", samples.Sample(sample.image[None], sample.clean[None]), scale=(80, 1))
+    sample = examples.weak_steps()
+    return _layers("steps", examples.Example(sample.image[None], sample.clean[None]), scale=(80, 1))
 
 
 def nested_squares() -> list[LayerData]:
-    return _layers("squares", samples.nested_squares())
+    return _layers("squares", examples.nested_squares())
 
 
 def textured_disc() -> list[LayerData]:
-    return _layers("textured disc", samples.textured_disc())
+    return _layers("textured disc", examples.textured_disc())
 
 
 def terrain() -> list[LayerData]:
-    sample = samples.terrain()
+    sample = examples.terrain()
     return [_hidden(sample.geometry, "terrain height"), *_layers("terrain", sample)]
 
 
 def sphere() -> list[LayerData]:
-    sample, labels = samples.sphere(), ("z", "y", "x")
+    sample, labels = examples.sphere(), ("z", "y", "x")
     level = _hidden(sample.geometry, "sphere level set", axis_labels=labels)
     return [level, *_layers("sphere", sample, axis_labels=labels)]
 
 
 def flow() -> list[LayerData]:
-    sample, look = samples.flow(), {"edge_color": "darkorange", "edge_width": 0.25}
+    sample, look = examples.flow(), {"edge_color": "darkorange", "edge_width": 0.25}
     clean, noisy = (np.moveaxis(field, 0, -1) for field in (sample.clean, sample.image))
     return [
         _hidden(clean, "flow (clean)", "vectors", **look),
@@ -96,7 +96,7 @@ def flow() -> list[LayerData]:
     ]
 
 
-def _layers(name: str, sample: samples.Sample, **options: Any) -> list[LayerData]:
+def _layers(name: str, sample: examples.Example, **options: Any) -> list[LayerData]:
     options |= {"rgb": True, "contrast_limits": (0, 255 if sample.image.dtype == np.uint8 else 1)}
     return [
         _hidden(sample.clean, f"{name} (clean)", **options),

@@ -12,7 +12,7 @@ import tifffile
 import zarr
 from PIL import Image
 
-from napari_colorvtv.cli import jobs
+from napari_colorvtv.batch import jobs
 from napari_colorvtv.files import read_image, staging, write_image
 from napari_colorvtv.files.tiff import reading as tiff_reading
 

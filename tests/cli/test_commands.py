@@ -10,7 +10,7 @@ from tifffile import imread
 
 import napari_colorvtv as cv
 from napari_colorvtv.files import ImageFile, Metadata, read_image, write_image
-from napari_colorvtv.psf import MotionPSF
+from napari_colorvtv.imaging.psf import MotionPSF
 
 CHANNEL = "--method channel --weight 8"
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from napari_colorvtv.axes import Axes
+from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.files.arranging import arrange_mask, arrange_psf
 
 

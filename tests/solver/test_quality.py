@@ -9,8 +9,8 @@ from scipy.signal import fftconvolve
 from skimage.restoration import inpaint_biharmonic
 
 import napari_colorvtv as vtv
-from napari_colorvtv import samples
-from napari_colorvtv.solver import variational
+from napari_colorvtv.imaging import examples
+from napari_colorvtv.solver.iteration import variational
 from tests.measures import portrait, psnr, rms, with_noise
 
 FACTORS = 2.0 ** np.arange(-2, 2.1, 0.5)
@@ -59,7 +59,7 @@ def test_the_probe_is_not_the_noise_of_a_user_s_seed():
     ids=["opponent", "tgv"],
 )
 def test_second_order_wins_on_slanted_planes(first, second):
-    sample = samples.piecewise_affine()
+    sample = examples.piecewise_affine()
     weights = (vtv.Recipe(method=m).resolve(sample.image).weight for m in (first, second))
     low, high = (
         best(sample.image, sample.clean, m, w)

@@ -56,7 +56,7 @@ def finish(qt_app, qtbot):
 def errors(monkeypatch):
     """The error notifications that were shown."""
     shown = []
-    monkeypatch.setattr("napari_colorvtv.widgets.runner.show_error", shown.append)
+    monkeypatch.setattr("napari_colorvtv.widgets.kit.background.show_error", shown.append)
     return shown
 
 

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QApplication
 from napari_colorvtv import compare
 from napari_colorvtv.widgets.compare import CompareWidget
 from napari_colorvtv.widgets.compare.widget import AS_IS, DIFFERENCE, DIVIDER, SIDE_BY_SIDE
-from napari_colorvtv.widgets.layers import add_like
+from napari_colorvtv.widgets.layers.image import add_like
 
 
 @pytest.fixture

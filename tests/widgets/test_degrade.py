@@ -1,10 +1,15 @@
 import numpy as np
 import pytest
 
-from napari_colorvtv.degrade import Degradation, GaussianNoise, MissingSamples, Scratches
-from napari_colorvtv.psf import MotionPSF
+from napari_colorvtv.imaging.degradations import (
+    Degradation,
+    GaussianNoise,
+    MissingSamples,
+    Scratches,
+)
+from napari_colorvtv.imaging.psf import MotionPSF
 from napari_colorvtv.widgets.degrade import DegradeWidget
-from napari_colorvtv.widgets.layers import world_matrix
+from napari_colorvtv.widgets.layers.image import world_matrix
 
 
 def test_adds_the_image_its_psf_and_its_mask(viewer, dock, finish, noisy):

@@ -5,8 +5,8 @@ from npe2 import PluginManifest
 from npe2.manifest.utils import import_python_name
 from qtpy.QtWidgets import QScrollArea
 
-from napari_colorvtv.widgets.catalog import IMAGE_WIDGETS
-from napari_colorvtv.widgets.restoration import RestorationWidget
+from napari_colorvtv.widgets.restore.base import RestorationWidget
+from napari_colorvtv.widgets.restore.catalog import IMAGE_WIDGETS
 
 
 def menu():

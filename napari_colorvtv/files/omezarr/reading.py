@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_colorvtv.axes import DIMENSION_NAMES
+from napari_colorvtv.core.axes import DIMENSION_NAMES
+from napari_colorvtv.core.memory import free_bytes
 from napari_colorvtv.files import guards, units
-from napari_colorvtv.files.model import (
+from napari_colorvtv.files.metadata import (
     PRODUCT,
     Channel,
     FileError,
@@ -25,7 +26,6 @@ from napari_colorvtv.files.model import (
     positive,
     reorder,
 )
-from napari_colorvtv.memory import free_bytes
 
 METADATA_NAMES = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
 _SMALLEST_READ = 256

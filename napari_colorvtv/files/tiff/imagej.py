@@ -9,7 +9,7 @@ import numpy as np
 import tifffile
 
 from napari_colorvtv.files import units
-from napari_colorvtv.files.model import Channel, Header, Metadata, positive
+from napari_colorvtv.files.metadata import Channel, Header, Metadata, positive
 
 ORDER = "TZCYXS"
 _LARGEST_FILE = 2**32 - 2**25

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 from napari_colorvtv.files import units
 from napari_colorvtv.files.guards import false_header
-from napari_colorvtv.files.model import Channel, Header, Metadata, positive
+from napari_colorvtv.files.metadata import Channel, Header, Metadata, positive
 
 LETTERS = "TZCYXSAPRHEQ"
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}

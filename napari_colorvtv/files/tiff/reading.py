@@ -14,7 +14,7 @@ from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from napari_colorvtv.files import colors, guards
-from napari_colorvtv.files.model import (
+from napari_colorvtv.files.metadata import (
     Channel,
     FileError,
     Header,
@@ -26,7 +26,7 @@ from napari_colorvtv.files.model import (
     positive,
 )
 from napari_colorvtv.files.tiff import appearance, imagej, ome, shaped, soundness
-from napari_colorvtv.files.tiff.lazy import open_lazily
+from napari_colorvtv.files.tiff.lazy_reading import open_lazily
 
 PROVENANCE_TAG = 65271
 """In the range that TIFF 6.0 leaves for private use."""

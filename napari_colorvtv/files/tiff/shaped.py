@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from napari_colorvtv.files import units
-from napari_colorvtv.files.model import UNNAMED, Metadata, positive
+from napari_colorvtv.files.metadata import UNNAMED, Metadata, positive
 
 
 def describe(entries: dict[str, Any], metadata: Metadata) -> Metadata:

@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import binding, ir
 
 from napari_colorvtv.solver.engine.grid import Field, Layout, Offset, Stage
-from napari_colorvtv.solver.engine.lanes import FLOAT, INT32, INT64, Lanes
+from napari_colorvtv.solver.engine.tracing import FLOAT, INT32, INT64, Lanes
 
 LANES = 16
 VECTOR = ir.VectorType(FLOAT, LANES)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_colorvtv.core.threads import parallel_map, split, thread_count
 from napari_colorvtv.solver.engine import kernels
 from napari_colorvtv.solver.engine.compiler import LANES, compile_stage
 from napari_colorvtv.solver.engine.grid import Layout, Stage
-from napari_colorvtv.solver.threads import parallel_map, split, thread_count
 
 _ALIGNMENT = 4 * LANES
 _TILE_ROW_BYTES = 128 << 10

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 Offset: TypeAlias = tuple[int, ...]
 Field: TypeAlias = Any
-"""One number per pixel: an array, or its stand-in during compilation. Use it with NumPy ufuncs."""
+"""One number per pixel: an array, or its tracer during compilation. Use it with NumPy ufuncs."""
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from typing import Any
 
 from numba import types
 
+from napari_colorvtv.core.compiling import intrinsic, kernel
 from napari_colorvtv.solver.engine.compiler import LANES, ROW_FUNCTION, VECTOR, broadcast
-from napari_colorvtv.solver.engine.lanes import Lanes
-from napari_colorvtv.solver.jit import intrinsic, kernel
+from napari_colorvtv.solver.engine.tracing import Lanes
 
 _VECTOR_BYTES = 4 * LANES
 

@@ -17,7 +17,7 @@ _RESOLUTION = 3e-7  # Of the largest value, which is about 1: below it lies floa
 _MOST_CLIPPED = 0.6
 
 
-class Channel(NamedTuple):
+class ChannelBlocks(NamedTuple):
     """What the blocks of one channel show. Only those that are `usable` hold meaningful values."""
 
     usable: NDArray[np.bool_]
@@ -31,7 +31,7 @@ class Channel(NamedTuple):
         return np.divide(self.coefficients[blocks], deviation[:, None])
 
 
-def measure_channel(windows: NDArray[np.float32], limits: Limits, coverage: float) -> Channel:
+def measure_channel(windows: NDArray[np.float32], limits: Limits, coverage: float) -> ChannelBlocks:
     values = windows.reshape(len(windows), -1)
     usable = np.isfinite(values.sum(axis=1)) & (windows.shape[1:] == (BLOCK, BLOCK))
     if usable.sum() < FEWEST_BLOCKS:
@@ -58,7 +58,7 @@ def measure_channel(windows: NDArray[np.float32], limits: Limits, coverage: floa
         line = white.white_line(restored.of(usable), coverage)
     if line.variance <= _RESOLUTION**2:
         return _without_blocks(line, len(windows))
-    return Channel(usable, level, coefficients, line)
+    return ChannelBlocks(usable, level, coefficients, line)
 
 
 def counts_from(limit: float, line: Line) -> bool:
@@ -66,6 +66,8 @@ def counts_from(limit: float, line: Line) -> bool:
     return line.variance + line.gain * (limit - line.level) < 0.5 * line.gain**2 and line.gain > 0
 
 
-def _without_blocks(line: Line, count: int) -> Channel:
+def _without_blocks(line: Line, count: int) -> ChannelBlocks:
     line = line if line.variance > _RESOLUTION**2 else line.times(0)
-    return Channel(np.zeros(count, bool), np.empty(0), np.empty((0, BLOCK**2), np.float32), line)
+    return ChannelBlocks(
+        np.zeros(count, bool), np.empty(0), np.empty((0, BLOCK**2), np.float32), line
+    )

@@ -39,26 +39,26 @@ class Floor(NamedTuple):
     rises: Floats
 
     @property
-    def trust(self) -> Floats:
+    def precision(self) -> Floats:
         """Weights that favor the ranges with the least texture."""
         return 1 / (np.log(np.maximum(self.rises, 1)) + 0.15) ** 2
 
     @property
     def rise(self) -> float:
-        return max(1.0, _geometric_mean(self.rises, self.trust))
+        return max(1.0, _geometric_mean(self.rises, self.precision))
 
     @property
     def height(self) -> float:
-        return _geometric_mean(self.heights, self.trust)
+        return _geometric_mean(self.heights, self.precision)
 
     def profile(self) -> Floats:
         """The variance in each range relative to the typical one: smoothed, and within 2×."""
         logs = np.pad(np.log(self.heights / self.rises), 1, "edge")
         logs = np.convolve(logs, [0.25, 0.5, 0.25], "valid")
-        return np.clip(np.exp(logs - np.average(logs, weights=self.trust)), 0.5, 2)
+        return np.clip(np.exp(logs - np.average(logs, weights=self.precision)), 0.5, 2)
 
     def measured(self) -> Floats:
-        shape = np.average(self.spectra / self.heights[:, None], axis=0, weights=self.trust)
+        shape = np.average(self.spectra / self.heights[:, None], axis=0, weights=self.precision)
         return shape * self.height
 
     def spectrum(self, *, minor: bool = False) -> Floats:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.solver.method import Planes
+from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.parameters import Array, Number, Value, parameter
 from napari_colorvtv.solver.noise.frequencies import (
     BLOCK,
     FREQUENCIES,
@@ -14,7 +15,6 @@ from napari_colorvtv.solver.noise.frequencies import (
     interpolation,
     power_density,
 )
-from napari_colorvtv.solver.parameters import Array, Number, Value, parameter
 
 _LEVELS = Number("", low=0, many=True)
 _LEAST_SHARE = 0.01  # Of the typical variance: no intensity is taken to be free of noise.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.solver.noise import white
-from napari_colorvtv.solver.noise.channel import FEWEST_BLOCKS, Channel, Limits
+from napari_colorvtv.solver.noise.channel import FEWEST_BLOCKS, ChannelBlocks, Limits
 from napari_colorvtv.solver.noise.colored import LEAST_FALL, LOWEST, Floor, measure_floor
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.gaps import line_from_residuals
@@ -33,7 +33,7 @@ class Fit(NamedTuple):
 
 
 def fit_sources(
-    channels: list[Channel],
+    channels: list[ChannelBlocks],
     windows: NDArray[np.float32],
     limits: Limits,
     coverage: float,
@@ -99,7 +99,7 @@ def _quietest(
     steps = steps[:, np.isfinite(steps).all(axis=0)]
     if steps.shape[1] < FEWEST_BLOCKS * BLOCK:
         return directions, variance
-    for _ in range(2):  # Edges would tilt the direction.
+    for _ in range(2):  # Edges would bias the direction.
         across = np.abs(_project(directions[:, :1], steps)[0])
         quietest = np.linalg.eigh(_moments(steps[:, across <= 3 * np.median(across)]))[1][:, :1]
         directions = np.linalg.qr(np.hstack([quietest, directions[:, 1:]]))[0]
@@ -107,7 +107,7 @@ def _quietest(
     return directions, min(variance, line_from_residuals(source, even=True).variance)
 
 
-def _fit_apart(channels: list[Channel], fewest: float, *, independent: bool = False) -> Fit:
+def _fit_apart(channels: list[ChannelBlocks], fewest: float, *, independent: bool = False) -> Fit:
     lines, spectrum = [], np.ones((len(channels), BLOCK**2))
     for index, channel in enumerate(channels):
         line, level = channel.line, channel.level[channel.usable]
@@ -124,11 +124,11 @@ def _fit_apart(channels: list[Channel], fewest: float, *, independent: bool = Fa
 def _line_of_floor(floor: Floor, guess: Line, power: float) -> Line:
     """Correct the line by which the blocks were standardized to what their floor shows."""
     variances = power * floor.heights / floor.height * guess.at(floor.levels)
-    return fit_line(floor.levels, variances, 8 * floor.trust, guess.level)
+    return fit_line(floor.levels, variances, 8 * floor.precision, guess.level)
 
 
 def _fit_colored(
-    channels: list[Channel], shared: NDArray[np.bool_], flat: NDArray[np.intp]
+    channels: list[ChannelBlocks], shared: NDArray[np.bool_], flat: NDArray[np.intp]
 ) -> Fit | None:
     """Noise as a camera leaves it, if it is such: gray and color differ in their spectra."""
     coefficients = np.stack([channel.coefficients[shared] for channel in channels])

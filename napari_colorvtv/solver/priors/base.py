@@ -4,14 +4,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from napari_colorvtv.solver.energy import Energy, Units
-from napari_colorvtv.solver.fidelities import Gaussian, NoiseBall, Poisson
-from napari_colorvtv.solver.method import Method, NotTileableError, Planes, Settings
-from napari_colorvtv.solver.monitor import Monitor
-from napari_colorvtv.solver.problem import lay_out
-from napari_colorvtv.solver.stencils import Signal
-from napari_colorvtv.solver.variational import minimize
-from napari_colorvtv.solver.weight import choose_weight
+from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.solver.iteration.problem import lay_out
+from napari_colorvtv.solver.iteration.variational import minimize
+from napari_colorvtv.solver.method import Method, NotTileableError, Settings
+from napari_colorvtv.solver.noise.weight import choose_weight
+from napari_colorvtv.solver.terms.energy import Energy, Units
+from napari_colorvtv.solver.terms.fidelities import Gaussian, NoiseBall, Poisson
+from napari_colorvtv.solver.terms.stencils import Signal
 
 _OVERLAP = 24
 _OVERLAP_PER_WEIGHT = 200
@@ -35,12 +36,12 @@ class Prior(Method):
         return 8
 
     @property
-    def _stand_in(self) -> "Prior":
+    def _surrogate(self) -> "Prior":
         """A prior like this one that fits an image of any shape, for trials on patches."""
         return self
 
-    def _over_stand_in(self, settings: Settings) -> float:
-        """The weight that smooths like a weight of 1 on the stand-in."""
+    def _over_surrogate(self, settings: Settings) -> float:
+        """The weight that smooths like a weight of 1 on the surrogate."""
         return 1.0
 
     def _needs_range(self, settings: Settings) -> bool:
@@ -54,12 +55,12 @@ class Prior(Method):
         chooses = settings.weight is None and not isinstance(fidelity, NoiseBall | Poisson)
         return not settings.keep_known and (chooses or fidelity._needs_noise)
 
-    def _settle(
+    def _resolve(
         self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
     ) -> tuple[Method, Settings]:
         if settings.keep_known:
             return self, settings
-        fidelity = settings.fidelity and settings.fidelity._settle(settings.noise)
+        fidelity = settings.fidelity and settings.fidelity._resolve(settings.noise)
         if isinstance(fidelity, NoiseBall):
             ball = (
                 replace(fidelity, tau=fidelity.tau * settings.strength)
@@ -72,8 +73,8 @@ class Prior(Method):
         settings = replace(settings, fidelity=fidelity)
         weight = settings.weight
         if weight is None:
-            best = choose_weight(self._stand_in, sample, settings, monitor)
-            weight = settings.strength * best * self._over_stand_in(settings)
+            best = choose_weight(self._surrogate, sample, settings, monitor)
+            weight = settings.strength * best * self._over_surrogate(settings)
         return self, replace(settings, weight=weight, strength=1.0)
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
@@ -88,8 +89,10 @@ class Prior(Method):
             return 2 * _OVERLAP
         fidelity = settings.fidelity or Gaussian()
         units = fidelity._units(*settings.value_range, settings.channels)
-        stiffness = self._probe(len(units.shift), settings).stiffness
-        smoothing = (settings.weight or 0.0) / fidelity._factors(units).mean() * stiffness
+        equivalent_tv_weight = self._probe(len(units.shift), settings).equivalent_tv_weight
+        smoothing = (
+            (settings.weight or 0.0) / fidelity._factors(units).mean() * equivalent_tv_weight
+        )
         return _OVERLAP + math.ceil(_OVERLAP_PER_WEIGHT * min(smoothing, 0.5))
 
     def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
@@ -113,4 +116,4 @@ class Prior(Method):
     def _probe(self, channels: int, settings: Settings) -> Energy:
         """The terms on a tiny image, to learn their size."""
         shape, plain = (2,) * len(settings.spacing), Settings(spacing=settings.spacing)
-        return lay_out(self._stand_in, shape, Units((0.0,) * channels), plain)
+        return lay_out(self._surrogate, shape, Units((0.0,) * channels), plain)

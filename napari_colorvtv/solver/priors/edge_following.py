@@ -6,18 +6,19 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from napari_colorvtv.solver.energy import Energy
-from napari_colorvtv.solver.method import Planes, Settings
-from napari_colorvtv.solver.minimization import Minimization
-from napari_colorvtv.solver.monitor import Monitor
-from napari_colorvtv.solver.norms import Power
-from napari_colorvtv.solver.parameters import Array, Flag, Nested, parameter
+from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.parameters import Array, Flag, Nested, parameter
+from napari_colorvtv.solver.iteration.minimization import Minimization
+from napari_colorvtv.solver.iteration.problem import Problem
+from napari_colorvtv.solver.iteration.variational import fill_holes
+from napari_colorvtv.solver.method import Settings
 from napari_colorvtv.solver.priors.base import Prior
 from napari_colorvtv.solver.priors.opponent import OpponentTV
-from napari_colorvtv.solver.problem import Problem
-from napari_colorvtv.solver.stencils import Signal, gradient, mix
-from napari_colorvtv.solver.terms import FramedTerm
-from napari_colorvtv.solver.variational import fill_holes
+from napari_colorvtv.solver.terms.energy import Energy
+from napari_colorvtv.solver.terms.norms import Power
+from napari_colorvtv.solver.terms.stencils import Signal, gradient, mix
+from napari_colorvtv.solver.terms.term import FramedTerm
 
 _EXPONENT = 1.5
 _CHROMINANCE = 4.0

@@ -5,13 +5,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from napari_colorvtv.solver.color import opponent_basis
-from napari_colorvtv.solver.energy import Energy
-from napari_colorvtv.solver.norms import Euclidean, Largest, Norm, Nuclear, Spectral
-from napari_colorvtv.solver.parameters import Array, Choice, Flag, Number, parameter
+from napari_colorvtv.core.parameters import Array, Choice, Flag, Number, parameter
 from napari_colorvtv.solver.priors.base import Prior
-from napari_colorvtv.solver.stencils import Signal, derivatives, gradient, mix
-from napari_colorvtv.solver.terms import LiftedTerm
+from napari_colorvtv.solver.terms.energy import Energy
+from napari_colorvtv.solver.terms.norms import Euclidean, Largest, Norm, Nuclear, Spectral
+from napari_colorvtv.solver.terms.opponent_space import opponent_basis
+from napari_colorvtv.solver.terms.stencils import Signal, derivatives, gradient, mix
+from napari_colorvtv.solver.terms.term import LiftedTerm
 
 Groups: TypeAlias = list[tuple[float, list[Signal]]]
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.solver.parameters import Array, Number, Value, parameter
+from napari_colorvtv.core.parameters import Array, Number, Value, parameter
 
 Floats = NDArray[np.floating[Any]]
 
@@ -23,7 +23,7 @@ class Patch(NamedTuple):
         return np.meshgrid(*((2 * np.r_[part] + 1) / n - 1 for n, part in axes), indexing="ij")
 
 
-class Measure(NamedTuple):
+class SurfaceElement(NamedTuple):
     frame: Floats
     """(axes, axes, *pixels): turns the image's gradient into the surface's."""
     area: Floats
@@ -37,7 +37,7 @@ class Geometry(Value):
         if len(shape) != 2:
             raise ValueError(f"geometry {type(self).__name__} needs 2 spatial axes, got {shape}")
 
-    def _measure(self, patch: Patch) -> Measure:
+    def _measure(self, patch: Patch) -> SurfaceElement:
         raise NotImplementedError
 
 
@@ -49,7 +49,7 @@ class Paraboloid(Geometry, key="paraboloid"):
         Number("The x or y of the mirror at the image's nearer border.", low=0), default=1.0
     )
 
-    def _measure(self, patch: Patch) -> Measure:
+    def _measure(self, patch: Patch) -> SurfaceElement:
         extents = np.multiply(patch.whole, patch.spacing)
         reach = self.radius * extents / extents.min()
         return _graph(
@@ -62,11 +62,11 @@ class Panorama(Geometry, key="panorama"):
 
     title = "360° panorama"
 
-    def _measure(self, patch: Patch) -> Measure:
+    def _measure(self, patch: Patch) -> SurfaceElement:
         height, width = np.multiply(patch.whole, patch.spacing)
         narrowing = np.cos(patch.coordinates()[0] * np.pi / 2) * 2 * height / width
         zero = np.zeros_like(narrowing)
-        return Measure(np.array([[zero + 1, zero], [zero, 1 / narrowing]]), narrowing)
+        return SurfaceElement(np.array([[zero + 1, zero], [zero, 1 / narrowing]]), narrowing)
 
 
 class HeightMap(Geometry, key="height-map"):
@@ -78,7 +78,7 @@ class HeightMap(Geometry, key="height-map"):
     def _check(self, shape: tuple[int, ...]) -> None:
         _check_shape("height", self.height.shape, [shape])
 
-    def _measure(self, patch: Patch) -> Measure:
+    def _measure(self, patch: Patch) -> SurfaceElement:
         slopes = [
             np.diff(self.height, axis=axis, append=self.height.take([-1], axis))[patch.window]
             / step
@@ -109,11 +109,11 @@ class Metric(Geometry, key="metric"):
         matrix = (len(shape),) * 2
         _check_shape("tensor", self.tensor.shape, [shape + matrix, matrix])
 
-    def _measure(self, patch: Patch) -> Measure:
+    def _measure(self, patch: Patch) -> SurfaceElement:
         g = np.broadcast_to(self.tensor, patch.whole + self.tensor.shape[-2:])[patch.window]
         root = np.linalg.cholesky(g)
         frame = np.moveaxis(np.linalg.inv(root), (-2, -1), (0, 1))
-        return Measure(frame, root.diagonal(axis1=-2, axis2=-1).prod(axis=-1))
+        return SurfaceElement(frame, root.diagonal(axis1=-2, axis2=-1).prod(axis=-1))
 
 
 class LevelSet(Geometry, key="level-set"):
@@ -131,7 +131,7 @@ class LevelSet(Geometry, key="level-set"):
     def _check(self, shape: tuple[int, ...]) -> None:
         _check_shape("level", self.level.shape, [shape])
 
-    def _measure(self, patch: Patch) -> Measure:
+    def _measure(self, patch: Patch) -> SurfaceElement:
         level = self.level
         slopes = np.stack(
             [
@@ -146,13 +146,13 @@ class LevelSet(Geometry, key="level-set"):
         frame = _shrunk_along(slopes / np.where(inside, length, 1), 1.0)
         for axis in range(level.ndim):  # No difference leaves the band.
             frame[:, axis] *= inside & np.roll(inside, -1, axis)
-        return Measure(frame, length * inside)
+        return SurfaceElement(frame, length * inside)
 
 
-def _graph(slopes: Floats) -> Measure:
+def _graph(slopes: Floats) -> SurfaceElement:
     """For g = I + s sᵀ, the root of the inverse has a closed form."""
     area = np.sqrt(1 + np.sum(slopes**2, axis=0))
-    return Measure(_shrunk_along(slopes, 1 / (area * (area + 1))), area)
+    return SurfaceElement(_shrunk_along(slopes, 1 / (area * (area + 1))), area)
 
 
 def _shrunk_along(direction: Floats, amount: Any) -> Floats:

@@ -5,13 +5,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from napari_colorvtv.solver.color import pair_differences
-from napari_colorvtv.solver.energy import Energy
-from napari_colorvtv.solver.norms import Euclidean, Norm, Power, Reweighted
-from napari_colorvtv.solver.parameters import Number, parameter
+from napari_colorvtv.core.parameters import Number, parameter
 from napari_colorvtv.solver.priors.base import Prior
 from napari_colorvtv.solver.priors.first_order import ISOTROPIC
-from napari_colorvtv.solver.stencils import Signal, derivatives, mix
+from napari_colorvtv.solver.terms.energy import Energy
+from napari_colorvtv.solver.terms.norms import Euclidean, Norm, Power, Reweighted
+from napari_colorvtv.solver.terms.opponent_space import pair_differences
+from napari_colorvtv.solver.terms.stencils import Signal, derivatives, mix
 
 PerOrder: TypeAlias = float | tuple[float, ...]
 

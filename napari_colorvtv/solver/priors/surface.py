@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_colorvtv.solver.energy import Energy
-from napari_colorvtv.solver.method import Method, Planes, Settings
-from napari_colorvtv.solver.monitor import Monitor
-from napari_colorvtv.solver.parameters import Nested, Number, parameter
+from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.parameters import Nested, Number, parameter
+from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.priors.base import Prior
 from napari_colorvtv.solver.priors.first_order import VectorialTV
 from napari_colorvtv.solver.priors.geometries import (
@@ -20,8 +20,9 @@ from napari_colorvtv.solver.priors.geometries import (
     Paraboloid,
     Patch,
 )
-from napari_colorvtv.solver.stencils import Signal, gradient
-from napari_colorvtv.solver.terms import FramedTerm
+from napari_colorvtv.solver.terms.energy import Energy
+from napari_colorvtv.solver.terms.stencils import Signal, gradient
+from napari_colorvtv.solver.terms.term import FramedTerm
 
 _WRAP = 48
 """Columns by which a panorama is continued around, so that its two ends meet."""
@@ -44,18 +45,18 @@ class SurfaceTV(Prior, key="surface"):
     )
 
     @property
-    def _stand_in(self) -> Prior:
+    def _surrogate(self) -> Prior:
         return VectorialTV()
 
     @property
     def _wraps_around(self) -> bool:
         return isinstance(self.geometry, Panorama)
 
-    def _settle(
+    def _resolve(
         self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
     ) -> tuple[Method, Settings]:
         self.geometry._check(settings.shape)
-        return Prior._settle(replace(self, shape=settings.shape), sample, settings, monitor)
+        return Prior._resolve(replace(self, shape=settings.shape), sample, settings, monitor)
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
         width = data.shape[-1]

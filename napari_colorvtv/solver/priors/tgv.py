@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
 
-from napari_colorvtv.solver.energy import Energy
-from napari_colorvtv.solver.parameters import Nested, Number, parameter
+from napari_colorvtv.core.parameters import Nested, Number, parameter
 from napari_colorvtv.solver.priors.base import Prior
 from napari_colorvtv.solver.priors.first_order import ChannelTV, DecorrelatedTV, VectorialTV
-from napari_colorvtv.solver.stencils import Signal, Stencil, gradient
+from napari_colorvtv.solver.terms.energy import Energy
+from napari_colorvtv.solver.terms.stencils import Signal, Stencil, gradient
 
 
 class TGV(Prior, key="tgv"):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_colorvtv.axes import Axes
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.metrics import common_range, measure_change, measure_closeness
-from napari_colorvtv.solver.monitor import Monitor
-from napari_colorvtv.widgets.layers import LayerImage
+from napari_colorvtv.widgets.layers.image import LayerImage
 
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 

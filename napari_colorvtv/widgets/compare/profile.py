@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_colorvtv.widgets.compare.choice import AFTER, BEFORE, REFERENCE
-from napari_colorvtv.widgets.controls import Column, Menu, Note, Row, button
-from napari_colorvtv.widgets.layers import LayerImage, world_matrix
-from napari_colorvtv.widgets.pairing import channel_names, colors_at, to_pixels
-from napari_colorvtv.widgets.plot import Plot, Series
-from napari_colorvtv.widgets.runner import Runner
+from napari_colorvtv.widgets.compare.roles import AFTER, BEFORE, REFERENCE
+from napari_colorvtv.widgets.kit.background import Runner
+from napari_colorvtv.widgets.kit.controls import Column, Menu, Note, Row, button
+from napari_colorvtv.widgets.kit.plot import Plot, Series
+from napari_colorvtv.widgets.layers.image import LayerImage, world_matrix
+from napari_colorvtv.widgets.layers.pairing import channel_names, colors_at, to_pixels
 
 _COLORS = {BEFORE: "#868c96", REFERENCE: "#30a46c", AFTER: "#e8790c"}
 _MOST_POINTS = 1000

@@ -8,7 +8,8 @@ import numpy as np
 from napari.layers import Image
 from psygnal import Signal
 
-from napari_colorvtv.widgets.layers import (
+from napari_colorvtv.widgets.kit.background import Job
+from napari_colorvtv.widgets.layers.image import (
     METADATA_KEY,
     LayerImage,
     Region,
@@ -16,9 +17,8 @@ from napari_colorvtv.widgets.layers import (
     signed_display,
     world_matrix,
 )
-from napari_colorvtv.widgets.lazy import compute_ahead
-from napari_colorvtv.widgets.pairing import common_levels, peak_in_view
-from napari_colorvtv.widgets.runner import Job
+from napari_colorvtv.widgets.layers.lazy import compute_ahead
+from napari_colorvtv.widgets.layers.pairing import common_levels, peak_in_view
 
 _GRIP_PIXELS = 14
 

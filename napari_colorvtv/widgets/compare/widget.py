@@ -9,17 +9,17 @@ from magicgui.widgets import CheckBox, Slider
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-from napari_colorvtv.solver.parameters import Number
+from napari_colorvtv.core.parameters import Number
 from napari_colorvtv.widgets.compare import figures, views
-from napari_colorvtv.widgets.compare.choice import AFTER, BEFORE, REFERENCE, Choice
 from napari_colorvtv.widgets.compare.profile import Profile
-from napari_colorvtv.widgets.controls import Fold, Menu, Note, Panel, Row, RunBar, button
-from napari_colorvtv.widgets.forms import NumberField
-from napari_colorvtv.widgets.job_monitor import JobMonitor
-from napari_colorvtv.widgets.layers import LayerImage
-from napari_colorvtv.widgets.pairing import channel_names, is_lazy, overlap, slice_in_view
-from napari_colorvtv.widgets.runner import Job, Runner, explain
-from napari_colorvtv.widgets.table import TextTable
+from napari_colorvtv.widgets.compare.roles import AFTER, BEFORE, REFERENCE, RolePicker
+from napari_colorvtv.widgets.kit.background import Job, Runner, explain
+from napari_colorvtv.widgets.kit.controls import Fold, Menu, Note, Panel, Row, RunBar, button
+from napari_colorvtv.widgets.kit.forms import NumberField
+from napari_colorvtv.widgets.kit.job_monitor import JobMonitor
+from napari_colorvtv.widgets.kit.table import TextTable
+from napari_colorvtv.widgets.layers.image import LayerImage
+from napari_colorvtv.widgets.layers.pairing import channel_names, is_lazy, overlap, slice_in_view
 
 AS_IS, DIVIDER, SIDE_BY_SIDE, DIFFERENCE = (
     "Layers as they are",
@@ -45,7 +45,7 @@ class CompareWidget(Panel):
         self.stage, self._view_runner = views.Stage(self.viewer), Runner()
         self.divider: views.Divider | None = None
         self.figures: figures.Figures | None = None
-        self.choice, self.view = Choice(self.viewer), Menu()
+        self.choice, self.view = RolePicker(self.viewer), Menu()
         self.view.offer([(view, view) for view in (AS_IS, DIVIDER, SIDE_BY_SIDE, DIFFERENCE)])
         self.position = Slider(value=_TICKS // 2, max=_TICKS, readout=False)
         self._position_row = Row("Position", self.position, help="Or drag the line in the image.")

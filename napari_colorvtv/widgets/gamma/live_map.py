@@ -8,14 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from napari_colorvtv.axes import Axes
 from napari_colorvtv.color import map_colors
-from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.widgets.gamma.quantities import Quantity
-from napari_colorvtv.widgets.layers import METADATA_KEY, LayerImage, Region, add_like, placement
-from napari_colorvtv.widgets.lazy import compute_ahead
-from napari_colorvtv.widgets.pairing import common_levels, overlap, peak_in_view, slice_in_view
-from napari_colorvtv.widgets.runner import Job, Runner
+from napari_colorvtv.widgets.kit.background import Job, Runner
+from napari_colorvtv.widgets.layers.image import (
+    METADATA_KEY,
+    LayerImage,
+    Region,
+    add_like,
+    placement,
+)
+from napari_colorvtv.widgets.layers.lazy import compute_ahead
+from napari_colorvtv.widgets.layers.pairing import (
+    common_levels,
+    overlap,
+    peak_in_view,
+    slice_in_view,
+)
 
 _MOST_EAGER_SAMPLES = 2**26
 _MOVES = ("scale", "translate", "rotate", "shear", "affine")

@@ -8,7 +8,7 @@ import numpy as np
 from napari.utils import Colormap
 
 from napari_colorvtv.color import Values, colorfulness, from_opponent, lightness_hue_saturation
-from napari_colorvtv.solver.color import pair_differences
+from napari_colorvtv.solver.terms.opponent_space import pair_differences
 
 _MOST_CHANNELS_IN_PAIRS = 6
 _BLUE_WHITE_RED = ["#2a4fa8", "#8fb1e3", "#f4f4f4", "#eb9a83", "#b2182b"]

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_colorvtv.widgets.controls import Fold, LayerMenu, Menu, Note, Panel, Row, button
 from napari_colorvtv.widgets.gamma.live_map import LiveMap
 from napari_colorvtv.widgets.gamma.quantities import CHANGE, Quantity, quantities
-from napari_colorvtv.widgets.layers import LayerImage
-from napari_colorvtv.widgets.pairing import (
+from napari_colorvtv.widgets.kit.background import explain, notify
+from napari_colorvtv.widgets.kit.controls import Fold, LayerMenu, Menu, Note, Panel, Row, button
+from napari_colorvtv.widgets.kit.picker import ImagePicker
+from napari_colorvtv.widgets.kit.table import TextTable
+from napari_colorvtv.widgets.layers.image import LayerImage
+from napari_colorvtv.widgets.layers.pairing import (
     channel_names,
     colors_at,
     counterpart,
@@ -17,9 +20,6 @@ from napari_colorvtv.widgets.pairing import (
     sources_of,
     to_pixels,
 )
-from napari_colorvtv.widgets.picker import ImagePicker
-from napari_colorvtv.widgets.runner import explain, notify
-from napari_colorvtv.widgets.table import TextTable
 
 _ABOUT = "Shows how colorful each pixel is, and where a restoration made or lost color."
 _SHOW_HELP = (

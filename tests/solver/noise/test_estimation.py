@@ -6,7 +6,7 @@ from scipy import ndimage
 from skimage import data
 
 from napari_colorvtv import estimate_noise
-from napari_colorvtv.solver.monitor import Monitor
+from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.solver.noise import estimate, measured_curve
 from napari_colorvtv.solver.noise.white import clipping_loss
 

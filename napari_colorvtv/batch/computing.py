@@ -1,0 +1,92 @@
+"""Where work runs: on this machine's threads, or on a dask.distributed cluster."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from napari_colorvtv.cli.messages import print_note
+from napari_colorvtv.core.threads import thread_count
+
+Advance = Callable[[float, str], None]
+"""Takes the share that is done of the present file, and the stage that it is in."""
+_CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.2
+
+
+class Computer:
+    """Computes dask arrays that hold a receipt or a tally for each tile, and returns them flat."""
+
+    def __init__(self, advance: Advance = lambda share, stage: None, client: Any = None) -> None:
+        self.advance, self.client = advance, client
+
+    def compute(self, arrays: Sequence[Any], stage: str, threads: int | None = None) -> list[Any]:
+        if self.client is None:
+            return self._on_threads(arrays, stage, threads or thread_count())
+        return self._on_cluster(arrays, stage)
+
+    def _on_threads(self, arrays: Sequence[Any], stage: str, threads: int) -> list[Any]:
+        import dask
+
+        def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+            counts = [len(state[name]) for name in ("finished", "ready", "waiting", "running")]
+            self.advance(counts[0] / sum(counts), stage)
+
+        # Leaving the pool waits for running tasks, so none writes after an error is cleaned up.
+        with ThreadPoolExecutor(threads) as pool:
+            callbacks = [(None, None, None, after_task, None)]
+            results = dask.compute(*arrays, scheduler="threads", pool=pool, callbacks=callbacks)
+        return [np.ravel(result) for result in results]
+
+    def _on_cluster(self, arrays: Sequence[Any], stage: str) -> list[Any]:
+        from distributed import futures_of
+
+        persisted = self.client.persist(list(arrays))
+        owners = {f.key: index for index, array in enumerate(persisted) for f in futures_of(array)}
+        pending = set(futures_of(persisted))
+        blocks: list[list[Any]] = [[] for _ in arrays]
+        staffed = True
+        try:
+            # Polled, because `as_completed` waits forever if fetching one result raises.
+            while pending:
+                finished = [future for future in pending if future.done()]
+                for future, block in zip(finished, self.client.gather(finished), strict=True):
+                    blocks[owners[future.key]].append(np.ravel(block))
+                    pending.remove(future)
+                    future.release()  # Or the death of its worker would have the tile done again.
+                self.advance(1 - len(pending) / len(owners), stage)
+                if staffed and not finished and not self.client.nthreads():
+                    print_note("--scheduler", "the cluster has no workers; waiting for one")
+                    staffed = False
+                time.sleep(_POLL_SECONDS if pending else 0)
+        except BaseException:
+            self.cancel(list(pending))
+            raise
+        return [np.concatenate(parts) for parts in blocks]
+
+    def cancel(self, futures: Sequence[Any]) -> None:
+        """Cancel, and give the tasks that are running a moment to stop writing."""
+        if self.client.status == "running":
+            self.client.cancel(futures)
+            time.sleep(1)
+
+
+@contextmanager
+def connect(address: str | None) -> Iterator[Any]:
+    """A client of the scheduler at `address`, or None without one."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError('--scheduler needs: pip install "napari-colorvtv[cluster]"') from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"no dask scheduler answers at {address} ({error})") from None
+    with client:
+        yield client

@@ -1,0 +1,137 @@
+"""Fitting a recipe's axes and spacing, which may come from another image, to a file."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_colorvtv.core.axes import SPATIAL, Axes
+from napari_colorvtv.files import UNNAMED, Header, Metadata
+from napari_colorvtv.files.arranging import arrange_mask, arrange_psf
+from napari_colorvtv.files.metadata import reorder
+from napari_colorvtv.pipeline.recipe import Recipe
+
+_WITHIN_IMAGE = SPATIAL + "CS"
+
+
+def relabel(header: Header, letters: str | None) -> Metadata:
+    """The metadata under the axes that the user gave."""
+    shape, _, metadata = header
+    if letters is None:
+        return metadata
+    letters = Axes.of(shape, letters).letters
+    # Q only asks for slice by slice; the file still knows what the axis is.
+    pairs = list(zip(letters, metadata.axes, strict=True))
+    kept = "".join(
+        old if new in UNNAMED and old not in letters + "S" else new for new, old in pairs
+    )
+    if kept == metadata.axes:
+        return metadata
+    native = {
+        key: value for key, value in metadata.native.items() if key in ("zarr_format", "texts")
+    }
+    same_channels = all(
+        (new in "CS") == (old in "CS") for new, old in zip(kept, metadata.axes, strict=True)
+    )
+    return replace(
+        metadata,
+        axes=kept,
+        channels=metadata.channels if same_channels else (),
+        premultiplied=metadata.premultiplied and "S" in kept,
+        native=native,
+    )
+
+
+def unnamed_axis_notes(letters: str, header: Header) -> list[str]:
+    unnamed = [
+        axis
+        for axis, (used, stored) in enumerate(zip(letters, header.metadata.axes, strict=True))
+        if used in UNNAMED and stored in UNNAMED and header.shape[axis] > 1
+    ]
+    if not unnamed:
+        return []
+    axis = unnamed[-1]
+    offers = [
+        f"--axes {letters[:axis]}{letter}{letters[axis + 1 :]} for {meaning}"
+        for letter, meaning in (("Z", "a volume"), ("C", "channels"))
+        if letter not in letters.replace("S", "C")
+    ]
+    note = f"its axis of length {header.shape[axis]} is unnamed, and taken as a series of planes"
+    return [f"{note} (pass {', or '.join(offers)})" if offers else note]
+
+
+def fit_recipe(recipe: Recipe, header: Header, forced_axes: str | None) -> tuple[Recipe, Metadata]:
+    """The recipe for this file, and the metadata that its result should have."""
+    stored = header.metadata
+    letters = Axes.of(header.shape, forced_axes or _match(recipe.axes, stored.axes)).letters
+    # A recipe's letters name only what the file leaves unnamed.
+    named = "".join(
+        new if old in UNNAMED and new not in stored.axes else old
+        for new, old in zip(letters, stored.axes, strict=True)
+    )
+    metadata = relabel(header, forced_axes or named)
+    notes = [*stored.notes, *([] if forced_axes else unnamed_axis_notes(letters, header))]
+    if not forced_axes and letters != named:
+        notes.append(f"its axes are {stored.axes}, and the recipe takes them as {letters}")
+
+    count = sum(letter in SPATIAL for letter in letters)
+    spacing = own = replace(stored, axes=letters).spacing
+    if recipe.spacing is not None and (recipe.axes is None or np.size(recipe.spacing) == count):
+        spacing = recipe.spacing
+        if own and recipe.axes and _shape_of_voxel(own) != _shape_of_voxel(spacing):
+            notes.append(
+                "its voxels are shaped differently from the recipe's spacing, which is used"
+            )
+    elif own is None and "Z" in letters:
+        notes.append("it gives no voxel size, so voxels are taken as cubes; see --spacing")
+    if recipe.axes is not None:
+        arrays = {
+            name: _in_order(getattr(recipe, name), recipe.axes, letters) for name in ("mask", "psf")
+        }
+        recipe = replace(recipe, **arrays)
+    return replace(recipe, axes=letters, spacing=spacing), replace(metadata, notes=tuple(notes))
+
+
+def fit_arrays(recipe: Recipe, array_axes: Mapping[str, str], header: Header) -> Recipe:
+    """Lay a mask or PSF that came from a file with `array_axes` over a fitted recipe's image."""
+    image, arrays = Axes.of(header.shape, recipe.axes), dict[str, Any]()
+    for name, letters in array_axes.items():
+        # Stored like the image, it is meant like the image, whatever --axes makes of that.
+        meant = image.letters if letters == header.metadata.axes else letters
+        arrange = arrange_mask if name == "mask" else arrange_psf
+        arrays[name] = arrange(getattr(recipe, name), meant, image)
+    return replace(recipe, **arrays)
+
+
+def _match(wanted: str | None, stored: str) -> str:
+    """The recipe's letters if they line up with the file's, or else the file's order of them."""
+    if wanted is None:
+        return stored
+    ours, theirs = wanted.replace("S", "C"), stored.replace("S", "C")
+    shared = [letter for letter in _WITHIN_IMAGE if letter in ours and letter in theirs]
+    if len(ours) == len(theirs) and all(ours.find(x) == theirs.find(x) for x in shared):
+        return wanted
+    spare = [letter for letter in ours if letter in _WITHIN_IMAGE and letter not in theirs]
+    letters = []
+    for letter in stored:
+        if letter in UNNAMED and spare:
+            letter = spare.pop(0)
+        elif letter == "Z" and "Z" not in wanted:
+            letter = "Q"
+        letters.append(letter)
+    return "".join(letters)
+
+
+def _in_order(array: Any, saved: str, wanted: str) -> Any:
+    """A mask or PSF that has the recipe's axes, or those of one image, in the file's order."""
+    saved, wanted = (re.sub("[^ZYXC]", "Q", axes.replace("S", "C")) for axes in (saved, wanted))
+    for own in (saved, saved.replace("Q", "")):
+        if isinstance(array, np.ndarray) and array.ndim == len(own) and set(own) <= set(wanted):
+            return reorder(array, own, wanted)
+    return array
+
+
+def _shape_of_voxel(spacing: tuple[float, ...]) -> list[str]:
+    return [f"{step / np.min(spacing):.3g}" for step in np.atleast_1d(spacing)]

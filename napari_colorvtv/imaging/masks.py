@@ -1,0 +1,90 @@
+"""Masks of missing samples: what a recipe may hold, and how it is laid over an image."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.parameters import Parameter
+
+RULES = ("nan", "saturated")
+
+
+@dataclass(frozen=True)
+class Mask(Parameter):
+    """An array that is true or non-zero where data is missing, or the name of a rule."""
+
+    def convert(self, name: str, value: Any) -> Any:
+        if isinstance(value, str) and value in RULES:
+            return value
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf" or array.ndim == 0:
+            error = ValueError if isinstance(value, str) else TypeError
+            raise error(f"{name} must be a boolean array, 'nan' or 'saturated', got {value!r:.60}")
+        if array.dtype == bool and array.base is None and not array.flags.writeable:
+            return array
+        array = array != 0
+        array.flags.writeable = False
+        return array
+
+
+def fit_mask(mask: NDArray[np.bool_], axes: Axes) -> NDArray[np.bool_]:
+    """The mask with all of the image's axes; those that it does not vary along have length 1."""
+    every = range(len(axes.shape))
+    layouts = [
+        list(every),
+        [axis for axis in every if axis != axes.channel],
+        list(axes.spatial),
+        [axis for axis in every if axis not in axes.series],
+    ]
+    channel = axes.channel
+    if channel is not None and mask.shape == _without_alpha(axes):
+        mask = np.concatenate([mask, np.zeros_like(mask.take([0], channel))], channel)
+    for kept in layouts:
+        if mask.ndim == len(kept) and all(
+            size == axes.shape[axis] or (size == 1 and axis not in axes.spatial)
+            for size, axis in zip(mask.shape, kept, strict=True)
+        ):
+            fitted = np.expand_dims(mask, [axis for axis in every if axis not in kept])
+            if axes.arrange(fitted).all():
+                raise ValueError(
+                    "mask hides every sample; it must be true only where data is missing"
+                )
+            return fitted
+    fits = dict.fromkeys(str(tuple(axes.shape[axis] for axis in kept)) for kept in layouts)
+    raise ValueError(
+        f"mask has shape {mask.shape}, but for an image with axes {axes.letters} it needs "
+        + " or ".join(fits)
+    )
+
+
+def crop_mask(mask: NDArray[np.bool_], origin: tuple[int, ...], shape: tuple[int, ...]) -> Any:
+    """The part of a fitted mask that lies over a block of the image."""
+    spans = zip(mask.shape, origin, shape, strict=True)
+    part = mask[
+        tuple(slice(start, start + n) if size > 1 else slice(1) for size, start, n in spans)
+    ]
+    return np.broadcast_to(part, shape)
+
+
+def saturation_level(array: Any, axes: Axes) -> float:
+    """Where the sensor saturated: the largest value, if it is a ceiling that samples pile up at."""
+    colors = axes.arrange(array)
+    highest = (
+        np.where(np.isfinite(colors), colors, -np.inf).max()
+        if colors.dtype.kind == "f"
+        else colors.max()
+    )
+    highest = float(highest)
+    is_full_scale = highest == 1 or (highest >= 255 and np.log2(highest + 1).is_integer())
+    if is_full_scale or int((colors == highest).sum()) > 1:
+        return highest
+    return float(np.finfo(np.float64).max)
+
+
+def _without_alpha(axes: Axes) -> tuple[int, ...] | None:
+    if not axes.has_alpha:
+        return None
+    return tuple(size - (axis == axes.channel) for axis, size in enumerate(axes.shape))

@@ -1,0 +1,261 @@
+"""Point-spread functions: generated ones, and the checks and cleaning of given ones."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.parameters import Number, Value, parameter
+
+Kernel = NDArray[np.float64]
+
+_LARGEST_SIZE = 1000
+_MOST_SAMPLES = 2**26
+_SUBSAMPLES = 64
+"""Points per pixel with which the area of a disc or the path of a motion is measured."""
+_TAIL_SHARE = 1 / 3
+"""Of its level, what a tail has yet to fall. It comes out as 1 for exp(−r), and ½ for 1/r."""
+
+
+class GeneratedPSF(Value):
+    """A blur given by a formula. Its sizes are in pixels along the most finely sampled axis."""
+
+    title: ClassVar[str]
+
+    def kernel(self, spacing: Sequence[float] = (1.0, 1.0)) -> Kernel:
+        """The blur, summing to 1, on a grid with this voxel size along (Z, Y,) X."""
+        kernel = self._sample(tuple(step / min(spacing) for step in spacing))
+        kernel = kernel.reshape((1,) * (len(spacing) - kernel.ndim) + kernel.shape)
+        return _trim(kernel[None] / kernel.sum())[0]
+
+    def _sample(self, spacing: tuple[float, ...]) -> Kernel:
+        """The unnormalized kernel. It may leave out leading axes, along which it does not blur."""
+        raise NotImplementedError
+
+
+class GaussianPSF(GeneratedPSF, key="gaussian-psf"):
+    """A Gaussian blur, the usual approximation of a microscope's."""
+
+    title = "Gaussian"
+
+    sigma: float | tuple[float, ...] = parameter(
+        Number(
+            "Width of the blur (standard deviation) in pixels: one number, or one each for Z, Y, X",
+            low=0,
+            high=_LARGEST_SIZE,
+            many=True,
+        ),
+        default=1.5,
+    )
+
+    def _sample(self, spacing: tuple[float, ...]) -> Kernel:
+        if isinstance(self.sigma, tuple) and len(self.sigma) not in (1, len(spacing)):
+            raise ValueError(
+                f"psf has {len(self.sigma)} values of sigma, but the image has {len(spacing)} "
+                "spatial axes; it needs one value, or one for each"
+            )
+        widths = np.asarray(self.sigma) / spacing
+        offsets = [_offsets(3 * width) for width in widths]
+        if math.prod(map(len, offsets)) > _MOST_SAMPLES:
+            raise ValueError(f"psf with sigma={self.sigma} is too large; sigma is in pixels")
+        kernel = np.ones(())
+        for offset, width in zip(offsets, widths, strict=True):
+            kernel = np.multiply.outer(kernel, np.exp(-0.5 * (offset / max(width, 1e-3)) ** 2))
+        return kernel
+
+
+class DiscPSF(GeneratedPSF, key="disc-psf"):
+    """The blur of a lens that is out of focus: a uniform disc in the plane of Y and X."""
+
+    title = "Disc (out of focus)"
+
+    radius: float = parameter(
+        Number("Radius of the blur in pixels", low=0, high=_LARGEST_SIZE), default=3.0
+    )
+
+    def _sample(self, spacing: tuple[float, ...]) -> Kernel:
+        radius = max(self.radius, 0.5)
+        heights = np.zeros((1, 1))
+        if len(spacing) > 1:
+            rows = _offsets(radius / spacing[-2])
+            heights = (rows[:, None] + _midpoints(_SUBSAMPLES)) * spacing[-2]
+        # Cut the disc into thin horizontal chords, and add up what each covers of each column.
+        reach = np.sqrt(np.maximum(radius**2 - heights**2, 0)) / spacing[-1]
+        columns = _offsets(radius / spacing[-1])
+        kernel = np.zeros((len(reach), len(columns)))
+        for half in reach.T[..., None]:
+            kernel += np.clip(columns + 0.5, -half, half) - np.clip(columns - 0.5, -half, half)
+        if not kernel.any():  # The disc fell between the chords of very tall pixels.
+            return np.ones(1)
+        return kernel if len(spacing) > 1 else kernel[0]
+
+
+class MotionPSF(GeneratedPSF, key="motion-psf"):
+    """The blur of a straight, steady movement in the plane of Y and X."""
+
+    title = "Motion"
+
+    length: float = parameter(
+        Number("Length of the streak in pixels", low=0, high=_LARGEST_SIZE), default=9.0
+    )
+    angle: float = parameter(
+        Number("Direction in degrees, counterclockwise from horizontal", low=-360, high=360),
+        default=0.0,
+    )
+
+    def _sample(self, spacing: tuple[float, ...]) -> Kernel:
+        angle = math.radians(self.angle)
+        direction = (-math.sin(angle), math.cos(angle)) if len(spacing) > 1 else (1.0,)
+        path = self.length * _midpoints(_SUBSAMPLES * max(math.ceil(self.length), 1))
+        points = path[:, None] * direction / spacing[-2:]
+        edges = [_offsets(extent + 1)[1:] - 0.5 for extent in np.abs(points).max(axis=0)]
+        return np.histogramdd(points, edges)[0]
+
+
+def prepare_psf(psf: Any, axes: Axes, spacing: Sequence[float]) -> Planes:
+    """Check a PSF against an image, and return it as (1 or channels, *spatial).
+
+    Each channel is taken off its background and sums to 1. The center stays at `size // 2`.
+    """
+    if isinstance(psf, GeneratedPSF):
+        letters = [axes.letters[axis] for axis in axes.spatial]
+        order = sorted(range(len(letters)), key=letters.__getitem__, reverse=True)  # Z, Y, X
+        kernel = psf.kernel([spacing[axis] for axis in order])
+        return np.ascontiguousarray(kernel.transpose(np.argsort(order))[None], np.float32)
+    kernels = np.stack([remove_background(kernel) for kernel in _by_channel(_real(psf), axes)])
+    spatial = tuple(range(1, kernels.ndim))
+    totals = kernels.sum(axis=spatial, keepdims=True)
+    if (totals <= 1e-6 * np.abs(kernels).sum(axis=spatial, keepdims=True)).any():
+        raise ValueError("psf sums to zero or less; it needs a positive sum in every channel")
+    return np.ascontiguousarray(_trim(kernels / totals), np.float32)
+
+
+def remove_background(kernel: Kernel) -> Kernel:
+    """Take a measured PSF off its background, and clear the noise around it.
+
+    A background is a level plateau under a clear peak. The tails of an exact kernel keep falling
+    toward the border, so it comes back as it is.
+    """
+    from scipy import ndimage
+
+    if max(kernel.shape) < 5:
+        return kernel
+    border = _ring(kernel.shape, 0)
+    level, noise = _level(kernel[border])
+    inner = kernel[_ring(kernel.shape, 1 / 8)]
+    height = kernel.max() - level
+    tolerance = 0.2 * min(level, height) + 3 * noise / math.sqrt(inner.size)
+    on_plateau = abs(_level(inner)[0] - level) <= tolerance
+    if not (np.median(kernel[border]) > 0 and height > 5 * noise and on_plateau):
+        return kernel
+    if _is_tail(kernel, border):
+        return kernel
+    # Clipping alone would keep the upper half of the noise, which can outweigh the PSF.
+    smooth = ndimage.uniform_filter(kernel - level, 3)
+    floor = max(_level(smooth[border])[1], 1e-9 * height)
+    seeds = (smooth > 6 * floor) | (kernel == kernel.max())
+    signal = ndimage.binary_propagation(seeds, mask=smooth > 2 * floor)
+    return np.where(signal, np.maximum(kernel - level, 0), 0)
+
+
+def _is_tail(kernel: Kernel, border: NDArray[np.bool_]) -> bool:
+    """Whether the kernel falls outward all around, at a pace that would take it on toward zero.
+
+    Noise breaks the first, and a peak on a background levels off too soon for the second.
+    """
+    from scipy import ndimage
+
+    points = np.argwhere(border)
+    to_peak = np.unravel_index(kernel.argmax(), kernel.shape) - points
+    distance = np.abs(to_peak).max(axis=1)
+    points, step = points[distance > 1], to_peak[distance > 1] / distance[distance > 1, None]
+    rings = [
+        ndimage.map_coordinates(kernel, (points + inset * step).T, order=1, mode="nearest")
+        for inset in range(3)
+    ]
+    level = np.median(rings[0])
+    drops, negligible = np.diff(rings, axis=0), 1e-6 * (kernel.max() - level)
+    last, before = np.median(drops, axis=1)
+    if drops.min() < -negligible or last <= negligible:
+        return False
+    # Drops that go on shrinking by the same ratio add up to last² / (before − last).
+    return bool(last**2 > _TAIL_SHARE * level * (before - last))
+
+
+def _level(samples: Kernel) -> tuple[float, float]:
+    """The mean and standard deviation without outliers. A median is too coarse for counts."""
+    low, high = np.quantile(samples, [0.15, 0.85], method="nearest")
+    spread = high - low
+    typical = samples[(samples >= low - 2 * spread) & (samples <= high + 2 * spread)]
+    return float(typical.mean()), float(typical.std())
+
+
+def _ring(shape: tuple[int, ...], depth: float) -> NDArray[np.bool_]:
+    """The faces of the box that lies this share of each size inside. Thin axes have no faces."""
+    margins = [math.ceil(depth * size) for size in shape]
+    ring = np.zeros(shape, bool)
+    for inset, value in ((0, True), (1, False)):
+        box = (
+            slice(margin + inset, size - margin - inset) if size >= 5 else slice(None)
+            for margin, size in zip(margins, shape, strict=True)
+        )
+        ring[tuple(box)] = value
+    return ring
+
+
+def _real(psf: Any) -> Kernel:
+    try:
+        array = np.asarray(psf)
+    except ValueError:
+        raise ValueError("psf must be an array with rows of equal length") from None
+    if array.dtype.kind not in "biuf":
+        got = f"dtype {array.dtype}" if array.ndim else f"{psf!r:.60}"
+        raise TypeError(f"psf must be an array of real numbers or a generated PSF, got {got}")
+    if array.size == 0:
+        raise ValueError(f"psf is empty (shape {array.shape}); it needs at least one sample")
+    if broken := np.count_nonzero(~np.isfinite(array)):
+        raise ValueError(
+            f"psf is NaN or infinite in {broken:,} of its {array.size:,} samples; "
+            "it needs finite numbers"
+        )
+    return array.astype(np.float64)
+
+
+def _by_channel(psf: Kernel, axes: Axes) -> Kernel:
+    if psf.ndim == len(axes.spatial):
+        return psf[None]
+    spatial = "".join(axes.letters[axis] for axis in axes.spatial)
+    fits = f"{len(spatial)} axes ({spatial})"
+    if axes.channel is not None:
+        kept = sorted((*axes.spatial, axes.channel))
+        position = kept.index(axes.channel)
+        counts = (1, axes.channel_count, axes.shape[axes.channel])
+        if psf.ndim == len(kept) and psf.shape[position] in counts:
+            return np.moveaxis(psf, position, 0)[: axes.channel_count]
+        letters = "".join(axes.letters[axis] for axis in kept)
+        fits += f", or {len(kept)} ({letters}) with {axes.channel_count} channels"
+    raise ValueError(
+        f"psf has shape {psf.shape}, but for an image with axes {axes.letters} it needs {fits}"
+    )
+
+
+def _trim(kernels: Kernel) -> Kernel:
+    """Cut margins that are zero in all channels, equally on both sides of the center."""
+    window = [slice(None)]
+    for size, used in zip(kernels.shape[1:], np.nonzero(kernels.any(axis=0)), strict=True):
+        reach = np.abs(used - size // 2).max()
+        window.append(slice(size // 2 - reach, size // 2 + reach + 1))
+    return kernels[tuple(window)]
+
+
+def _offsets(reach: float) -> NDArray[np.int_]:
+    return np.arange(-math.ceil(reach), math.ceil(reach) + 1)
+
+
+def _midpoints(count: int) -> Kernel:
+    """The centers of `count` equal parts of the interval from −½ to ½."""
+    return (np.arange(count) + 0.5) / count - 0.5

@@ -1,0 +1,1 @@
+"""From what was asked, through what was measured and chosen, to restored pixels."""

@@ -1,0 +1,91 @@
+"""The extra margin with which a tile sees across the holes that are to be filled."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.monitor import Monitor
+
+if TYPE_CHECKING:
+    from napari_colorvtv.pipeline.recipe import Recipe
+
+_BLOCK = 8
+"""Holes thinner than this are covered by the method's own margin."""
+_REACH_IN_DEPTHS = 4
+"""Twice the hole's width. Along a long hole, influence fades within about one width."""
+_CHUNK_BYTES = "16 MiB"
+
+
+def hole_margin(recipe: "Recipe", image: Any, axes: Axes, monitor: Monitor) -> int:
+    """Reads the image once if its own values can mark holes: NaN, or saturation."""
+    if recipe.mask is None and recipe.saturation is None:
+        return 0
+    count = len(axes.spatial)
+    if isinstance(recipe.mask, np.ndarray) and image.dtype.kind != "f":
+        depth = _depths(_solid_blocks(axes.arrange(recipe.mask), count), count).max()
+    elif image.dtype.kind == "f" or recipe.saturation is not None:
+        depth = _scan(axes.arrange(_missing(recipe, image)), count, monitor)
+    else:
+        return 0
+    return _REACH_IN_DEPTHS * _BLOCK * int(depth)
+
+
+def _missing(recipe: "Recipe", image: Any) -> Any:
+    """A dask array that is true for each sample to be filled in."""
+    import dask.array as da
+
+    if isinstance(image, np.ndarray):
+        image = da.from_array(_Uncopied(image), _CHUNK_BYTES, name=False)
+    missing = ~da.isfinite(image)
+    if isinstance(mask := recipe.mask, np.ndarray):
+        chunks = [own if n > 1 else 1 for own, n in zip(image.chunks, mask.shape, strict=True)]
+        return missing | da.from_array(mask, tuple(chunks), name=False)
+    if recipe.saturation is not None:
+        return missing | (image >= np.float64(recipe.saturation))
+    return missing
+
+
+class _Uncopied:
+    """dask copies a NumPy array that it wraps, and an image that needs tiles leaves no room."""
+
+    def __init__(self, array: NDArray[Any]) -> None:
+        self._array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._array[key]
+
+
+def _scan(missing: Any, count: int, monitor: Monitor) -> int:
+    """The greatest depth in a dask array whose last `count` axes are spatial."""
+    spatial = range(missing.ndim - count, missing.ndim)
+    missing = missing.rechunk({a: -(-missing.chunksize[a] // _BLOCK) * _BLOCK for a in spatial})
+    coarse = tuple(
+        tuple(-(-size // _BLOCK) for size in sizes) if axis in spatial else sizes
+        for axis, sizes in enumerate(missing.chunks)
+    )
+    solid = missing.map_blocks(_solid_blocks, count, chunks=coarse, meta=missing._meta)
+    planes = solid.rechunk(dict.fromkeys(spatial, -1))
+    depths = planes.map_blocks(_depths, count, drop_axis=list(spatial), dtype=int)
+    callbacks = [(None, None, lambda *_: monitor.tick(), None, None)]
+    return int(depths.max().compute(callbacks=callbacks))
+
+
+def _solid_blocks(missing: NDArray[np.bool_], count: int) -> NDArray[np.bool_]:
+    """A coarse map, true where a whole block is missing."""
+    for axis in range(-count, 0):
+        missing = np.logical_and.reduceat(missing, range(0, missing.shape[axis], _BLOCK), axis)
+    return missing
+
+
+def _depths(solid: NDArray[np.bool_], count: int) -> NDArray[np.int_]:
+    """For each plane, how many blocks lie between anything known and the sample farthest off."""
+    from scipy import ndimage
+
+    depths = np.zeros(solid.shape[:-count], int)
+    for index in np.ndindex(depths.shape):
+        # No margin helps a plane in which nothing is known.
+        if solid[index].any() and not solid[index].all():
+            depths[index] = ndimage.distance_transform_cdt(solid[index]).max()
+    return depths

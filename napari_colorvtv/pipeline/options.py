@@ -1,0 +1,68 @@
+"""The kinds of parameter that only a recipe has."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_colorvtv.core.axes import check_letters
+from napari_colorvtv.core.parameters import Array, Number, Parameter
+from napari_colorvtv.imaging.psf import GeneratedPSF
+from napari_colorvtv.solver.noise import NoiseModel
+
+
+@dataclass(frozen=True)
+class NoiseLevel(Parameter):
+    def convert(self, name: str, value: Any) -> Any:
+        if isinstance(value, NoiseModel):
+            return value
+        levels = Number("", low=0, many=True)
+        values = Array("", scalar=levels).convert(name, value)
+        return values if np.ndim(values) > 1 else levels.convert(name, values)
+
+
+@dataclass(frozen=True)
+class Interval(Parameter):
+    """(low, high), where None or infinity leaves a side open."""
+
+    def convert(self, name: str, value: Any) -> tuple[float | None, float | None]:
+        if (
+            not isinstance(value, tuple | list | np.ndarray)
+            or np.ndim(value) != 1
+            or len(value) != 2
+        ):
+            raise TypeError(f"{name} must be a pair (low, high), got {value!r:.60}")
+        low, high = (
+            None if end is None or end == open_end else Number("").convert(name, end)
+            for end, open_end in zip(value, (-math.inf, math.inf), strict=True)
+        )
+        if low is not None and high is not None and low >= high:
+            raise ValueError(f"{name} needs its low end below its high end, got {value!r:.60}")
+        return low, high
+
+
+@dataclass(frozen=True)
+class Letters(Parameter):
+    def convert(self, name: str, value: Any) -> str:
+        return check_letters(value)
+
+
+@dataclass(frozen=True)
+class DataType(Parameter):
+    def convert(self, name: str, value: Any) -> str:
+        try:
+            dtype = np.dtype(value)
+        except (TypeError, ValueError, SyntaxError):
+            dtype = np.dtype(object)
+        if dtype.kind not in "biuf":
+            raise TypeError(
+                f"{name} must be a real type such as uint16 or float32, got {value!r:.60}"
+            )
+        return dtype.name
+
+
+@dataclass(frozen=True)
+class PointSpread(Parameter):
+    def convert(self, name: str, value: Any) -> Any:
+        return value if isinstance(value, GeneratedPSF) else Array("").convert(name, value)

@@ -1,0 +1,216 @@
+"""Recipes as TOML. Reading one only looks up registered values by name, and so runs no code."""
+
+import base64
+import dataclasses
+import difflib
+import math
+import re
+import tomllib
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import tomli_w
+
+from napari_colorvtv._version import __version__
+from napari_colorvtv.core.memory import free_bytes
+from napari_colorvtv.core.parameters import Nested, Value
+
+if TYPE_CHECKING:
+    from napari_colorvtv.pipeline.recipe import Recipe
+
+FORMAT_VERSION = 1
+_UNSET = "auto"
+"""Stands for None, which TOML lacks, where leaving the key out would mean something else."""
+_LARGEST_LISTED = 16
+"""Larger arrays are packed."""
+_ARRAY_KEYS = ("shape", "dtype", "data")
+_LARGEST_FILE = 1 << 30
+_FLAT_LIST = re.compile(r"\[\n([^][]*),\n *\]")
+
+
+class RecipeError(ValueError):
+    """A recipe cannot be read or written."""
+
+
+def dumps(recipe: "Recipe") -> str:
+    """Every setting of the task is written, so that the file outlives a change of defaults."""
+    entries = {"version": FORMAT_VERSION, "plugin_version": __version__} | _encode_fields(recipe)
+    for name in ("gain", "detail"):
+        if recipe.task != "enhance_detail" and entries[name] == getattr(type(recipe), name):
+            del entries[name]
+    # tomli_w gives each number of a list a line of its own.
+    text = _FLAT_LIST.sub(lambda found: f"[{' '.join(found[1].split())}]", tomli_w.dumps(entries))
+    return "# A napari-colorvtv recipe\n" + text
+
+
+def save(recipe: "Recipe", path: Path) -> None:
+    """Replace the file whole, or not at all."""
+    from napari_colorvtv.files.staging import staged
+
+    text = dumps(recipe)
+    with staged(path, overwrite=True) as draft:
+        draft.write_bytes(text.encode())
+
+
+def loads(content: str | bytes) -> "Recipe":
+    from napari_colorvtv.files.text import decode_text
+    from napari_colorvtv.pipeline.recipe import Recipe
+
+    text = decode_text(content).replace("\N{NO-BREAK SPACE}", " ")  # As pasted from a web page.
+    try:
+        entries = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        curly = any(quote in text for quote in "“”‘’")
+        hint = '; it has curly quotes where it needs straight ones (")' if curly else ""
+        raise RecipeError(f"the recipe is not valid TOML: {error}{hint}") from None
+    except RecursionError:
+        raise RecipeError("the recipe is nested too deeply") from None
+    _check_version(entries.pop("version", None), entries.pop("plugin_version", None))
+    return _build(Recipe, entries, where="")
+
+
+def load(path: str | Path) -> "Recipe":
+    """Read a recipe file, or the recipe that a result file carries."""
+    from napari_colorvtv.files import read_header
+    from napari_colorvtv.files.reading import is_image
+
+    path = Path(path)
+    content: str | bytes
+    if is_image(path):
+        provenance = read_header(path).metadata.provenance
+        if provenance is None or provenance.recipe is None:
+            raise RecipeError(f"{path}: it is an image that carries no recipe")
+        content = provenance.recipe
+    elif path.stat().st_size > _LARGEST_FILE:
+        raise RecipeError(f"{path}: it is too large to be a recipe")
+    else:
+        content = path.read_bytes()
+    try:
+        return loads(content)
+    except RecipeError as error:
+        raise RecipeError(f"{path}: {error}") from None
+
+
+def _encode_fields(value: Value) -> dict[str, Any]:
+    entries = {}
+    for field in dataclasses.fields(value):
+        setting = getattr(value, field.name)
+        if setting is not None:
+            entries[field.name] = _encode(setting)
+        elif field.default is not None:
+            entries[field.name] = _UNSET
+    return entries
+
+
+def _encode(setting: Any) -> Any:
+    if isinstance(setting, Value):
+        if Value.registry.get(getattr(setting, "key", "")) is not type(setting):
+            name = type(setting).__name__
+            raise RecipeError(f"{name} exists in Python only, and cannot be saved in a recipe")
+        return {"kind": setting.key, **_encode_fields(setting)}
+    if isinstance(setting, np.ndarray):
+        listed = setting.dtype == np.float64 and 0 < setting.size <= _LARGEST_LISTED
+        return setting.tolist() if listed else _pack(setting)
+    if isinstance(setting, tuple):
+        return [_UNSET if entry is None else _encode(entry) for entry in setting]
+    return setting.item() if isinstance(setting, np.generic) else setting
+
+
+def _pack(array: np.ndarray) -> dict[str, Any]:
+    stored = (
+        np.packbits(array) if array.dtype == bool else array.astype(array.dtype.newbyteorder("<"))
+    )
+    data = base64.b64encode(zlib.compress(stored.tobytes())).decode()
+    return {"shape": list(array.shape), "dtype": array.dtype.name, "data": data}
+
+
+def _check_version(found: Any, written_by: Any) -> None:
+    if found is None:
+        raise RecipeError(f"version is missing; a recipe starts with version = {FORMAT_VERSION}")
+    if type(found) is not int or found < 1:
+        raise RecipeError(f"version must be a whole number from 1 up, got {found!r:.40}")
+    if found > FORMAT_VERSION:
+        source = f" (from napari-colorvtv {written_by!s:.20})" if written_by else ""
+        raise RecipeError(
+            f"version = {found}{source} is newer than version {FORMAT_VERSION}, the newest that "
+            "this release reads; update napari-colorvtv"
+        )
+
+
+def _build(kind: Any, entries: dict[str, Any], where: str) -> Any:
+    """`where` is the dotted path of the table, with a final dot."""
+    parameters = kind.parameters()
+    _refuse_unknown(entries, parameters, where)
+    settings = {}
+    for name, entry in entries.items():
+        if isinstance(parameters[name], Nested) and isinstance(entry, str) and entry != _UNSET:
+            entry = {"kind": entry}
+        settings[name] = _decode(entry, where + name)
+    for field in dataclasses.fields(kind):
+        if field.default is dataclasses.MISSING and field.name not in settings:
+            raise RecipeError(f"{where}{field.name} is missing")
+    try:
+        return kind(**settings)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise RecipeError(f"in [{where[:-1]}], {error}" if where else str(error)) from None
+
+
+def _decode(entry: Any, where: str) -> Any:
+    if isinstance(entry, list):
+        return [_decode(item, where) for item in entry]
+    if not isinstance(entry, dict):
+        return None if entry == _UNSET else entry
+    if "kind" not in entry:
+        if entry.keys() & set(_ARRAY_KEYS):
+            return _unpack(entry, where)
+        raise RecipeError(f"{where}.kind is missing; it says what the table describes")
+    entries = dict(entry)
+    key = entries.pop("kind")
+    if not isinstance(key, str) or key not in Value.registry:
+        raise RecipeError(
+            f"{where} has the unknown kind {key!r:.40}{_hint(str(key), Value.registry)}"
+        )
+    return _build(Value.registry[key], entries, f"{where}.")
+
+
+def _unpack(entry: dict[str, Any], where: str) -> np.ndarray:
+    _refuse_unknown(entry, _ARRAY_KEYS, f"{where}.")
+    shape, name, data = map(entry.get, _ARRAY_KEYS)
+    if not (isinstance(shape, list) and all(type(n) is int and n > 0 for n in shape)):
+        raise RecipeError(f"{where}.shape must be a list of whole numbers, got {shape!r:.40}")
+    if not isinstance(name, str) or np.dtype(np.sctypeDict.get(name, object)).kind not in "biuf":
+        raise RecipeError(f"{where}.dtype must name a real type such as float64, got {name!r:.40}")
+    dtype, count = np.dtype(name), math.prod(shape)
+    if count * dtype.itemsize > free_bytes():
+        raise RecipeError(f"{where}.shape = {shape} is more than fits in memory")
+    size = math.ceil(count / 8) if dtype.kind == "b" else count * dtype.itemsize
+    try:
+        stream = zlib.decompressobj()
+        content = stream.decompress(base64.b64decode(str(data)), size + 1)
+        if len(content) != size or not stream.eof:
+            raise ValueError
+    except (ValueError, zlib.error):
+        raise RecipeError(f"{where}.data is damaged, or does not fit {where}.shape") from None
+    if dtype.kind == "b":
+        return (
+            np.unpackbits(np.frombuffer(content, np.uint8), count=count).view(bool).reshape(shape)
+        )
+    return np.frombuffer(content, dtype.newbyteorder("<")).astype(dtype).reshape(shape)
+
+
+def _refuse_unknown(entries: dict[str, Any], known: Iterable[str], where: str) -> None:
+    from napari_colorvtv.pipeline.recipe import Recipe
+
+    for name in entries.keys() - set(known):
+        hint = _hint(name, known)
+        if where and name in Recipe.parameters():
+            hint = "; it belongs above the first [table]"
+        raise RecipeError(f"unknown key {where + name!r:.80}{hint}")
+
+
+def _hint(name: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(name.lower(), list(known), n=1)
+    return f"; did you mean {close[0]!r}?" if close else f"; known are {', '.join(sorted(known))}"

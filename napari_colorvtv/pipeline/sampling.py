@@ -1,0 +1,128 @@
+"""The blocks of an image from which its noise and settings are decided.
+
+They depend on nothing but the image, so an image gets the same settings in memory and on disk.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from napari_colorvtv.core.arrays import Planes, is_lazy, pedestal_of, to_planes
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.value_range import finite_limits
+
+Index = tuple[Any, ...]
+
+_PIXELS = 1 << 20
+_BLOCK = {1: (1 << 16,), 2: (256, 256), 3: (16, 128, 128)}
+_FEWEST_BLOCKS = 8
+_MOST_ROUNDS = 32
+"""How many times the usual number of blocks may be read, where most of the image is blank."""
+ALIGNMENT = 16
+"""Blocks and tiles start at multiples of this, so that block transforms meet the same grid."""
+
+
+class BlockSample(Sequence[Planes]):
+    """Reads nothing until it is used. Blank blocks, such as padding, are passed over."""
+
+    def __init__(
+        self,
+        array: Any,
+        axes: Axes,
+        mask: Any = None,
+        ceiling: float | None = None,
+        lower: bool = True,
+    ) -> None:
+        """Masked samples and those at `ceiling` are missing. `lower` takes off any pedestal."""
+        self._array, self._axes, self._mask = axes.arrange(array), axes, mask
+        self._ceiling, self._lower = ceiling, lower
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._blocks[index]
+
+    def __len__(self) -> int:
+        return len(self._blocks)
+
+    @cached_property
+    def pedestal(self) -> float:
+        pedestals = [pedestal_of(*part) for part in self._parts] if self._lower else [0.0]
+        return min(pedestals) if np.ptp(pedestals) < abs(pedestals[0]) / 256 else 0.0
+
+    @property
+    def value_range(self) -> tuple[float, float] | None:
+        """In the image's units; None where all samples are alike."""
+        low = min(float(np.fmin.reduce(block, None)) for block in self)
+        high = max(float(np.fmax.reduce(block, None)) for block in self)
+        return (low + self.pedestal, high + self.pedestal) if low < high else None
+
+    @cached_property
+    def _blocks(self) -> list[Planes]:
+        blocks = [to_planes(values, self.pedestal, missing) for values, missing in self._parts]
+        return [np.zeros_like(blocks[0])] if np.isnan(np.fmax.reduce(blocks[0], None)) else blocks
+
+    @cached_property
+    def _parts(self) -> list[tuple[np.ndarray, Any]]:
+        """Values, and which of them are missing. A blank image gives one blank part."""
+        count, indices = _candidates(self._axes)
+        found: list[tuple[np.ndarray, Any]] = []
+        while len(found) < count and (batch := list(islice(indices, count))):
+            parts = list(zip(self._read(batch), map(self._masked, batch), strict=True))
+            if self._ceiling is not None:
+                parts = [(values, values >= np.float64(self._ceiling)) for values, _ in parts]
+            found += [part for part in parts if _varies(*part)]
+        return found[:count] or parts[:1]
+
+    def _read(self, indices: list[Index]) -> list[np.ndarray]:
+        parts = [self._array[index] for index in indices]
+        if not is_lazy(self._array):
+            return parts
+        import dask
+
+        return [np.asarray(part) for part in dask.compute(*parts)]
+
+    def _masked(self, index: Index) -> Any:
+        if self._mask is None:
+            return None
+        return self._axes.arrange(np.broadcast_to(self._mask, self._axes.shape))[index]
+
+
+def _varies(values: np.ndarray, missing: Any) -> bool:
+    known = values if missing is None else (v[~m] for v, m in zip(values, missing, strict=True))
+    limits = [finite_limits(channel) for channel in known]
+    return any(low < high for low, high in limits)
+
+
+def _candidates(axes: Axes) -> tuple[int, Iterator[Index]]:
+    """How many blocks make a sample, and the blocks to take them from, in order."""
+    shape, frames = axes.spatial_shape, axes.frame_count
+    budget = _PIXELS * min(1, 4 / axes.channel_count)
+    if frames * math.prod(shape) <= budget and frames <= 64:
+        return frames, axes.frames()
+    block = np.minimum(_BLOCK[len(shape)], shape)
+    count = min(max(_FEWEST_BLOCKS, int(budget // block.prod())), 64)
+    return count, _blocks_across(axes, block, count * _MOST_ROUNDS)
+
+
+def _blocks_across(axes: Axes, block: np.ndarray, count: int) -> Iterator[Index]:
+    shape = axes.spatial_shape
+    across = np.array(shape) // block
+    for cell in _spread((*axes.series_shape, *across.tolist()), count):
+        frame, place = cell[: len(axes.series)], np.array(cell[len(axes.series) :])
+        starts = (
+            (np.array(shape) - block) * (place + 0.5 * (across == 1)) / np.maximum(across - 1, 1)
+        )
+        starts = starts.astype(int) // ALIGNMENT * ALIGNMENT
+        yield (*frame, slice(None), *map(slice, starts.tolist(), (starts + block).tolist()))
+
+
+def _spread(cells: tuple[int, ...], count: int) -> list[tuple[int, ...]]:
+    """Up to `count` cells of a grid, evenly spread: each axis advances by an irrational step."""
+    steps = 2.0 ** (np.arange(1, len(cells) + 1) / (len(cells) + 1)) % 1
+    points = (
+        (0.5 + np.outer(np.arange(8 * min(count, 4 * math.prod(cells))), steps)) % 1 * cells
+    ).astype(int)
+    return list(dict.fromkeys(map(tuple, points.tolist())))[:count]

@@ -1,0 +1,1 @@
+"""The primal-dual iteration, its form behind a blur, and when to stop."""

@@ -1,0 +1,1 @@
+"""The methods that are more than one minimization."""

@@ -1,0 +1,59 @@
+"""Clipped samples are bounds, not values: replace them by what they probably were."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.solver.noise import NoiseModel
+
+_CHANNEL_ERROR_VARIANCE = (
+    0.02  # The variance of an estimate's error in one channel, relative to the noise.
+)
+
+
+class Clipping:
+    """The pixels of an image in which some channel is at a limit."""
+
+    def __init__(self, data: Planes, noise: NoiseModel) -> None:
+        low, high = noise._limits()
+        self._noise, self._limits = noise, (low, high)
+        # A recipe may meet an image with a wider range. Samples beyond a limit were not cut there.
+        slack = 1e-6 * max((abs(limit) for limit in (low, high) if np.isfinite(limit)), default=0)
+        at_low, at_high = np.abs(data - low) <= slack, np.abs(data - high) <= slack
+        self.pixels: Any = (slice(None), *np.nonzero((at_low | at_high).any(axis=0)))
+        self._sides = at_high[self.pixels].astype(np.float32) - at_low[self.pixels]
+        self._values = data[self.pixels]
+
+    @property
+    def clipped(self) -> NDArray[np.bool_]:
+        """Which samples of those pixels are clipped."""
+        return self._sides != 0
+
+    def expected(self, estimate: Planes, error_variance: float) -> Planes:
+        """The pixels' mean values before clipping, given an estimate of the clean image.
+
+        Noise that is correlated between channels lets the others speak for a clipped one.
+        `error_variance` is that of the estimate's brightness, relative to that of the noise.
+        """
+        from scipy import special
+
+        clean = np.clip(estimate[self.pixels], *self._limits)
+        sigma, count = np.sqrt(self._noise.variance(clean)), len(clean)
+        correlation = np.eye(count) if self._noise.correlation is None else self._noise.correlation
+        precision = np.linalg.inv(
+            correlation + error_variance + _CHANNEL_ERROR_VARIANCE * np.eye(count)
+        ).astype(np.float32)
+        bounds = (self._values - clean) / sigma
+        residual = bounds.copy()
+        for _ in range(2):
+            for channel, row in enumerate(precision):
+                at = np.flatnonzero(self._sides[channel])
+                side, spread = self._sides[channel, at], row[channel] ** -0.5
+                innovation = np.einsum("c,cn->n", row, residual[:, at]) / row[channel]
+                mean = residual[channel, at] - innovation
+                beyond = side * (bounds[channel, at] - mean) / spread
+                tail = np.sqrt(2 / np.pi) / special.erfcx(np.maximum(beyond, -8) / np.sqrt(2))
+                residual[channel, at] = mean + side * spread * tail
+        return np.where(self.clipped, clean + sigma * residual, self._values)

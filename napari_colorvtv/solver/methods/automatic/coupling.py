@@ -1,0 +1,78 @@
+"""Which channels are smoothed together, and in which combinations."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.solver.noise import NoiseModel
+from napari_colorvtv.solver.noise.blocks import cut_windows
+from napari_colorvtv.solver.noise.frequencies import Floats
+
+_RELATED_STRUCTURE = 0.5  # Correlation coefficients.
+_RELATED_NOISE = 0.3
+_QUIETEST = 1e-4  # The least noise variance of a combination of channels, relative to theirs.
+
+
+class Coupling(NamedTuple):
+    families: tuple[int, ...]
+    """A label for each channel. Nothing passes between families."""
+    components: Floats
+    """Rows that combine the channels of a family, each divided by its σ, into signals with
+    independent noise of variance 1. A family's rows are where its channels are, strongest first."""
+    contrasts: tuple[float, ...]
+    """Each component's typical step between neighboring patches, relative to its noise."""
+
+
+def find_coupling(sample: Sequence[Planes], noise: NoiseModel, separate: bool) -> Coupling:
+    """Join the channels that show the same structure or share their noise."""
+    from scipy.sparse.csgraph import connected_components
+
+    count = len(noise.sigma)
+    steps, pixels = _steps(sample, noise)
+    correlation = np.eye(count) if noise.correlation is None else noise.correlation
+    # A few strong edges must not speak for the whole image.
+    lengths = np.sqrt(np.mean(steps**2, axis=0))
+    tamed = steps / np.maximum(1, lengths / (np.quantile(lengths, 0.95) + 1e-30))
+    moments = np.einsum("an,bn->ab", tamed, tamed) / len(lengths)
+    blur = 1 if noise.spectrum is None else noise.spectrum[:, :2, :2].mean()
+    noise_share = 2 * blur / pixels
+    structure = moments - noise_share * correlation
+    sizes = np.sqrt(np.maximum(np.diag(structure), np.diag(moments) / 2)) + 1e-30
+    related = np.abs(structure / np.outer(sizes, sizes)) > _RELATED_STRUCTURE
+    related |= np.abs(correlation) > _RELATED_NOISE
+    noisy = np.greater(noise.sigma, 0)
+    _, families = connected_components(related & np.outer(noisy, noisy) & (not separate))
+
+    components = np.zeros((count, count))
+    for family in np.unique(families):
+        among = np.ix_(families == family, families == family)
+        variances, directions = np.linalg.eigh(correlation[among])
+        whiten = directions.T / np.sqrt(np.maximum(variances, _QUIETEST))[:, None]
+        rows = np.linalg.eigh(whiten @ moments[among] @ whiten.T)[1].T[::-1] @ whiten
+        components[among] = rows * np.where(rows.sum(axis=1, keepdims=True) < 0, -1, 1)
+    squares = np.pi / 2 * np.abs(np.einsum("kc,cn->kn", components, steps)).mean(axis=1) ** 2
+    contrasts = np.sqrt(np.maximum(squares - noise_share, 0))
+    return Coupling(tuple(families.tolist()), components, tuple(contrasts.tolist()))
+
+
+def _steps(sample: Sequence[Planes], noise: NoiseModel) -> tuple[Floats, float]:
+    """Differences between the means of neighboring patches in units of σ, and a patch's size."""
+    windows, _ = cut_windows(sample, hide_fill=False)
+    sigma = np.where(np.greater(noise.sigma, 0), noise.sigma, np.inf)
+    height, width = (max(1, side // 2) for side in windows.shape[2:])
+    rows, columns = windows.shape[2] // height, windows.shape[3] // width
+    patches = windows[..., : rows * height, : columns * width]
+    known = np.isfinite(patches)
+    cells = np.kron(np.eye(rows), np.ones(height)), np.kron(np.eye(columns), np.ones(width))
+    gather = np.kron(*cells).T
+    sums, counts = (
+        values.reshape(*windows.shape[:2], -1) @ gather
+        for values in (np.where(known, patches, 0), known)
+    )
+    means = (sums / np.where(counts > 0, counts, np.nan)).reshape(len(sigma), -1, rows, columns)
+    steps = np.hstack([np.diff(means, axis=axis).reshape(len(sigma), -1) for axis in (2, 3)])
+    steps = np.nan_to_num(steps[:, np.isfinite(steps).any(axis=0)]) / sigma[:, None]
+    pixels = counts[counts > 0].mean() if counts.any() else 1.0
+    return (steps if steps.size else np.zeros((len(sigma), 1))), float(pixels)

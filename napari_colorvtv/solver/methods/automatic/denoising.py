@@ -1,0 +1,182 @@
+"""The method behind `denoise(image)`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.parameters import Array, Flag, Number, parameter
+from napari_colorvtv.solver.method import Method, Settings
+from napari_colorvtv.solver.methods.automatic.coupling import find_coupling
+from napari_colorvtv.solver.methods.automatic.family import ChannelFamily
+from napari_colorvtv.solver.methods.defaults import resolve_default
+from napari_colorvtv.solver.noise import NoiseModel
+from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
+from napari_colorvtv.solver.noise.outliers import replace_outliers
+from napari_colorvtv.solver.terms.fidelities import Gaussian, Poisson, per_channel
+from napari_colorvtv.solver.terms.missing import completed
+
+_OVERLAP = 64
+
+
+class Automatic(Method, key="automatic"):
+    """The best restoration that the plugin can give, with nothing to choose.
+
+    It measures the noise, finds which channels show the same structure, smooths those together by
+    color total variation, and wins back fine detail from groups of similar blocks. For a blur,
+    missing samples, a `weight` or `Impulse` or `NoiseBall`, it picks a variational method.
+
+    Parameters
+    ----------
+    refine : bool
+        Win back fine detail. Without it the result is that of total variation: faster, flatter.
+    separate_channels : bool
+        Never let one channel shape another, as measurements of colocalization require.
+
+    Examples
+    --------
+    >>> Automatic(separate_channels=True)
+    Automatic(refine=True, separate_channels=True)
+    """
+
+    title = "Automatic"
+    refine: bool = parameter(
+        Flag("Win back fine detail from similar patches. Slower, and usually better."), default=True
+    )
+    separate_channels: bool = parameter(
+        Flag("Never let one channel shape another. Use this before measuring colocalization."),
+        default=False,
+    )
+    families: tuple[int, ...] | None = parameter(
+        Number(
+            "Each channel's family.", low=0, integer=True, many=True, optional=True, hidden=True
+        ),
+        default=None,
+    )
+    components: Floats | None = parameter(
+        Array("The combinations of channels that are smoothed.", optional=True, hidden=True),
+        default=None,
+    )
+    contrasts: tuple[float, ...] | None = parameter(
+        Number("Each component's contrast.", low=0, many=True, optional=True, hidden=True),
+        default=None,
+    )
+
+    def _validate(self) -> None:
+        found: list[Any] = [self.families, self.components, self.contrasts]
+        if all(part is None for part in found):
+            return
+        count = len(self.families) if isinstance(self.families, tuple) else 0
+        if [np.shape(part) for part in found] != [(count,), (count, count), (count,)]:
+            raise ValueError("families, components and contrasts must describe the same channels")
+        for channels in self._members():
+            if np.linalg.matrix_rank(np.asarray(self.components)[channels][:, channels]) < len(
+                channels
+            ):
+                raise ValueError("components must be invertible within each family")
+
+    def _needs_noise(self, settings: Settings) -> bool:
+        if settings.keep_known:
+            return False
+        fidelity = settings.fidelity or Gaussian()
+        return settings.weight is None or fidelity._needs_noise
+
+    def _resolve(
+        self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
+    ) -> tuple[Method, Settings]:
+        if _is_variational(settings):
+            return resolve_default(sample, settings, not self.separate_channels, monitor)
+        if isinstance(settings.fidelity, Poisson) and settings.fidelity.gain is not None:
+            settings = replace(settings, noise=_photon_noise(sample, settings.fidelity))
+        settings = replace(settings, fidelity=None)  # The noise model says it all from here on.
+        assert settings.noise is not None
+        channels = len(settings.noise.sigma)
+        fits = self.families is not None and len(self.families) == channels
+        if fits and (not self.separate_channels or len(self._members()) == channels):
+            return self, settings
+        coupling = find_coupling(sample, settings.noise, self.separate_channels)
+        return replace(self, **coupling._asdict()), settings
+
+    def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
+        noise = settings.noise
+        assert noise is not None
+        result = np.array(completed(data), np.float32, order="C")
+        if noise.hot_pixels and settings.strength:
+            for channel in range(len(result)):
+                monitor.tick()
+                replace_outliers(result[channel : channel + 1], noise._of_channels([channel]))
+        done = 0
+        for channels in self._members():
+            share = done / len(data), (done + len(channels)) / len(data)
+            done += len(channels)
+            if settings.strength and all(noise.sigma[channel] for channel in channels):
+                with monitor.part(*share):
+                    own = result[channels]
+                    denoised = self._family(channels, settings).denoise(own, self.refine, monitor)
+                    low, high = noise._limits()
+                    np.clip(denoised, np.minimum(low, own), np.maximum(high, own), out=denoised)
+                    # Rounding must not tint a gray image that is stored as RGB.
+                    result[channels] = denoised[0] if (own == own[0]).all() else denoised
+        return result if settings.bounds is None else np.clip(result, *settings.bounds, out=result)
+
+    def _overlap(self, settings: Settings) -> int:
+        return _OVERLAP
+
+    def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
+        return 4 * 18
+
+    def _describe(self, settings: Settings) -> str:
+        assert settings.noise is not None
+        if not (settings.strength and any(settings.noise.sigma)):
+            return "Nothing was removed."
+        members = self._members()
+        joined = [" + ".join(str(c + 1) for c in family) for family in members if len(family) > 1]
+        if len(members) == 1:
+            how = "The channels were smoothed together" if joined else "The image was smoothed"
+        elif joined:
+            how = f"Channels {' and '.join(joined)} were smoothed together, apart from the others,"
+        else:
+            how = "Each channel was smoothed by itself"
+        hot = "Hot pixels were replaced. " if settings.noise.hot_pixels else ""
+        detail = ", and fine detail was won back from similar patches" if self.refine else ""
+        return f"{hot}{how} with total variation{detail}."
+
+    def _members(self) -> list[list[int]]:
+        labels = self.families or ()
+        return [
+            [c for c, own in enumerate(labels) if own == label] for label in sorted(set(labels))
+        ]
+
+    def _family(self, channels: list[int], settings: Settings) -> ChannelFamily:
+        noise = settings.noise
+        assert noise is not None
+        assert self.components is not None
+        assert self.contrasts is not None
+        among = np.ix_(channels, channels)
+        own = noise._of_channels(channels)
+        if noise.correlation is not None and len(channels) > 1:
+            own = replace(own, correlation=noise.correlation[among])
+        spectrum = np.ones((len(channels), BLOCK, BLOCK))
+        if noise.spectrum is not None:
+            shares = (self.components[among] @ noise._sources()[channels]) ** 2 + 1e-12
+            spectrum = np.tensordot(shares / shares.sum(axis=1, keepdims=True), noise.spectrum, 1)
+        contrasts = np.take(self.contrasts, channels)
+        return ChannelFamily(own, self.components[among], spectrum, contrasts, settings)
+
+
+def _photon_noise(sample: Sequence[Planes], counts: Poisson) -> NoiseModel:
+    means = np.mean([completed(block).reshape(len(block), -1).mean(axis=1) for block in sample], 0)
+    gain = per_channel("gain", counts.gain or 1.0, len(means))
+    offset = per_channel("offset", counts.offset or 0.0, len(means))
+    sigma = np.sqrt(gain * np.maximum(means - offset, 0))
+    return NoiseModel(tuple(sigma), tuple(gain), tuple(offset))
+
+
+def _is_variational(settings: Settings) -> bool:
+    plain = isinstance(settings.fidelity, Gaussian | Poisson | None)
+    return (
+        not plain or settings.inpainting or settings.psf is not None or settings.weight is not None
+    )

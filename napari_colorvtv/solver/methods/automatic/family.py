@@ -1,0 +1,155 @@
+"""Denoise one family of related channels, in components whose noise is independent."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.solver.iteration.variational import minimize
+from napari_colorvtv.solver.method import Settings
+from napari_colorvtv.solver.methods.automatic.clipping import Clipping
+from napari_colorvtv.solver.methods.automatic.refinement import refine
+from napari_colorvtv.solver.methods.automatic.scales import local_mean
+from napari_colorvtv.solver.methods.automatic.spots import refit_spots
+from napari_colorvtv.solver.noise import NoiseModel
+from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
+from napari_colorvtv.solver.priors import MixedTV
+
+# λ over σ at a contrast of 1. Less is smoothed where the structure stands out more.
+_WEIGHT, _WEIGHT_EXPONENT, _CONTRASTS = 0.66, -0.2, (0.25, 30.0)
+
+# Noise that a camera has processed is stronger at edges than in the flat blocks that measure it.
+_MARGIN, _CAMERA_MARGIN = 1.15, 1.45
+
+# With a component that is far quieter than the channels, the samples that are not clipped tell
+# much about those that are. Finding them takes a few rounds, and each leaves an error behind.
+_QUIET, _ROUNDS = 10.0, 3
+_IMPUTATION_ERROR = 0.22  # Its variance, relative to the channel's noise.
+_PILOT_ERROR_VARIANCE, _SMOOTHED_ERROR_VARIANCE = 0.5, 0.04
+
+_PILOT_SIDE, _FLUX_SIDE = 5, 33  # Of the squares that give a first guess, and share lost light.
+
+
+class ChannelFamily:
+    """The channels of an image that are smoothed together, and their noise.
+
+    `components` has a row for each signal that is smoothed, as in `Coupling`. `spectrum` and
+    `contrasts` have an entry for each of those.
+    """
+
+    def __init__(
+        self,
+        noise: NoiseModel,
+        components: Floats,
+        spectrum: Floats,
+        contrasts: Floats,
+        settings: Settings,
+    ) -> None:
+        self._noise, self._contrasts, self._settings = noise, contrasts, settings
+        self._analysis, self._squares = components / noise.sigma, components**2
+        margin = 1.0
+        if noise.spectrum is not None:
+            margin = _MARGIN if noise.correlation is None else _CAMERA_MARGIN
+        self._spectrum = spectrum * (settings.strength * margin) ** 2
+        # Correlated noise was mixed after it was clipped, if at all, so a limit bounds nothing.
+        self._declips = noise.spectrum is None and bool(np.isfinite(noise._limits()).any())
+        self._spills = self._declips and self._squares.sum(axis=1).max() > _QUIET
+
+    def denoise(self, data: Planes, refined: bool, monitor: Monitor) -> Planes:
+        estimate = local_mean(data, _PILOT_SIDE)
+        monitor.tick()
+        clipping = Clipping(data, self._noise) if self._declips else None
+        if clipping:
+            data = data.copy()
+            for _ in range(2):
+                monitor.tick()
+                data[clipping.pixels] = clipping.expected(estimate, _PILOT_ERROR_VARIANCE)
+                estimate = local_mean(data, _PILOT_SIDE)
+        rounds, share = _ROUNDS if self._spills else 1, 0.15 if refined else 1
+        for index in range(rounds):
+            with monitor.part(share * index / rounds, share * (index + 1) / rounds, "Smoothing"):
+                signals = _mix(self._analysis, data)
+                monitor.tick()
+                smooth = self._smooth(signals, self._variance(estimate, clipping), monitor)
+            estimate = self._image(data, smooth - signals)
+            if clipping:
+                monitor.tick()
+                data[clipping.pixels] = clipping.expected(estimate, _SMOOTHED_ERROR_VARIANCE)
+        if not refined:
+            return self._with_flux(estimate, data)
+        with monitor.part(share, 1, "Refining"):
+            signals, variance = _mix(self._analysis, data), self._variance(estimate, clipping)
+            del estimate
+            monitor.tick()
+            filtered = refine(signals, smooth, monitor, spectrum=self._spectrum, variance=variance)
+        for index, level in enumerate(self._coarse_variances().astype(np.float32)):
+            monitor.tick()
+            own = slice(index, index + 1)
+            refit_spots(
+                signals[own], filtered[own], level * (1 if variance is None else variance[own])
+            )
+        change = np.subtract(filtered, signals, out=filtered)
+        if self._spills and variance is not None:
+            # Blocks are filtered by their mean variance, which is far too much for exact samples.
+            change *= np.minimum(2 * variance / local_mean(variance, BLOCK), 1)
+        return self._with_flux(self._image(data, change), data)
+
+    def _with_flux(self, estimate: Planes, data: Planes) -> Planes:
+        """Give back the light that was lost because darker samples count as more certain.
+
+        It goes to the surroundings in proportion to their variance, so the total is exact.
+        """
+        if not any(self._noise.gain):
+            return estimate
+        variance = self._noise.variance(estimate)
+        lost = local_mean(data - estimate, _FLUX_SIDE) / local_mean(variance, _FLUX_SIDE)
+        return estimate + variance * local_mean(lost, _FLUX_SIDE)
+
+    def _coarse_variances(self) -> Floats:
+        """Each component's noise at the low frequencies, where smoothing has to act."""
+        return np.maximum(self._spectrum[:, :3, :3].mean(axis=(1, 2)), 1e-12)
+
+    def _image(self, data: Planes, change: Planes) -> Planes:
+        return np.add(data, _mix(np.linalg.inv(self._analysis), change))
+
+    def _variance(self, estimate: Planes, clipping: Clipping | None) -> Planes | None:
+        """The noise variance of each component at each sample, unless that is 1 everywhere."""
+        noise = self._noise
+        if not any(noise.gain) and noise.curve is None and not self._spills:
+            return None
+        shares = self._squares / self._squares.sum(axis=1, keepdims=True)
+        variance = _mix(shares / np.square(noise.sigma), noise.variance(estimate))
+        if clipping and self._spills:
+            variance[clipping.pixels] += _IMPUTATION_ERROR * _mix(self._squares, clipping.clipped)
+        return variance
+
+    def _smooth(self, signals: Planes, variance: Planes | None, monitor: Monitor) -> Planes:
+        """Total variation of the strongest component alone, and of all others together."""
+        count, spacing = len(signals), self._settings.spacing
+        # The more neighbors a sample has, the less weight it takes.
+        neighbors = sum(
+            h**-2 for h, size in zip(spacing, signals.shape[1:], strict=True) if size > 1
+        )
+        deviations = np.sqrt(self._coarse_variances()) * 2 / max(neighbors, 1)
+        weights = _WEIGHT * deviations * np.clip(self._contrasts, *_CONTRASTS) ** _WEIGHT_EXPONENT
+        grouped = (weights[0], float(np.linalg.norm(weights[1:])))[:count]
+        prior = MixedTV(np.eye(count), (0, *[1] * (count - 1)), grouped)
+        settings = replace(
+            self._settings,
+            channels=count,
+            weight=1.0,
+            noise=None,
+            bounds=None,
+            value_range=None,
+            tol=self._settings.tol / 3,
+        )
+        confidence = None if variance is None else variance**-0.5
+        monitor.tick()
+        return minimize(prior, signals, settings, monitor, confidence=confidence)
+
+
+def _mix(matrix: NDArray[Any], planes: NDArray[Any]) -> Planes:
+    return np.einsum("kc,c...->k...", matrix.astype(np.float32), planes)

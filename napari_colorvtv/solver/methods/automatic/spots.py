@@ -1,0 +1,25 @@
+"""Give isolated spots back the contrast that filtering takes from them.
+
+A spot has no look-alikes nearby, so it is filtered with blocks of plain background, and comes out
+with the right shape but too faint. Its height is fitted to the noisy image again.
+"""
+
+import numpy as np
+
+from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.solver.methods.automatic.scales import local_mean
+
+_BACKGROUND, _SPOT, _SURROUNDINGS = 7, 5, 21  # Sides of squares, in pixels.
+# A spot's energy exceeds this many times that of its surroundings, plus this share of the noise.
+_ISOLATION, _FAINTEST = np.float32(3.5), np.float32(0.25)
+
+
+def refit_spots(noisy: Planes, filtered: Planes, variance: Planes) -> None:
+    """Correct `filtered` in place."""
+    detail = filtered - local_mean(filtered, _BACKGROUND)
+    energy = local_mean(np.square(detail), _SPOT)
+    usual = _ISOLATION * local_mean(energy, _SURROUNDINGS) + _FAINTEST * variance
+    excess = np.maximum(energy - usual, 0)
+    energy = np.maximum(energy, usual)
+    lost = local_mean((noisy - filtered) * detail, _SPOT) / energy
+    filtered += detail * lost * (excess / energy)

@@ -1,0 +1,68 @@
+"""What `method=None` stands for where the automatic denoiser does not apply."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.solver.method import Method, Settings
+from napari_colorvtv.solver.noise.weight import mosaic
+from napari_colorvtv.solver.priors import ChannelTV, DecorrelatedTV, EdgeFollowingTV, Prior
+from napari_colorvtv.solver.terms.fidelities import Fidelity, Impulse, Poisson
+from napari_colorvtv.solver.terms.missing import completed
+
+_ALIKE = 0.6
+"""Photographs and bright-field slides score 0.8 to 1 in `_likeness`, unrelated stains near 0."""
+_UNEVEN = 4.0
+"""Noise whose variance changes by more than this factor is worth weighing as photon counts."""
+_HOT_PIXELS = 1e-3
+
+
+def resolve_default(
+    sample: Sequence[Planes], settings: Settings, couple: bool, monitor: Monitor
+) -> tuple[Method, Settings]:
+    """Choose a prior, and for deblurring without a weight also the fidelity and the bounds."""
+    if settings.weight is not None and not settings.keep_known:
+        # A weight needs one fixed prior to mean anything.
+        return (DecorrelatedTV() if couple else ChannelTV())._resolve(sample, settings, monitor)
+    patches = completed(mosaic(sample))
+    if settings.psf is not None:
+        never_negative = settings.value_range is not None and settings.value_range[0] >= 0
+        bounds = settings.bounds or ((0.0, math.inf) if never_negative else None)
+        fidelity = settings.fidelity or _fidelity(patches, settings)
+        settings = replace(settings, bounds=bounds, fidelity=fidelity)
+    prior = _prior(settings, couple and _likeness(patches) > _ALIKE)
+    return prior._resolve(sample, settings, monitor)
+
+
+def _prior(settings: Settings, coupled: bool) -> Prior:
+    if settings.inpainting and settings.psf is None:
+        return EdgeFollowingTV(coupled)
+    return DecorrelatedTV(0.4) if coupled else ChannelTV()
+
+
+def _fidelity(image: Planes, settings: Settings) -> Fidelity | None:
+    noise = settings.noise
+    if noise is None:
+        return None
+    if noise.hot_pixels > _HOT_PIXELS:
+        return Impulse()
+    if not all(noise.gain):
+        return None
+    dark, bright = np.quantile(noise.variance(image), [0.05, 0.99])
+    return Poisson() if bright > _UNEVEN * dark else None
+
+
+def _likeness(image: Planes) -> float:
+    """The share of the structure that is gray: 1 for equal channels, 0 for unrelated ones."""
+    channels, axes = len(image), tuple(range(1, image.ndim))
+    smooth = ndimage.gaussian_filter(image, 1.5, axes=axes, output=np.float64)
+    edges = smooth - ndimage.gaussian_filter(smooth, 3.0, axes=axes)
+    total = np.sum(edges**2)
+    if channels == 1 or total == 0:
+        return 0.0
+    return float(np.sum(edges.sum(axis=0) ** 2) / total - 1) / (channels - 1)

@@ -1,0 +1,167 @@
+"""Choosing λ without the clean image.
+
+The start is the weight at which the prior's subgradient at pure noise balances that noise, which
+holds for any prior. Denoising then refines it by Stein's unbiased risk estimate (SURE).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import product
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import ndimage
+
+from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.threads import parallel_map
+from napari_colorvtv.solver.iteration.problem import LEAST_NOISE, Problem
+from napari_colorvtv.solver.method import DEFAULT_TOL, Method, Settings
+from napari_colorvtv.solver.noise.roughness import scene_gradient, transmission
+from napari_colorvtv.solver.terms.fidelities import Impulse, Poisson, per_channel
+from napari_colorvtv.solver.terms.missing import completed
+
+if TYPE_CHECKING:
+    from napari_colorvtv.solver.priors import Prior
+
+_BALANCE = 1.15
+_DEBLUR_FACTOR, _BY_NOISE, _BY_BLUR, _LARGEST_DEBLUR_FACTOR = 2.1, 0.53, 0.65, 1.5
+"""A power law through the best weights for shake, defocus and mild blurs at three noise levels."""
+_WIDE_BLUR = 0.03
+"""Below this transmission, as in most volumes, the best weight falls no further."""
+_BLURRED_OUTLIERS = 0.25
+_TRIAL_ITERATIONS = 600
+_MOSAIC_SAMPLES = 200_000
+_PATCH = {1: (1024,), 2: (48, 64), 3: (12, 32, 32)}
+_SEED = 0x5EED_C0105
+"""No seed that a user would pick: a probe equal to simulated noise would mislead."""
+_PERTURBATION = 0.2
+"""The size of the probe for Stein's estimate, relative to the noise."""
+_STEP, _STEPS = math.sqrt(2), range(-4, 6)
+
+
+class SureTrial:
+    """A small image on which a method's error can be estimated without the clean one."""
+
+    def __init__(self, data: Planes, settings: Settings) -> None:
+        self.data, self.known, self.filled = data, ~np.isnan(data), completed(data)
+        self.noise = _draw_noise(self.filled, settings)
+        self.sigma = _rms(self.noise)
+        self.perturbed = data + np.float32(_PERTURBATION) * self.noise
+
+    def risk(self, result: Planes, perturbed_result: Planes) -> float:
+        """The squared error of `result`, up to a constant (Ramani, Blu and Unser's estimate)."""
+        residual, response = (
+            (result - self.filled) / self.sigma,
+            (perturbed_result - result) / self.sigma,
+        )
+        errors = residual**2 + 2 / (_PERTURBATION * self.sigma) * self.noise * response
+        return float(np.sum(errors, where=self.known, dtype=np.float64))
+
+    def best_weight(
+        self, method: Method, start: float, settings: Settings, monitor: Monitor
+    ) -> float:
+        """The weight of least risk, within a few octaves of `start`."""
+
+        def risk(step: int) -> float:
+            weight = start * _STEP**step
+            trial = replace(settings, weight=weight, max_iter=_TRIAL_ITERATIONS, tol=DEFAULT_TOL)
+            inputs = self.data, self.perturbed
+            return self.risk(
+                *parallel_map(lambda f: method._restore(f, trial, monitor.aside()), inputs)
+            )
+
+        return start * _STEP ** _lowest(risk) if start else 0.0
+
+
+def choose_weight(
+    prior: "Prior", sample: Sequence[Planes], settings: Settings, monitor: Monitor
+) -> float:
+    trial, fidelity, psf = SureTrial(mosaic(sample), settings), settings.fidelity, settings.psf
+    noise, sigma = trial.noise, trial.sigma
+    if psf is not None and sigma < (rounding := LEAST_NOISE * float(np.ptp(trial.filled))):
+        sigma = rounding
+        noise = sigma * np.random.default_rng(_SEED).standard_normal(noise.shape, np.float32)
+    if sigma == 0:
+        return 0.0
+    weight = balancing_weight(prior, noise, settings)
+    if psf is not None:
+        weight *= max(transmission(psf), _WIDE_BLUR) ** _BY_BLUR
+    if isinstance(fidelity, Impulse):
+        return weight * sigma ** (fidelity.s - 2) * (1 if psf is None else _BLURRED_OUTLIERS)
+    if isinstance(fidelity, Poisson):
+        weight /= sigma**2
+    if psf is None:
+        return trial.best_weight(prior, weight, settings, monitor)
+    roughness = scene_gradient(sample, psf, sigma, settings.spacing)
+    roughness = min(roughness, float(np.ptp(trial.filled)) or sigma)  # A PSF that is too wide.
+    return weight * min(_DEBLUR_FACTOR * (sigma / roughness) ** _BY_NOISE, _LARGEST_DEBLUR_FACTOR)
+
+
+def balancing_weight(prior: "Prior", noise: Planes, settings: Settings) -> float:
+    """λ such that λ·⟨∂J(n), n⟩ is a little over ‖n‖², with the derivative taken numerically."""
+    plain = Settings(spacing=settings.spacing, weight=1.0, value_range=settings.value_range)
+    values = []
+    for factor in 0.9, 1.1:
+        problem = Problem(prior, noise * np.float32(factor), plain)
+        values.append(
+            problem.energy.value(problem.solver(Monitor()).reweight().terms) * problem.units.scale
+        )
+    slope = (values[1] - values[0]) / 0.2
+    return _BALANCE * noise.size * _rms(noise) ** 2 / slope if slope > 0 else 0.0
+
+
+def _draw_noise(image: Planes, settings: Settings) -> Planes:
+    """Noise like that of the image, by what the fidelity or else the noise model says of it."""
+    rng, fidelity = np.random.default_rng(_SEED), settings.fidelity
+    if isinstance(fidelity, Impulse):
+        outliers = image - ndimage.median_filter(image, 3, axes=range(1, image.ndim))
+        return np.float32(_rms(outliers)) * rng.standard_normal(image.shape, np.float32)
+    if isinstance(fidelity, Poisson):
+        gain = per_channel("gain", fidelity.gain or 1.0, len(image))
+        offset = per_channel("offset", fidelity.offset or 0.0, len(image))
+        # Taking single photons away keeps the estimate right where there are only a few.
+        counts, share = (
+            np.maximum((image.T - offset) / gain, 0).round().astype(np.int64),
+            _PERTURBATION**2,
+        )
+        taken = rng.binomial(counts, share) - share * counts
+        return (-gain / _PERTURBATION * taken).T.astype(np.float32)
+    assert settings.noise is not None
+    return settings.noise._simulate(image, rng)
+
+
+def mosaic(sample: Sequence[Planes]) -> Planes:
+    """A small image that stands for the sample: evenly spread patches, one after the other."""
+    if len(sample) == 1 and sample[0].size <= _MOSAIC_SAMPLES:
+        return sample[0]
+    shape = np.min([_PATCH[sample[0].ndim - 1], *(block.shape[1:] for block in sample)], axis=0)
+    patches = [
+        block[:, *(slice(start, start + size) for start, size in zip(corner, shape, strict=True))]
+        for block in sample
+        for corner in product(*map(range, [0] * len(shape), block.shape[1:] - shape + 1, shape))
+    ]
+    patches = [patch for patch in patches if not np.isnan(patch).all()] or patches
+    count = min(len(patches), max(1, _MOSAIC_SAMPLES // patches[0].size))
+    # Steps of the golden ratio cover rows and columns alike, whatever the image's width.
+    order = np.argsort(np.arange(len(patches)) * (math.sqrt(5) - 1) / 2 % 1)
+    return np.concatenate([patches[index] for index in order[:count]], axis=1)
+
+
+def _lowest(function: Callable[[int], float]) -> float:
+    """Walk downhill from 0, and interpolate the minimum with a parabola."""
+    function, at = cache(function), 0
+    direction = 1 if function(1) < function(0) else -1
+    while at + direction in _STEPS and function(at + direction) < function(at):
+        at += direction
+    if at + direction not in _STEPS:
+        return at
+    before, middle, after = (function(at + step) for step in (-1, 0, 1))
+    curvature = before - 2 * middle + after
+    return at + (before - after) / (2 * curvature) if curvature > 0 else at
+
+
+def _rms(values: Planes) -> float:
+    return float(np.sqrt(np.mean(np.square(values, dtype=np.float64))))

@@ -1,0 +1,140 @@
+"""A prior made from a user's own linear operator."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.parameters import Parameter, parameter
+from napari_colorvtv.solver.engine.grid import Cell, Field
+from napari_colorvtv.solver.method import Settings
+from napari_colorvtv.solver.noise.weight import balancing_weight
+from napari_colorvtv.solver.priors.base import Prior
+from napari_colorvtv.solver.priors.first_order import VectorialTV
+from napari_colorvtv.solver.terms.energy import Energy
+from napari_colorvtv.solver.terms.norms import Matrix
+from napari_colorvtv.solver.terms.stencils import Signal, plane
+from napari_colorvtv.solver.terms.term import ReadDual, ReadSignal, Term
+
+_POWER_STEPS, _NORM_MARGIN = 40, 1.03
+
+
+@dataclass(frozen=True)
+class _Linear(Parameter):
+    def convert(self, name: str, value: Any) -> Any:
+        from scipy.sparse.linalg import aslinearoperator
+
+        try:
+            operator = aslinearoperator(value)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"{name} must be a LinearOperator or a matrix, got {value!r:.60}"
+            ) from None
+        rng = np.random.default_rng(0)
+        x, y = (rng.standard_normal(size) for size in reversed(operator.shape))
+        try:
+            there, back = operator.matvec(x), operator.rmatvec(y)
+        except NotImplementedError:
+            raise ValueError(f"{name} has no adjoint; give it an rmatvec") from None
+        if np.iscomplexobj(there) or not abs(there @ y - x @ back) <= 1e-3 * np.linalg.norm(there):
+            raise ValueError(f"{name} must be real, and its rmatvec the adjoint of its matvec")
+        return operator
+
+
+class OperatorTV(Prior):
+    """J = Σ |A u|, for a SciPy `LinearOperator` or a matrix A.
+
+    A takes the N pixels of one channel, or the samples of all channels one after the other, in
+    C order. It returns any number of blocks of N values. At each pixel, |·| is the Euclidean norm
+    over the blocks and the channels; so the gradient gives `VectorialTV`.
+    """
+
+    title = "TV with a custom operator"
+    operator: Any = parameter(_Linear("A, with its adjoint."))
+
+    @property
+    def _is_global(self) -> bool:
+        return True
+
+    @property
+    def _ignores_constants(self) -> bool:
+        return False
+
+    @property
+    def _surrogate(self) -> Prior:
+        return VectorialTV()
+
+    def _over_surrogate(self, settings: Settings) -> float:
+        shape = (settings.channels, *settings.shape)
+        noise = np.random.default_rng(0).standard_normal(shape, np.float32)
+        plain = Settings(spacing=settings.spacing)
+        reference = balancing_weight(self._surrogate, noise, plain)
+        return balancing_weight(self, noise, plain) / reference if reference else 1.0
+
+    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+        pixels = math.prod(part.stop - part.start for part in energy.window)
+        rows, columns = self.operator.shape
+        if columns not in (pixels, pixels * len(channels)) or rows % pixels:
+            raise ValueError(
+                f"operator has shape {self.operator.shape}, but it needs a multiple of {pixels} "
+                f"rows (add rows of zeros), and {pixels} or {pixels * len(channels)} columns"
+            )
+        energy.add(1.0, _OperatorTerm((), operator=self.operator, energy=energy))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _OperatorTerm(Term):
+    """Its fields are whole arrays, so only the eager grid can run it."""
+
+    operator: Any
+    energy: Energy
+    compiles: ClassVar[bool] = False
+    reach: ClassVar[int] = 0
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        pixels = math.prod(self._image_shape)
+        rows, columns = self.operator.shape
+        return (rows // pixels,) * (len(self.energy.channels) * pixels // columns)
+
+    def apply(self, cell: Cell, read: ReadSignal) -> Matrix:
+        units, here = self.energy.units, (0,) * len(self.energy.shape)
+        image = [
+            read(channel, here)[self.energy.window] + shift / units.scale
+            for channel, shift in zip(self.energy.channels, units.shift, strict=True)
+        ]
+        inputs = np.reshape(image, (len(self.shape), -1))
+        return [self._placed(self.operator.matvec(values)) for values in inputs]
+
+    def adjoint(self, cell: Cell, dual: ReadDual) -> Iterator[tuple[Signal, Field, float]]:
+        here, planes = (0,) * len(self.energy.shape), []
+        for row, blocks in enumerate(self.shape):
+            values = np.ravel(
+                [dual(row, block, here)[self.energy.window] for block in range(blocks)]
+            )
+            planes += self._placed(self.operator.rmatvec(values))
+        return ((plane(index), values, 1.0) for index, values in enumerate(planes))
+
+    def symbol(self, planes: int) -> NDArray[np.float64]:
+        vector, size = np.random.default_rng(0).standard_normal(self.operator.shape[1]), 0.0
+        for _ in range(_POWER_STEPS):
+            vector = self.operator.rmatvec(
+                self.operator.matvec(vector / (np.linalg.norm(vector) or 1))
+            )
+            size = float(np.linalg.norm(vector))
+        return _NORM_MARGIN * math.sqrt(size) * np.eye(planes)
+
+    @property
+    def _image_shape(self) -> tuple[int, ...]:
+        return tuple(part.stop - part.start for part in self.energy.window)
+
+    def _placed(self, values: NDArray[Any]) -> list[Field]:
+        blocks = np.reshape(values, (-1, *self._image_shape))
+        scenes = np.zeros((len(blocks), *self.energy.shape), np.float32)
+        scenes[:, *self.energy.window] = blocks
+        return list(scenes)

@@ -1,0 +1,333 @@
+"""Input fields, derived from the parameters that a `Value` describes."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from magicgui.widgets import CheckBox, LineEdit, Slider
+from psygnal import Signal
+
+from napari_colorvtv.core.parameters import Array, Choice, Flag, Nested, Number, Parameter, Value
+from napari_colorvtv.widgets.kit.controls import Column, LayerMenu, Menu, Row, add_caption, tooltip
+from napari_colorvtv.widgets.layers.image import levels
+
+FROM_RECIPE = "as in the recipe"
+_TICKS = 200
+_WIDEST_SLIDER = 360
+_SYMBOLS = {"alpha": "α", "beta": "β", "tau": "τ", "sigma": "σ", "weight": "λ"}
+_LABELS = {"tol": "Tolerance", "max_iter": "Iteration limit", "dtype": "Result type"}
+_LABELS |= {"fidelity": "Kind of noise", "noise": "Noise σ", "denoise_known": "Known pixels"}
+
+
+def label_for(name: str) -> str:
+    if len(name) == 1:
+        return f"Exponent {name}"
+    words = _LABELS.get(name, name.replace("_", " ").capitalize())
+    return f"{words} {_SYMBOLS[name]}" if name in _SYMBOLS else words
+
+
+def kinds_of(*bases: type) -> list[type[Value]]:
+    """The kinds of `Value` that a recipe can hold and that derive from `bases`, in their order."""
+    registered = Value.registry.values()
+    return list(dict.fromkeys(k for base in bases for k in registered if issubclass(k, base)))
+
+
+def title_of(kind: type) -> str:
+    """A class's `title`, or else its name in words."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", kind.__name__).capitalize()
+    return getattr(kind, "title", words)
+
+
+class Field(Column):
+    """The input for one parameter. Reading `value` raises an error that names what is wrong."""
+
+    edited = Signal()
+    _default: Any = None
+
+    @property
+    def value(self) -> Any:
+        return self._get()
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        with self.edited.blocked():
+            self._set(value)
+        self.edited.emit()
+
+    def starting_at(self, default: Any) -> Self:
+        self._default = self.value = default
+        return self
+
+    def reset(self) -> None:
+        self.value = self._default
+
+    def _get(self) -> Any:
+        raise NotImplementedError
+
+    def _set(self, value: Any) -> None:
+        raise NotImplementedError
+
+    def _emit(self, *_: Any) -> None:
+        self.edited.emit()
+
+
+class NumberField(Field):
+    """Numbers as text, so that none is rounded, beside a slider if a `span` is given.
+
+    What text cannot show, such as a matrix from a recipe, is kept until the text is changed.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        number: Number,
+        *,
+        span: tuple[float, float] | None = None,
+        logarithmic: bool = False,
+        empty: str = "automatic",
+    ) -> None:
+        self._name, self._number, self._held = name, number, None
+        self.text = LineEdit()
+        self.text.native.setPlaceholderText(empty if number.optional else "")
+        self.text.changed.connect(self._on_text)
+        self.slider = None
+        if span is not None:
+            self._stops = _stops(span, number.integer, logarithmic)
+            self.slider = Slider(min=0, max=len(self._stops) - 1, readout=False)
+            self.slider.changed.connect(self._on_slider)
+            self.text.native.setFixedWidth(66)
+        parts = [self.text] if self.slider is None else [self.slider, self.text]
+        several = " Separate several numbers with commas." if number.many else ""
+        super().__init__(*parts, layout="horizontal")
+        add_caption(self, label_for(name), number.help + several)
+
+    def _get(self) -> Any:
+        text = self.text.value.strip()
+        if text == FROM_RECIPE:
+            return self._held
+        if not text:
+            return self._number.check(self._name, None if self._number.optional else text)
+        words = re.findall(r"[^,;\s]+", text) if self._number.many else [text.replace(",", ".")]
+        numbers = [parse_number(word) for word in words]
+        return self._number.check(self._name, numbers[0] if len(numbers) == 1 else numbers)
+
+    def _set(self, value: Any) -> None:
+        numbers = () if value is None else value if isinstance(value, tuple) else (value,)
+        if all(isinstance(number, Real) for number in numbers):
+            self.text.value = ", ".join(repr(number).removesuffix(".0") for number in numbers)
+        else:
+            self._held, self.text.value = value, FROM_RECIPE
+        self.text.native.setCursorPosition(0)
+
+    def _on_text(self, text: str) -> None:
+        if self.slider is not None and isinstance(number := parse_number(text), int | float):
+            with self.slider.changed.blocked():
+                self.slider.value = int(np.abs(self._stops - number).argmin())
+        self._emit()
+
+    def _on_slider(self, stop: int) -> None:
+        with self.text.changed.blocked():
+            self.text.value = f"{self._stops[stop]:g}"
+        self._emit()
+
+
+def parse_number(word: str) -> Any:
+    """The number that `word` spells, or else the word, for the parameter to complain of."""
+    for kind in (int, float):
+        try:
+            return kind(word)
+        except ValueError:
+            continue
+    return word
+
+
+def _stops(span: tuple[float, float], integer: bool, logarithmic: bool) -> np.ndarray:
+    """The round numbers at which a slider stops."""
+    if integer:
+        return np.arange(int(span[0]), int(span[1]) + 1)
+    if logarithmic:
+        return np.array([float(f"{stop:.2g}") for stop in np.geomspace(*span, _TICKS + 1)])
+    digits = 2 - math.floor(math.log10(span[1] - span[0]) + 0.3)
+    return np.unique(np.linspace(*span, _TICKS + 1).round(digits))
+
+
+def _span(number: Number, default: Any) -> tuple[float, float] | None:
+    """The range of a slider: the limits, or up to four times the default if they are far apart."""
+    typical = default if isinstance(default, int | float) else 0
+    limited = number.high <= _WIDEST_SLIDER
+    high = number.high if limited else 4 * typical
+    if default is None or not -math.inf < number.low < high <= _WIDEST_SLIDER:
+        return None
+    inset = (1 if number.integer else (high - number.low) / 20) * number.exclusive
+    return number.low + inset, high - inset * limited
+
+
+class FlagField(Field):
+    def __init__(self, name: str, flag: Parameter) -> None:
+        self.box = CheckBox(text=label_for(name), tooltip=tooltip(flag.help))
+        self.box.changed.connect(self._emit)
+        super().__init__(self.box)
+
+    def _get(self) -> bool:
+        return self.box.value
+
+    def _set(self, value: bool) -> None:
+        self.box.value = bool(value)
+
+
+class ChoiceField(Field):
+    def __init__(self, name: str, help: str, choices: Sequence[tuple[str, Any]]) -> None:
+        self._choices = list(choices)
+        self.menu = Menu()
+        self.menu.offer(choices)
+        self.menu.changed.connect(self._emit)
+        super().__init__(self.menu, layout="horizontal")
+        add_caption(self, label_for(name), help)
+
+    def _get(self) -> Any:
+        return self.menu.value
+
+    def _set(self, value: Any) -> None:
+        if value not in self.menu.choices:
+            self.menu.offer([*self._choices, (str(value), value)])
+        self.menu.value = value
+
+
+class ArrayField(Field):
+    """An array that is taken from an image layer. One that is named after it is taken unasked."""
+
+    def __init__(self, name: str, array: Parameter, viewer: Any) -> None:
+        self._name, self._held = name, None
+        self.menu = LayerMenu(
+            viewer, others=[("Choose a layer", None)], follow=lambda x: name in x.name.lower()
+        )
+        self.menu.changed.connect(self._emit)
+        super().__init__(Row(label_for(name), self.menu, help=array.help))
+
+    def _get(self) -> Any:
+        if self.menu.value is None:
+            raise ValueError(f"Choose the layer that holds the {self._name.replace('_', ' ')}.")
+        return self._held if self.menu.value == FROM_RECIPE else levels(self.menu.value)[0]
+
+    def _set(self, value: Any) -> None:
+        if value is not None:
+            self._held = value
+            self.menu.add_entry(FROM_RECIPE, FROM_RECIPE)
+        self.menu.value = None if value is None else FROM_RECIPE
+
+
+class NestedField(Field):
+    """A choice among kinds of `Value`, above the fields of the chosen kind."""
+
+    def __init__(
+        self,
+        name: str,
+        nested: Nested,
+        viewer: Any = None,
+    ) -> None:
+        self._viewer = viewer
+        self._forms: dict[type, ValueForm] = {}
+        kinds = kinds_of(*nested.kinds)
+        entries: list[tuple[str, Any]] = [("Automatic", None)] if nested.optional else []
+        self.menu = Menu()
+        self.menu.offer(entries + [(title_of(kind), kind) for kind in kinds])
+        super().__init__(Row(label_for(name), self.menu, help=nested.help))
+        self.menu.changed.connect(self._show_form)
+        self._show_form()
+
+    @property
+    def form(self) -> "ValueForm | None":
+        """The fields of the chosen kind."""
+        return self._forms.get(self.menu.value)
+
+    def _show_form(self, *_: Any) -> None:
+        kind = self.menu.value
+        if kind is not None and kind not in self._forms:
+            self._forms[kind] = ValueForm(kind, self._viewer)
+            self._forms[kind].edited.connect(self._emit)
+            self.append(self._forms[kind])
+        for other, form in self._forms.items():
+            form.visible = other is kind and bool(form.fields)
+        self._emit()
+
+    def _get(self) -> Any:
+        return None if self.form is None else self.form.value
+
+    def _set(self, value: Any) -> None:
+        self.menu.value = self.menu.choices[0] if value is None else type(value)
+        if self.form is not None:
+            self.form.value = value
+
+
+class ValueForm(Field):
+    """The fields of one kind of `Value`. Its hidden parameters keep what they were last set to."""
+
+    def __init__(self, kind: type[Value], viewer: Any = None) -> None:
+        self._kind = kind
+        self._hidden: dict[str, Any] = {}
+        shown = [name for name, entry in kind.parameters().items() if not entry.hidden]
+        self.fields = fields_for(kind, shown, viewer)
+        super().__init__(*self.fields.values())
+        for field in self.fields.values():
+            field.edited.connect(self._emit)
+
+    def reset(self) -> None:
+        self._hidden = {}
+        for field in self.fields.values():
+            field.reset()
+
+    def _get(self) -> Any:
+        return self._kind(**self._hidden, **values_of(self.fields))
+
+    def _set(self, value: Value | None) -> None:
+        if value is None:
+            self.reset()
+            return
+        self._hidden = {}
+        for name in value.parameters():
+            if name in self.fields:
+                self.fields[name].value = getattr(value, name)
+            else:
+                self._hidden[name] = getattr(value, name)
+
+
+def values_of(fields: Mapping[str, Field]) -> dict[str, Any]:
+    return {name: field.value for name, field in fields.items()}
+
+
+def fields_for(kind: type[Value], names: Iterable[str], viewer: Any = None) -> dict[str, Field]:
+    """Fields for some parameters of a kind of `Value`, at their defaults."""
+    defaults = {entry.name: entry.default for entry in dataclasses.fields(kind)}
+    return {
+        name: field_for(name, kind.parameters()[name], defaults[name], viewer) for name in names
+    }
+
+
+def field_for(name: str, parameter: Parameter, default: Any, viewer: Any = None) -> Field:
+    field: Field
+    if isinstance(parameter, Array) and parameter.scalar is not None:
+        parameter = dataclasses.replace(
+            parameter.scalar, help=parameter.help, optional=parameter.optional
+        )
+    automatic: list[tuple[str, Any]] = [("Automatic", None)] if parameter.optional else []
+    match parameter:
+        case Number():
+            field = NumberField(name, parameter, span=_span(parameter, default))
+        case Flag(optional=False):
+            field = FlagField(name, parameter)
+        case Flag():
+            field = ChoiceField(name, parameter.help, [*automatic, ("Yes", True), ("No", False)])
+        case Choice():
+            choices = [(choice.capitalize(), choice) for choice in parameter.choices]
+            field = ChoiceField(name, parameter.help, automatic + choices)
+        case Nested():
+            field = NestedField(name, parameter, viewer)
+        case Array():
+            field = ArrayField(name, parameter, viewer)
+        case _:
+            raise TypeError(f"{name} is a {type(parameter).__name__}, for which there is no field")
+    return field if default is dataclasses.MISSING else field.starting_at(default)

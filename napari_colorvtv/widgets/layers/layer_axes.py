@@ -1,0 +1,121 @@
+"""What the axes of a layer are taken to be."""
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from napari.layers import Image
+
+from napari_colorvtv.core.axes import DIMENSION_NAMES, SPATIAL, Axes
+
+_MOST_GUESSED_CHANNELS = 4
+
+
+class AxesGuess(NamedTuple):
+    letters: str
+    """One for each axis of the layer's array, RGB samples included."""
+    origin: str
+    voxel: dict[str, float]
+    """The voxel size that the layer's file gives, by letter."""
+
+
+def guess_axes(layer: Any, viewer: Any = None) -> AxesGuess:
+    """Take the axes from the layer's labels, its metadata or its file, or else from its shape."""
+    shape = tuple(layer.data.shape)
+    in_file, voxel = _from_file(layer.source.path, shape)
+    for origin, names in _namings(layer, viewer, in_file):
+        if letters := _letters(names, layer):
+            return AxesGuess(letters, origin, voxel)
+    letters = _complete("?" * layer.ndim, layer)
+    depth = letters.rfind("Q")
+    if depth >= 0 and layer.scale[depth] != 1 and layer.units[depth] == layer.units[-1]:
+        return AxesGuess("Z".join(letters.rsplit("Q", 1)), "guessed from the scale", voxel)
+    return AxesGuess(letters, "guessed from the shape", voxel)
+
+
+def describe_axes(letters: str, shape: Sequence[int]) -> str:
+    """For example "17 slices × 2 channels × 88 × 89 pixels"."""
+    nouns = {"Z": " slices", "C": " channels", "S": " colors", "T": " time points", "Y": ""}
+    nouns["X"] = " pixels"
+    sizes = zip(letters, shape, strict=True)
+    return " × ".join(f"{size}{nouns.get(letter, ' planes')}" for letter, size in sizes)
+
+
+def _namings(layer: Any, viewer: Any, in_file: str) -> Iterator[tuple[str, Any]]:
+    yield "from the axis labels", layer.axis_labels
+    data = layer.data[0] if layer.multiscale else layer.data
+    yield "from the array's dimensions", getattr(data, "dims", None)
+    yield "from the layer's metadata", layer.metadata.get("axes")
+    yield "from the file", in_file
+    # The viewer takes over the labels of any layer, and then they say nothing about this one.
+    if viewer is not None and not any(_letters(x.axis_labels, x) for x in _images(viewer)):
+        labels = viewer.dims.axis_labels[-layer.ndim :]
+        if all(label.strip().lower() in DIMENSION_NAMES for label in labels):
+            yield "from the viewer's axis labels", labels
+
+
+def _images(viewer: Any) -> list[Image]:
+    return [layer for layer in viewer.layers if isinstance(layer, Image)]
+
+
+def _letters(names: Any, layer: Any) -> str | None:
+    """Axis letters from names, or None if the names say nothing or do not fit."""
+    ndim, shape = layer.ndim, layer.data.shape
+    if isinstance(names, str):
+        letters = names.upper()
+    elif isinstance(names, list | tuple):
+        words = (name.get("name") if isinstance(name, dict) else name for name in names)
+        letters = "".join(DIMENSION_NAMES.get(str(word).strip().lower(), "?") for word in words)
+    else:
+        return None
+    if len(letters) not in (ndim, len(shape)) or set(letters[:ndim]) == {"?"}:
+        return None
+    try:
+        return Axes.of(shape, _complete(letters[:ndim], layer)).letters
+    except ValueError:
+        return None
+
+
+def _complete(letters: str, layer: Any) -> str:
+    """Fill each "?": the last two are Y and X, a short one holds channels, others a series."""
+    known, shape, rgb = list(letters), layer.data.shape, layer.rgb
+    unknown = [axis for axis, letter in enumerate(known) if letter == "?"]
+    short = [axis for axis in unknown if 1 < shape[axis] <= _MOST_GUESSED_CHANNELS]
+    short = [axis for axis in short if layer.scale[axis] == 1]
+    room_for_channels = len(unknown) > len({"X", "Y"} - set(known))
+    if short and room_for_channels and not rgb and not {"C", "S"} & set(known):
+        known[short[-1]] = "C"
+        unknown.remove(short[-1])
+    for letter in "XY":
+        if letter not in known and unknown:
+            known[unknown.pop()] = letter
+    return "".join(known).replace("?", "Q") + "S" * rgb
+
+
+def _from_file(path: str | None, shape: tuple[int, ...]) -> tuple[str, dict[str, float]]:
+    """The letters and the voxel size in a file, if a reader can have made `shape` of it."""
+    if path is None:
+        return "", {}
+    try:
+        letters, stored, voxel = _header(path, Path(path).stat().st_mtime_ns)
+    except (OSError, ValueError):
+        return "", {}
+    # Readers drop axes of length one, and split channels into layers.
+    for split in ("", "CS"):
+        for shortest in (1, 2):
+            sizes = zip(letters, stored, strict=True)
+            kept = [(name, size) for name, size in sizes if name not in split and size >= shortest]
+            if tuple(size for _, size in kept) == shape:
+                return "".join(name for name, _ in kept), voxel
+    return "", {}
+
+
+@lru_cache(maxsize=32)
+def _header(path: str, modified: int) -> tuple[str, tuple[int, ...], dict[str, float]]:
+    from napari_colorvtv.files import UNNAMED, read_header
+
+    shape, _, metadata = read_header(path)
+    letters = "".join("Q" if letter in UNNAMED else letter for letter in metadata.axes)
+    spatial = [letter for letter in letters if letter in SPATIAL]
+    return letters, shape, dict(zip(spatial, metadata.spacing or (), strict=False))

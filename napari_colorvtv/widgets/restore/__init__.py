@@ -1,0 +1,43 @@
+"""The restoration widgets. Importing them here fills the catalog."""
+
+from napari_colorvtv.widgets.restore.by_method import (
+    BeltramiWidget,
+    ChannelWidget,
+    ChromaticityWidget,
+    DecorrelatedWidget,
+    OpponentWidget,
+    SurfaceWidget,
+    TGVWidget,
+    VectorialWidget,
+    WaveletWidget,
+)
+from napari_colorvtv.widgets.restore.by_task import (
+    DeblurWidget,
+    DecomposeWidget,
+    DenoiseWidget,
+    DetailWidget,
+    InpaintWidget,
+)
+from napari_colorvtv.widgets.restore.color_bregman import BregmanWidget
+from napari_colorvtv.widgets.restore.try_all import TryAllWidget
+from napari_colorvtv.widgets.restore.vector_field import VectorFieldWidget
+
+__all__ = [
+    "BeltramiWidget",
+    "BregmanWidget",
+    "ChannelWidget",
+    "ChromaticityWidget",
+    "DeblurWidget",
+    "DecomposeWidget",
+    "DecorrelatedWidget",
+    "DenoiseWidget",
+    "DetailWidget",
+    "InpaintWidget",
+    "OpponentWidget",
+    "SurfaceWidget",
+    "TGVWidget",
+    "TryAllWidget",
+    "VectorFieldWidget",
+    "VectorialWidget",
+    "WaveletWidget",
+]

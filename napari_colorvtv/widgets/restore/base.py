@@ -1,0 +1,269 @@
+"""The base of all restoration widgets."""
+
+import threading
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar
+
+from magicgui.widgets import Widget
+from qtpy.QtWidgets import QFileDialog
+
+from napari_colorvtv.core.parameters import Nested
+from napari_colorvtv.pipeline.frames import warm_up
+from napari_colorvtv.pipeline.recipe import Recipe, Result
+from napari_colorvtv.solver.method import Method
+from napari_colorvtv.solver.methods.automatic import Automatic
+from napari_colorvtv.solver.methods.bregman import ColorBregman
+from napari_colorvtv.solver.priors import Prior
+from napari_colorvtv.widgets.kit.background import Job, Runner
+from napari_colorvtv.widgets.kit.controls import Fold, Note, Panel, Row, RunBar, button
+from napari_colorvtv.widgets.kit.forms import Field, NestedField, ValueForm, values_of
+from napari_colorvtv.widgets.kit.picker import ImagePicker
+from napari_colorvtv.widgets.kit.plot import Series
+from napari_colorvtv.widgets.layers.image import LayerImage
+from napari_colorvtv.widgets.layers.view import Overlay, Sight
+from napari_colorvtv.widgets.restore.catalog import RecipeWidget, open_for
+from napari_colorvtv.widgets.restore.explanation import Explanation
+from napari_colorvtv.widgets.restore.inputs import MaskInput, PSFInput
+from napari_colorvtv.widgets.restore.preview import Preview
+from napari_colorvtv.widgets.restore.recipe_fields import recipe_field
+from napari_colorvtv.widgets.restore.request import Request
+from napari_colorvtv.widgets.restore.results import Delivery, Output
+
+_RESULT_NAMES = {"denoise": "denoised", "deblur": "deblurred", "inpaint": "inpainted"}
+_RECIPE_FILES = "Recipe (*.toml)"
+
+
+class RestorationWidget(Panel):
+    """Image, strength and Run come first, and all else is folded away.
+
+    A widget for one more method sets `title`, `about` and `method`; its fields follow from the
+    method's parameters.
+    """
+
+    title: ClassVar[str]
+    """Its name in the menu."""
+    about: ClassVar[str]
+    """What it is good for, in a sentence."""
+    method: ClassVar[type[Method] | None] = None
+    method_choices: ClassVar[tuple[type[Method], ...]] = (Automatic, Prior, ColorBregman)
+    """What a widget without a `method` offers."""
+    task: ClassVar[str] = "denoise"
+    takes_damage: ClassVar[bool] = True
+    """It offers a PSF and a mask, which turn denoising into deblurring or inpainting."""
+    can_be_tried: ClassVar[bool] = True
+    """Its method needs nothing but an image, so "Try them all" offers it."""
+    main_settings: ClassVar[tuple[str, ...]] = ("strength",)
+    noise_settings: ClassVar[tuple[str, ...]] = ("fidelity", "noise")
+    parameter_settings: ClassVar[tuple[str, ...]] = ("weight",)
+    solver_settings: ClassVar[tuple[str, ...]] = ("bounds", "dtype", "tol", "max_iter")
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self._loaded = Recipe()
+        self.picker = self.make_picker()
+        self.picker.prefer_original()
+        self.fields: dict[str, Field] = {"method": self.make_method_field()}
+        self.psf = PSFInput(self.viewer, required=self.task == "deblur")
+        self.mask = MaskInput(self.viewer, self.picker.image, required=self.task == "inpaint")
+        self.run_bar = RunBar(self.runner, self.run)
+        self.preview = Preview(self.viewer, self.request, self.make_overlay())
+        self.explanation = Explanation(self.viewer, self.runner)
+        self._saver = Runner()
+        self._lay_out()
+        for field in self.fields.values():
+            field.edited.connect(self.preview.settings_changed)
+        for signal in (self.picker.picked, self.psf.edited, self.mask.edited):
+            signal.connect(self.preview.inputs_changed)
+            signal.connect(self._update_controls)
+        self.fields["weight"].edited.connect(self._update_controls)
+        self._update_controls()
+        warm_up_once()
+
+    def make_picker(self) -> ImagePicker:
+        return ImagePicker(self.viewer)
+
+    def make_overlay(self) -> Overlay:
+        return Overlay(self.viewer)
+
+    def make_method_field(self) -> Field:
+        if self.method is None:
+            choice = Nested("The method that does the work.", kinds=self.method_choices)
+            choice = replace(choice, optional=Automatic not in self.method_choices)
+            return NestedField("method", choice, self.viewer)
+        return ValueForm(self.method, self.viewer)
+
+    def main_widgets(self) -> list[Widget]:
+        """What stands between the image and Run."""
+        return list(self._fields(self.main_settings))
+
+    def request(self) -> Request:
+        """What Run would compute. Raises an error that says what is wrong or still missing."""
+        image = self.picker.image()
+        inputs = {"psf": self.psf.reader(image), "mask": self.mask.reader(image)}
+        readers = {name: reader for name, reader in inputs.items() if reader is not None}
+        task = self.task
+        if task == "denoise" and readers:
+            task = "deblur" if "psf" in readers else "inpaint"
+        settings = replace(self._loaded, **values_of(self.fields))
+        return Request(image, settings, task, readers)
+
+    def run(self) -> None:
+        """Start restoring in the background. The result arrives as new layers."""
+        request = self.request()
+        sight = Sight.of(request.image, self.viewer)
+        compute = self.computation()
+
+        def work(job: Job) -> tuple[Delivery, Any]:
+            array = request.image.read()
+            result, outputs = compute(request.recipe(), array, job)
+            delivery = Delivery(request.image, result.report, sight).prepare(outputs, job)
+            return delivery, self.measure(result, array, request.image)
+
+        self.preview.switch.value = False
+        self.explanation.clear()
+        self.runner.start(work, lambda done: self.deliver(*done))
+
+    def computation(self) -> Any:
+        """The function `(recipe, array, job) -> (result, outputs)` that runs off the GUI thread."""
+
+        def compute(recipe: Recipe, array: Any, job: Job) -> tuple[Result, list[Output]]:
+            result = recipe.run(array, callback=job)
+            return result, self.outputs(result)
+
+        return compute
+
+    def outputs(self, result: Result) -> list[Output]:
+        by_task = self.method in (None, Automatic)
+        name = _RESULT_NAMES[result.report.recipe.task] if by_task else self.title
+        return [Output(name, result.image)]
+
+    def measure(self, result: Result, array: Any, image: LayerImage) -> list[Series]:
+        """The curves of the noise plot, if this widget has one. Runs off the GUI thread."""
+        return []
+
+    def deliver(self, delivery: Delivery, curves: Any) -> list[Any]:
+        layers = delivery.add_to(self.viewer)
+        self.explanation.explain(delivery, layers, curves)
+        return layers
+
+    @classmethod
+    def handles(cls, recipe: Recipe) -> bool:
+        """Whether this widget can show all of a recipe."""
+        if cls.method is None:
+            return recipe.task == cls.task and isinstance(
+                recipe.method, (type(None), *cls.method_choices)
+            )
+        tasks = _RESULT_NAMES if cls.takes_damage else [cls.task]
+        return type(recipe.method) is cls.method and recipe.task in tasks
+
+    def take(self, recipe: Recipe, message: str = "") -> None:
+        """Show the settings of a recipe that this widget handles."""
+        previewing, self.preview.switch.value = self.preview.switch.value, False
+        if recipe.denoise_known is None and "denoise_known" in self.fields:
+            recipe = replace(recipe, denoise_known=recipe.fidelity is not None)
+        self._loaded = replace(recipe, task="denoise", psf=None, mask=None)
+        for name, field in self.fields.items():
+            field.value = getattr(recipe, name)
+        self.psf.take(recipe.psf)
+        self.mask.take(recipe.mask)
+        if recipe.axes is not None:
+            self.picker.take_axes(recipe.axes)
+        self.preview.switch.value = previewing
+        if message:
+            self.explanation.say(message)
+
+    def save_recipe(self, path: str | Path) -> None:
+        """Write the current settings to a file, in the background."""
+        request = self.request()
+        self._saver.start(
+            lambda job: request.recipe().save(path),
+            lambda _: self.explanation.say(f"Saved the recipe as {Path(path).name}."),
+        )
+
+    def load_recipe(self, path: str | Path) -> RecipeWidget:
+        """Show a saved recipe, here or else in the widget that it belongs to, which is returned."""
+        recipe = Recipe.load(path)
+        widget = self if self.handles(recipe) else open_for(recipe, self.viewer, self.picker)
+        widget.take(recipe, f"Loaded the recipe {Path(path).name}.")
+        return widget
+
+    def reset(self) -> None:
+        self._loaded = Recipe()
+        for field in self.fields.values():
+            field.reset()
+        if self.task != "deblur":
+            self.psf.take(None)
+        if self.task != "inpaint":
+            self.mask.take(None)
+
+    def on_close(self) -> None:
+        super().on_close()
+        self.preview.switch.value = False
+
+    def _fields(self, names: tuple[str, ...]) -> list[Field]:
+        for name in names:
+            if name not in self.fields:
+                self.fields[name] = recipe_field(name)
+        return [self.fields[name] for name in names]
+
+    def _lay_out(self) -> None:
+        main = self.main_widgets()
+
+        def rest(*widgets: Widget) -> list[Widget]:
+            return [widget for widget in widgets if all(widget is not other for other in main)]
+
+        damage: list[Widget] = []
+        if self.takes_damage:
+            damage = [self.psf] * (self.task != "inpaint")
+            damage += [self.mask, *self._fields(("denoise_known",) * (self.task != "deblur"))]
+        sections = {
+            "Parameters": rest(self.fields["method"], *self._fields(self.parameter_settings)),
+            "Blur and missing pixels": rest(*damage),
+            "Noise": rest(*self._fields(self.noise_settings)),
+            "Range and accuracy": rest(*self._fields(self.solver_settings)),
+        }
+        self.folds = {title: Fold(title, *inside) for title, inside in sections.items() if inside}
+        recipe_buttons = Row(
+            None,
+            button(
+                "Load recipe…", self._ask_to_load, "Take settings from a recipe or a result file."
+            ),
+            button(
+                "Save recipe…", self._ask_to_save, "Keep these settings, also for colorvtv run."
+            ),
+            button("Reset", self.reset, "Go back to the default settings."),
+        )
+        self.add(Note(self.about, quiet=True), self.picker, *main, self.run_bar, self.preview)
+        self.add(self.explanation, *self.folds.values(), recipe_buttons)
+
+    def _update_controls(self) -> None:
+        self.run_bar.run_button.enabled = self.picker.layer.value is not None
+        self.mask.paint_button.enabled = self.picker.layer.value is not None
+        self.explanation.keep_only_for(self.picker.layers)
+        weight: Any = self.fields["weight"]
+        # A weight leaves nothing for strength to choose.
+        self.fields["strength"].enabled = not weight.text.value.strip()
+        if "denoise_known" in self.fields and self.task == "denoise":
+            inpainting = self.mask.menu.value is not None and self.psf.menu.value is None
+            self.fields["denoise_known"].visible = inpainting
+
+    def _ask_to_save(self) -> None:
+        self.request()  # What is missing is said before a name is asked for.
+        path, _ = QFileDialog.getSaveFileName(
+            self.native, "Save recipe", "recipe.toml", _RECIPE_FILES
+        )
+        if path:
+            self.save_recipe(path)
+
+    def _ask_to_load(self) -> None:
+        kinds = f"{_RECIPE_FILES};;Result with a recipe (*)"
+        path, _ = QFileDialog.getOpenFileName(self.native, "Load recipe", "", kinds)
+        if path:
+            self.load_recipe(path)
+
+
+@cache
+def warm_up_once() -> None:
+    threading.Thread(target=warm_up, name="colorvtv-warm-up").start()

@@ -1,0 +1,112 @@
+"""What a run found and did: a sentence, the noise plot, and the part that it removed."""
+
+from typing import Any
+
+import numpy as np
+from qtpy.QtGui import QColor
+
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.pipeline.recipe import Report
+from napari_colorvtv.pipeline.resolving import sample_of
+from napari_colorvtv.solver.noise import measured_curve
+from napari_colorvtv.widgets.kit.background import Job, Runner
+from napari_colorvtv.widgets.kit.controls import Column, Note, button, tooltip
+from napari_colorvtv.widgets.kit.plot import PALETTE, Plot, Series
+from napari_colorvtv.widgets.layers.image import LayerImage
+from napari_colorvtv.widgets.layers.view import Sight
+from napari_colorvtv.widgets.restore.results import Delivery, Output
+
+_REMOVED_HELP = (
+    "Add the image minus the result as a layer. It should look like noise alone: "
+    "if you can see structure in it, lower the strength."
+)
+_PLOT_HELP = (
+    "Dots: the noise measured in each channel. Lines: the model that was used. "
+    "Photon noise rises with intensity."
+)
+_RGB = ("#e5484d", "#30a46c", "#3e8bff")
+
+
+def noise_curves(report: Report, array: Any, image: LayerImage) -> list[Series]:
+    """For each channel, the noise measured against intensity, and the model's line through it."""
+    if report.noise is None:
+        return []
+    sample = sample_of(report.recipe, array, Axes.of(array.shape, report.recipe.axes))
+    model = report.noise._shifted(-sample.pedestal)
+    measured = measured_curve(sample, model)
+    grid = np.array([np.linspace(x[0], x[-1], 48) if len(x) else np.zeros(48) for x, _ in measured])
+    modeled = np.sqrt(model.variance(grid))
+    curves = []
+    for channel, (intensities, sigmas) in enumerate(measured):
+        if len(intensities):
+            color = _color(image, channel, len(measured))
+            curves.append(Series(grid[channel] + sample.pedestal, modeled[channel], color))
+            curves.append(Series(intensities + sample.pedestal, sigmas, color, dots=True))
+    return curves
+
+
+def _color(image: LayerImage, channel: int, channels: int) -> Any:
+    if image.stacked:  # Dimmed, so that it reads on the light theme too.
+        return QColor.fromRgbF(*(0.75 * image.layers[channel].colormap.colors[-1][:3]).tolist())
+    return (
+        _RGB[channel] if "S" in image.letters and channels == 3 else PALETTE[channel % len(PALETTE)]
+    )
+
+
+class Explanation(Column):
+    def __init__(self, viewer: Any, runner: Runner) -> None:
+        self._viewer, self._runner = viewer, runner
+        self._last: tuple[Delivery, list[Any]] | None = None
+        self.note = Note()
+        self.removed_button = button("Show what was removed", self.show_removed, _REMOVED_HELP)
+        super().__init__(self.note, self.removed_button)
+        self.plot = Plot("Intensity", "Noise σ", from_zero=True)
+        self.plot.setToolTip(tooltip(_PLOT_HELP))
+        self.native.layout().insertWidget(1, self.plot)
+        viewer.layers.events.removed.connect(self._on_layer_removed)
+        self.clear()
+
+    def say(self, text: str) -> None:
+        self.note.say(text)
+        self.visible = bool(text)
+
+    def clear(self) -> None:
+        self._about: set[int] = set()
+        self._remember(None)
+        self.plot.draw([])
+        self.say("")
+
+    def keep_only_for(self, layers: list[Any]) -> None:
+        """Clear what was said of other layers, which would be taken to be about these."""
+        if self._about and self._about.isdisjoint(map(id, layers)):
+            self.clear()
+
+    def explain(self, delivery: Delivery, results: list[Any], curves: list[Series]) -> None:
+        self.say(" ".join([delivery.report.summary, *delivery.notes]))
+        self.plot.draw(curves)
+        self._about = set(map(id, delivery.image.layers))
+        one_for_one = [x.ndim for x in results] == [x.ndim for x in delivery.image.layers]
+        if delivery.report.recipe.task == "denoise" and one_for_one:
+            self._remember((delivery, results))
+
+    def show_removed(self) -> None:
+        if self._last is None or self._runner.busy:
+            return
+        run, results = self._last
+        restored = LayerImage.of(*results, letters=run.image.letters)
+        delivery = Delivery(run.image, run.report, Sight.of(run.image, self._viewer))
+
+        def work(job: Job) -> Delivery:
+            source = run.image.read()
+            removed = source.astype(np.result_type(source.dtype, np.float32)) - restored.read()
+            return delivery.prepare([Output("removed", removed, signed=True)], job)
+
+        self._runner.start(work, lambda done: done.add_to(self._viewer))
+
+    def _remember(self, last: tuple[Delivery, list[Any]] | None) -> None:
+        self._last = last
+        self.removed_button.visible = last is not None
+
+    def _on_layer_removed(self, event: Any) -> None:
+        if self._last is not None and event.value in (*self._last[0].image.layers, *self._last[1]):
+            self._remember(None)

@@ -1,0 +1,192 @@
+"""The inputs beside the image: a point-spread function and a mask."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import CheckBox, FileEdit
+from napari.layers import Labels, Layer
+from napari.utils.colormaps import CyclicLabelColormap
+from psygnal import Signal
+
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.imaging.psf import GeneratedPSF
+from napari_colorvtv.widgets.kit.controls import Column, LayerMenu, Row, button, tooltip
+from napari_colorvtv.widgets.kit.forms import FROM_RECIPE, ValueForm, kinds_of, title_of
+from napari_colorvtv.widgets.kit.window import clear_brush_backdrop
+from napari_colorvtv.widgets.layers.image import LayerImage, levels, placement
+from napari_colorvtv.widgets.layers.rasterizing import is_mask, mask_reader
+
+Reader = Callable[[], Any]
+
+_FILE = "From a file…"
+_PSF_HELP = "The point-spread function: what the blur makes of one point of light."
+_CENTER_HELP = (
+    "The middle of the PSF's array counts as its center. A measured PSF whose peak lies elsewhere "
+    "shifts the result, unless this is checked."
+)
+_MASK_HELP = "Where data is missing: what is painted in a Labels or Shapes layer, or some values."
+NO_MASK = "Mark what is missing first: press Paint a mask, or make a choice under Missing."
+
+
+class PSFInput(Column):
+    """A PSF from a formula, a layer or a file. If `required`, it takes a layer named PSF."""
+
+    edited = Signal()
+
+    def __init__(self, viewer: Any, *, required: bool) -> None:
+        self._held: Any = None
+        kinds = kinds_of(GeneratedPSF)
+        others: list[tuple[str, Any]] = [] if required else [("None", None)]
+        others += [(title_of(kind), kind) for kind in kinds] + [(_FILE, _FILE)]
+        self._default = others[0][1]
+        self.menu = LayerMenu(viewer, others=others, follow=_named_psf if required else None)
+        self.forms: dict[type, ValueForm] = {}
+        self.file = FileEdit(filter="PSF (*.tif *.tiff *.png *.txt *.csv *.tsv);;All files (*)")
+        self.file.choose_btn.text = "Browse…"
+        self.center = CheckBox(text="Center it on its peak", tooltip=tooltip(_CENTER_HELP))
+        self._file_row = Row("File", self.file)
+        rows = self._file_row, self.center
+        super().__init__(Row("Blur (PSF)", self.menu, help=_PSF_HELP), *rows)
+        for signal in (self.menu.changed, self.file.changed, self.center.changed):
+            signal.connect(self._update)
+        self._update()
+
+    def reader(self, image: LayerImage) -> Reader | None:
+        """The function that gives the PSF, on any thread. None if there is no blur."""
+        choice, center = self.menu.value, self.center.value
+        if choice is None:
+            return None
+        if choice == _FILE:
+            from napari_colorvtv.files import read_psf
+
+            if (path := Path(str(self.file.value))) == Path():
+                raise ValueError("Choose the file that holds the PSF.")
+            read = partial(read_psf, path, Axes.of(image.shape, image.axes))
+            return lambda: _centered(read()) if center else read()
+        if isinstance(choice, Layer):
+            data = levels(choice)[0]
+            return lambda: _centered(np.asarray(data)) if center else np.asarray(data)
+        psf = self._held if choice == FROM_RECIPE else self.forms[choice].value
+        return lambda: psf
+
+    def take(self, psf: Any) -> None:
+        """Show the PSF of a recipe."""
+        if isinstance(psf, GeneratedPSF):
+            self.menu.value = type(psf)
+            self.forms[type(psf)].value = psf
+        elif psf is None:
+            self.menu.value = self._default
+        else:
+            self._held = psf
+            self.menu.add_entry(FROM_RECIPE, FROM_RECIPE)
+            self.menu.value = FROM_RECIPE
+        self._update()
+
+    def _update(self, *_: Any) -> None:
+        choice = self.menu.value
+        if isinstance(choice, type) and choice not in self.forms:
+            self.forms[choice] = ValueForm(choice)
+            self.forms[choice].edited.connect(self._update)
+            self.append(self.forms[choice])
+        for kind, form in self.forms.items():
+            form.visible = kind is choice
+        self._file_row.visible = choice == _FILE
+        self.center.visible = choice == _FILE or isinstance(choice, Layer)
+        self.edited.emit()
+
+
+def _named_psf(layer: Layer) -> bool:
+    return "psf" in layer.name.lower()
+
+
+def _centered(psf: np.ndarray) -> np.ndarray:
+    """The largest crop that has the peak in its middle. Short axes, such as channels, stay."""
+    peak = np.unravel_index(np.argmax(psf), psf.shape)
+    crop = []
+    for index, size in zip(peak, psf.shape, strict=True):
+        reach = min(index, size - 1 - index)
+        crop.append(slice(index - reach, index + reach + 1) if size > 4 else slice(None))
+    return psf[tuple(crop)]
+
+
+class MaskInput(Column):
+    """Missing data from a layer or by value. If `required`, a new mask layer is taken unasked."""
+
+    edited = Signal()
+
+    def __init__(self, viewer: Any, image: Callable[[], LayerImage], *, required: bool) -> None:
+        self._viewer, self._image, self._required = viewer, image, required
+        self._held: Any = None
+        others = [("None", None), ("NaN samples", "nan"), ("Saturated samples", "saturated")]
+        self.menu = LayerMenu(viewer, is_mask, others=others, follow=is_mask if required else None)
+        self.paint_button = button(
+            "Paint a mask", self.paint, "Add a Labels layer on the image, and take up its brush."
+        )
+        super().__init__(Row("Missing", self.menu, help=_MASK_HELP), self.paint_button)
+        self.menu.changed.connect(self._on_choice)
+        self._on_choice()
+
+    def reader(self, image: LayerImage) -> Reader | None:
+        """The function that gives the mask, on any thread. None if nothing is masked."""
+        choice = self.menu.value
+        if choice is None and self._required:
+            raise ValueError(NO_MASK)
+        if not isinstance(choice, Layer):
+            mask = self._held if choice == FROM_RECIPE else choice
+            return None if mask is None else lambda: mask
+        draw, name = mask_reader(choice, image), choice.name
+
+        def read() -> np.ndarray:
+            if not (mask := draw()).any():
+                raise ValueError(f"Nothing is painted over the image in {name!r} yet.")
+            return mask
+
+        return read
+
+    def take(self, mask: Any) -> None:
+        """Show the mask of a recipe."""
+        if mask is None or isinstance(mask, str):
+            self.menu.value = mask
+        else:
+            self._held = mask
+            self.menu.add_entry(FROM_RECIPE, FROM_RECIPE)
+            self.menu.value = FROM_RECIPE
+        self.edited.emit()
+
+    def paint(self) -> None:
+        """Add an empty mask on the image, ready to be painted."""
+        image = self._image()
+        source = image.layers[0]
+        shape = source.data.shape[: source.ndim]
+        # For a dict of colors napari would first compile, and freeze the window for seconds.
+        cyan = CyclicLabelColormap(colors=np.array([[0, 0, 0, 0], [0, 1, 1, 1]], float))
+        layer = self._viewer.add_labels(
+            np.zeros(shape, np.uint8), name="Mask", opacity=0.5, colormap=cyan, **placement(source)
+        )
+        clear_brush_backdrop(self._viewer)
+        layer.mode = "paint"
+        self.menu.value = layer
+
+    def _on_choice(self, *_: Any) -> None:
+        if isinstance(layer := self.menu.value, Layer):
+            events = layer.events
+            for event in (
+                events.data,
+                events.scale,
+                events.translate,
+                events.rotate,
+                events.affine,
+            ):
+                event.connect(self._on_edit)
+            if isinstance(layer, Labels):
+                events.paint.connect(self._on_edit)
+            else:
+                events.edge_width.connect(self._on_edit)
+        self.edited.emit()
+
+    def _on_edit(self, event: Any) -> None:
+        if event.source is self.menu.value:
+            self.edited.emit()

@@ -1,0 +1,122 @@
+"""Live preview: the region in view, restored again whenever it or a setting changes."""
+
+from collections.abc import Callable
+from typing import Any
+
+from magicgui.widgets import CheckBox
+from qtpy.QtCore import QTimer
+
+from napari_colorvtv.widgets.kit.background import Job, Runner, explain
+from napari_colorvtv.widgets.kit.controls import Column, Note, tooltip
+from napari_colorvtv.widgets.kit.window import is_behind_tab
+from napari_colorvtv.widgets.layers.image import LayerImage, Region
+from napari_colorvtv.widgets.layers.view import Overlay, contains, look_of
+from napari_colorvtv.widgets.restore.request import Request, Resolver, restore_region
+
+_MOST_PIXELS = 1024**2
+_WATCH_MS = 40
+_HELP = "Restore what is in view whenever you change a setting, pan or move to another slice."
+
+
+class Preview(Column):
+    """A check box that keeps one temporary layer up to date while it is on."""
+
+    def __init__(self, viewer: Any, request: Callable[[], Request], overlay: Overlay) -> None:
+        self._viewer, self._make_request, self.overlay = viewer, request, overlay
+        self._request: Request | None = None
+        self._resolver: Resolver | None = None
+        self._covered: Region | None = None
+        self._view: tuple[Any, ...] = ()
+        self._was_visible = False
+        self.runner = Runner(self._fail)
+        self.switch = CheckBox(text="Live preview", tooltip=tooltip(_HELP))
+        self.note = Note()
+        super().__init__(self.switch, self.note)
+        self.switch.changed.connect(self._on_switch)
+        # napari has no event for "the visible region has changed", so it is watched.
+        self.native.destroyed.connect(self.runner.abandon)
+        self._timer = QTimer(self.native)
+        self._timer.setInterval(_WATCH_MS)
+        self._timer.timeout.connect(self._watch)
+
+    def settings_changed(self) -> None:
+        if not self.switch.value:
+            return
+        self._covered = None
+        try:
+            self._request = self._make_request()
+        except (ValueError, TypeError) as error:
+            self._request = None
+            self.runner.cancel()
+            self._fail(error)
+            return
+        self._resolver = self._resolver or Resolver(self._request)
+        self._view = self._current_view(self._request.image)
+        self._restore_view(self._request, self._resolver, quickly=True)
+
+    def inputs_changed(self) -> None:
+        """The image, the mask or the PSF has changed, so nothing measured before still holds."""
+        self._resolver = None
+        self.runner.cancel()
+        self.settings_changed()
+
+    def _on_switch(self, on: bool) -> None:
+        self._request, self._was_visible = None, False
+        self.inputs_changed()
+        if on:
+            self._timer.start()
+        else:
+            self._timer.stop()
+            self.overlay.remove()
+            self.note.say("")
+
+    def _current_view(self, image: LayerImage) -> tuple[Any, ...]:
+        sliders = None if image.is_whole else image.slider_positions(self._viewer)
+        return sliders, look_of(image)
+
+    def _watch(self) -> None:
+        visible = self.visible and not is_behind_tab(self.native)
+        hidden, self._was_visible = self._was_visible and not visible, visible
+        if hidden or self.overlay.was_removed:
+            self.switch.value = False
+        elif self._request is not None and self._resolver is not None:
+            if self._current_view(self._request.image) != self._view:
+                self.inputs_changed()
+            else:
+                self._restore_view(self._request, self._resolver)
+
+    def _restore_view(self, request: Request, resolver: Resolver, quickly: bool = False) -> None:
+        image = request.image
+        region, complete = self.overlay.region(image, _MOST_PIXELS)
+        if self._covered is not None and contains(self._covered, region):
+            return
+        self._covered = region
+        prepare = self.overlay.prepare(image)
+        draft = resolver.draft(request.settings) if quickly else None
+
+        def work(job: Job) -> tuple[LayerImage, Any]:
+            resolved = draft or resolver.resolve(request.settings, job)
+            part, pixels = restore_region(image, resolved, region, job)
+            return part, prepare(pixels)
+
+        def done(result: tuple[LayerImage, Any]) -> None:
+            if self.overlay.was_removed:
+                return
+            self.overlay.show(*result, "Preview")
+            if self.runner.busy:
+                return
+            if draft is not None:
+                self._covered = None
+                self._restore_view(request, resolver)
+            else:
+                self._covered = result[0].region
+                whole = complete or self._covered != region
+                self.note.say("" if whole else "Only the middle is previewed: zoom in, or Run.")
+
+        if self.overlay.layer is None:
+            self.note.say("Preparing the preview…")
+        self.runner.start(work, done)
+
+    def _fail(self, error: Exception) -> None:
+        self.overlay.remove_soon()
+        self.note.say(explain(error))

@@ -1,0 +1,142 @@
+"""From the result of a run to layers: display, pyramids and provenance."""
+
+import math
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_colorvtv.core.axes import SPATIAL
+from napari_colorvtv.pipeline.recipe import Report
+from napari_colorvtv.widgets.kit.background import Job
+from napari_colorvtv.widgets.layers.image import (
+    METADATA_KEY,
+    LayerImage,
+    Region,
+    add_like,
+    is_derived,
+    signed_display,
+)
+from napari_colorvtv.widgets.layers.lazy import compute_ahead, typical_peak
+from napari_colorvtv.widgets.layers.view import Sight
+
+_LARGEST_OVERVIEW = 4096**2
+"""The most pixels of a lazy plane that are restored at once for the sake of its coarser levels."""
+
+
+class Output(NamedTuple):
+    """One image of a run, laid out like `LayerImage.read`."""
+
+    name: str
+    data: Any
+    signed: bool = False
+    """It is displayed around mid-gray."""
+    new_axis: str | None = None
+    visible: bool = True
+
+
+def provenance(report: Report) -> dict[str, Any]:
+    """What a result carries in its metadata, so that it can be made again."""
+    return {"recipe": report.recipe.to_toml(), "version": report.version, "summary": report.summary}
+
+
+@dataclass
+class Delivery:
+    """The layers of one run. Make it off the GUI thread, and call `add_to` on it."""
+
+    image: LayerImage
+    report: Report
+    sight: Sight
+    """Of a lazy result this much is computed now, so that adding its layer does not stall."""
+    notes: list[str] = field(default_factory=list)
+    _layers: list[tuple[Any, Any, str, dict[str, Any]]] = field(default_factory=list)
+
+    def prepare(self, outputs: Sequence[Output], job: Job) -> "Delivery":
+        record = provenance(self.report)
+        for output in outputs:
+            self._prepare(output, record | {"run": uuid.uuid4().hex}, job)
+        return self
+
+    def add_to(self, viewer: Any) -> list[Any]:
+        names = [source.name for source in self.image.layers]
+        added = []
+        for source, data, name, options in self._layers:
+            options["metadata"][METADATA_KEY]["source"] = names
+            added.append(add_like(viewer, source, data, f"{source.name} ({name})", **options))
+        self._layers.clear()
+        shown = [layer for layer in added if layer.visible]
+        if shown and all(layer.blending in ("additive", "minimum") for layer in shown):
+            # These blend with what lies below, and would show the noise through.
+            earlier = [layer for layer in viewer.layers if _is_result_of(layer, names)]
+            for layer in {*self.image.layers, *earlier} - set(added):
+                layer.visible = False
+            self.notes.append("The original is hidden, because it would shine through.")
+        return added
+
+    def _prepare(self, output: Output, record: dict[str, Any], job: Job) -> None:
+        image, data, lead = self.image, output.data, int(output.new_axis is not None)
+        if output.signed and image.layers[0].rgb:
+            data = data[..., :3]
+        if not isinstance(data, np.ndarray):
+            data = self._compute_what_is_shown(data, job)
+        recipe = self.report.recipe
+        keeps_type = recipe.dtype is None and recipe.task != "decompose" and not output.signed
+        parts = zip(image.layers, image.pyramids, image.split(data, lead), strict=True)
+        for source, pyramid, part in parts:
+            if image.stacked and keeps_type:
+                part = _narrow(part, pyramid[0].dtype)
+            levels = [part]
+            for level in pyramid[1:] if image.is_whole else ():
+                if self._borrows_overviews(part):
+                    levels.append(level[..., : part.shape[-1]] * 0.0 if output.signed else level)
+                else:
+                    levels.append(_subsample(part, level.shape[: source.ndim], lead))
+            options: dict[str, Any] = {
+                "offset": image.offset,
+                "new_axis": output.new_axis,
+                "visible": output.visible and (source is image.layers[-1] or not output.signed),
+                "metadata": {METADATA_KEY: dict(record), "axes": "Q" * lead + image.letters},
+            }
+            if output.signed:
+                options |= signed_display(typical_peak(part, self.sight.plane))
+            self._layers.append((source, levels, output.name, options))
+
+    def _borrows_overviews(self, data: Any) -> bool:
+        """Whether the source's coarser levels must do, as the result's would take all its tiles."""
+        multiscale = self.image.is_whole and len(self.image.pyramids[0]) > 1
+        sides = zip(self.sight.plane, self.image.letters, strict=True)
+        pixels = math.prod(part.stop - part.start for part, letter in sides if letter in SPATIAL)
+        return multiscale and not isinstance(data, np.ndarray) and pixels > _LARGEST_OVERVIEW
+
+    def _compute_what_is_shown(self, lazy: Any, job: Job) -> Any:
+        shown: Region | None = self.sight.plane
+        self.notes = ["The rest is computed as you look at it."]
+        if self._borrows_overviews(lazy):
+            shown = self.sight.magnified
+            self.notes = ["Zoom in to see the result: only the full resolution is restored."]
+        if shown is None:
+            return lazy
+        return compute_ahead(lazy, (slice(None),) * self.image.stacked + shown, job)
+
+
+def _is_result_of(layer: Any, names: list[str]) -> bool:
+    record = layer.metadata[METADATA_KEY] if is_derived(layer) else {}
+    return "recipe" in record and record["source"] == names
+
+
+def _subsample(data: Any, shape: Sequence[int], lead: int) -> Any:
+    """The nearest samples on a coarser grid."""
+    for axis, size in enumerate(shape, start=lead):
+        if size != data.shape[axis]:
+            nearest = ((np.arange(size) + 0.5) * data.shape[axis] / size).astype(int)
+            data = np.take(data, nearest, axis=axis)
+    return data
+
+
+def _narrow(data: Any, dtype: np.dtype) -> Any:
+    """Back to a layer's own type, after stacking with others has widened it."""
+    if data.dtype != dtype and dtype.kind in "iu":
+        data = data.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return data.astype(dtype, copy=False) if isinstance(data, np.ndarray) else data.astype(dtype)

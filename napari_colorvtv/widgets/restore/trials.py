@@ -1,0 +1,90 @@
+"""Runs candidates on one region, and gives each result a picture and its figures."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.monitor import Monitor, Progress
+from napari_colorvtv.metrics import common_range, measure_change, measure_closeness
+from napari_colorvtv.pipeline.recipe import Recipe
+from napari_colorvtv.widgets.kit.background import Job, explain
+from napari_colorvtv.widgets.kit.gallery import TILE
+from napari_colorvtv.widgets.layers.image import LayerImage, Region, crop
+from napari_colorvtv.widgets.layers.view import painter
+from napari_colorvtv.widgets.restore.request import Request, Resolver, restore_region
+
+
+class Trial(NamedTuple):
+    title: str
+    recipe: Recipe | None
+    """None for the image as it is."""
+    pixels: np.ndarray
+    picture: np.ndarray
+    figures: list[str]
+    psnr: float | None
+
+
+Judge = Callable[[str, Recipe | None, np.ndarray, Job], Trial]
+
+
+def make_judge(part: LayerImage, reference: LayerImage | None, viewer: Any) -> Judge:
+    """The function, for any thread, that gives a result its picture and its figures."""
+    axes, paint = Axes.of(part.shape, part.axes), painter(part)
+    index: list[Any] = []
+    sliders = part.slider_positions(viewer)
+    shown = [axis for axis in range(part.layers[0].ndim) if axis not in sliders][-2:]
+    for axis, size in enumerate(part.shape[part.stacked :][: part.layers[0].ndim]):
+        if axis in shown:
+            index.append(slice(max(size - TILE, 0) // 2, (size + TILE) // 2))
+        else:
+            index.append(sliders[axis] - part.offset[axis] if axis in sliders else size // 2)
+
+    def judge(title: str, recipe: Recipe | None, pixels: np.ndarray, job: Job) -> Trial:
+        picture = paint([array[tuple(index)] for array in part.split(pixels)])
+        monitor, figures, psnr = Monitor(job.cancelled), [], None
+        if reference is not None:
+            truth = np.asarray(reference.read())
+            white = common_range(pixels, truth, axes, monitor)
+            psnr, ssim, difference = measure_closeness(pixels, truth, axes, white, monitor)
+            figures = [f"PSNR {psnr:.2f} dB", f"SSIM {ssim:.3f}"]
+            figures[1] += "" if difference is None else f", ΔE {difference:.2f}"
+        elif recipe is not None:
+            change = measure_change(pixels, np.asarray(part.read()), axes, monitor)
+            figures = [f"removed {change.removed:.3g} rms", f"structure {change.structure:.2f}"]
+        return Trial(title, recipe, pixels, picture, figures, psnr)
+
+    return judge
+
+
+def run_trials(
+    image: LayerImage, region: Region, candidates: list[tuple[str, Recipe]], judge: Judge, job: Job
+) -> tuple[list[Trial], list[str]]:
+    """The trials, the untouched image first, and a sentence for each method that refused."""
+    resolver = Resolver(Request(image, Recipe()))
+    trials = [judge("As it is", None, np.asarray(replace(image, region=region).read()), job)]
+    failures = []
+    for done, (title, recipe) in enumerate(candidates):
+        progress = Progress(done / len(candidates), 0, title)
+        job(progress)
+        try:
+            resolved = resolver.resolve(recipe, partial(_hold, job, progress))
+            start = time.perf_counter()
+            part, pixels = restore_region(image, resolved, region, job)
+        except ValueError as error:
+            failures.append(f"{title}: {explain(error).rstrip('.')}.")
+            continue
+        seconds = time.perf_counter() - start
+        trial = judge(title, recipe, crop(pixels, part.region, region), job)
+        trial.figures.append(f"{seconds:.2f} s")
+        trials.append(trial)
+    return trials, failures
+
+
+def _hold(job: Job, shown: Progress, _: Progress) -> None:
+    """A callback that can cancel, and leaves the bar where it is."""
+    job(shown)
