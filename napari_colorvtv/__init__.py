@@ -4,10 +4,12 @@ from napari_colorvtv import _released_paths
 from napari_colorvtv._version import __version__ as __version__
 from napari_colorvtv.api import deblur, decompose, denoise, enhance_detail, estimate_noise, inpaint
 from napari_colorvtv.color import gamma_map
-from napari_colorvtv.core.monitor import ConvergenceWarning
+from napari_colorvtv.core.errors import ConvergenceWarning, FileError, NotTileableError, RecipeError
+from napari_colorvtv.core.monitor import Progress
 from napari_colorvtv.imaging.psf import DiscPSF, GaussianPSF, MotionPSF
-from napari_colorvtv.metrics import compare
-from napari_colorvtv.pipeline.recipe import Recipe
+from napari_colorvtv.metrics import Comparison, compare
+from napari_colorvtv.pipeline.recipe import Recipe, Report, Result
+from napari_colorvtv.pipeline.tasks import Decomposition
 from napari_colorvtv.solver.methods.automatic import Automatic
 from napari_colorvtv.solver.methods.bregman import ColorBregman
 from napari_colorvtv.solver.methods.chromaticity import ChromaticityBrightness
@@ -20,6 +22,7 @@ from napari_colorvtv.solver.priors import (
     DecorrelatedTV,
     OperatorTV,
     OpponentTV,
+    Prior,
     SurfaceTV,
     VectorialTV,
 )
@@ -39,9 +42,12 @@ __all__ = [
     "ChannelTV",
     "ChromaticityBrightness",
     "ColorBregman",
+    "Comparison",
     "ConvergenceWarning",
+    "Decomposition",
     "DecorrelatedTV",
     "DiscPSF",
+    "FileError",
     "Gaussian",
     "GaussianPSF",
     "HeightMap",
@@ -51,12 +57,18 @@ __all__ = [
     "MotionPSF",
     "NoiseBall",
     "NoiseModel",
+    "NotTileableError",
     "OperatorTV",
     "OpponentTV",
     "Panorama",
     "Paraboloid",
     "Poisson",
+    "Prior",
+    "Progress",
     "Recipe",
+    "RecipeError",
+    "Report",
+    "Result",
     "SurfaceTV",
     "VectorialTV",
     "WaveletShrinkage",

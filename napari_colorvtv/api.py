@@ -5,14 +5,17 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from napari_colorvtv.core.arrays import open_image
 from napari_colorvtv.core.heartbeat import Callback
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import ImageLike
+from napari_colorvtv.imaging.psf import GeneratedPSF
 from napari_colorvtv.pipeline.recipe import Decomposition, Recipe
 from napari_colorvtv.pipeline.sampling import BlockSample
-from napari_colorvtv.solver.method import DEFAULT_MAX_ITER, DEFAULT_TOL, Method
+from napari_colorvtv.solver.iteration.settings import DEFAULT_MAX_ITER, DEFAULT_TOL
+from napari_colorvtv.solver.method import Method
 from napari_colorvtv.solver.noise import NoiseModel, estimate
 from napari_colorvtv.solver.terms.fidelities import Fidelity
 
@@ -22,7 +25,7 @@ class Options(TypedDict, total=False):
 
     weight: float | None
     strength: float
-    noise: Any
+    noise: NoiseModel | ArrayLike | None
     fidelity: Fidelity | None
     bounds: tuple[float | None, float | None] | None
     axes: str | None
@@ -34,12 +37,12 @@ class Options(TypedDict, total=False):
 
 
 def denoise(
-    image: Any,
+    image: ImageLike,
     method: Method | None = None,
     *,
     weight: float | None = None,
     strength: float = 1.0,
-    noise: Any = None,
+    noise: NoiseModel | ArrayLike | None = None,
     fidelity: Fidelity | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     axes: str | None = None,
@@ -114,7 +117,12 @@ def denoise(
     )
 
 
-def deblur(image: Any, psf: Any, method: Method | None = None, **options: Unpack[Options]) -> Any:
+def deblur(
+    image: ImageLike,
+    psf: ArrayLike | GeneratedPSF | PathLike[str],
+    method: Method | None = None,
+    **options: Unpack[Options],
+) -> Any:
     """Undo a known blur K, by minimizing ``F(K u; image) + weight * J(u)``.
 
     The scene beyond the border is solved for too, so the edges do not ring.
@@ -135,8 +143,8 @@ def deblur(image: Any, psf: Any, method: Method | None = None, **options: Unpack
 
 
 def inpaint(
-    image: Any,
-    mask: Any,
+    image: ImageLike,
+    mask: ArrayLike,
     method: Method | None = None,
     *,
     denoise_known: bool | None = None,
@@ -160,7 +168,7 @@ def inpaint(
 
 
 def decompose(
-    image: Any,
+    image: ImageLike,
     method: Method | None = None,
     *,
     texture_weight: float | None = None,
@@ -183,7 +191,7 @@ def decompose(
 
 
 def enhance_detail(
-    image: Any,
+    image: ImageLike,
     method: Method | None = None,
     *,
     gain: float = 3.0,
@@ -205,7 +213,7 @@ def enhance_detail(
     return _run("enhance_detail", image, method, gain=gain, detail=detail, **_checked(options))
 
 
-def estimate_noise(image: Any, *, axes: str | None = None) -> NoiseModel:
+def estimate_noise(image: ImageLike, *, axes: str | None = None) -> NoiseModel:
     """Measure the noise of an image, from about a million of its pixels.
 
     Returns
@@ -224,5 +232,11 @@ def _checked(options: Options) -> Options:
     return options
 
 
-def _run(task: str, image: Any, method: Any, callback: Any = None, **fields: Any) -> Any:
+def _run(
+    task: str,
+    image: ImageLike,
+    method: Method | None,
+    callback: Callback | None = None,
+    **fields: Any,
+) -> Any:
     return Recipe(task, method, **fields).run(image, callback=callback).image

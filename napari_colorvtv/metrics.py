@@ -21,14 +21,21 @@ _DATA_RANGE = Number("The value of white", low=0, exclusive=True, optional=True)
 
 
 class Comparison(NamedTuple):
-    """How close an image is to its reference."""
+    """How close an image is to its reference.
+
+    Parameters
+    ----------
+    psnr : float
+        Peak signal-to-noise ratio in dB, over all channels at once. Higher is better.
+    ssim : float
+        Structural similarity, the mean over the channels. 1 is identical.
+    ciede2000 : float or None
+        Mean color difference ΔE2000, with three channels taken as sRGB. None for other images.
+    """
 
     psnr: float
-    """Peak signal-to-noise ratio in dB, over all channels at once. Higher is better."""
     ssim: float
-    """Structural similarity, the mean over the channels. 1 is identical."""
     ciede2000: float | None
-    """Mean color difference ΔE2000, with three channels taken as sRGB. None for other images."""
 
 
 class Change(NamedTuple):

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import napari_colorvtv as vtv
-from napari_colorvtv.pipeline import frames
+from napari_colorvtv.core import memory
+from napari_colorvtv.pipeline import restoring, tiles
 from tests.measures import portrait, rms, with_noise
 
 MAIN = [None, vtv.ChannelTV(), vtv.VectorialTV(), vtv.DecorrelatedTV(), vtv.OpponentTV()]
@@ -32,6 +33,12 @@ DEGENERATE = {
     "pixel": LEVELS[:1, :1],
     "gray pixel": np.ones((1, 1)),
     "empty channel": LEVELS[:20, :20] * np.float32([1, 0, 1]),
+}
+CLEAN = portrait(64).clip(0.02, 0.98) * 100
+TRUTHS = {
+    "row": CLEAN[:1],
+    "column": CLEAN[:, :1],
+    "empty channel": CLEAN[:20, :20] * np.float32([1, 0, 1]),
 }
 
 
@@ -120,26 +127,46 @@ def test_a_frame_of_nothing_but_nan_comes_back():
 def test_degenerate_images_give_a_sensible_result(method, options):
     for label, image in DEGENERATE.items():
         result = vtv.denoise(image, method, **options)
-        assert image.min() - 10 <= result.min() <= result.max() <= image.max() + 10, label
         if np.ptp(image) == 0 or image.size == 3:
             np.testing.assert_allclose(result, image, atol=1e-4, err_msg=label)
+        else:
+            assert_denoised(result, label, chosen="weight" not in options)
+
+
+def assert_denoised(result, label, chosen=True):
+    """Smoother, not flat, as bright, and unless a weight was forced on it closer to the truth."""
+    image, truth, within = DEGENERATE[label], TRUTHS[label], (0, 1)
+    assert not chosen or rms(result - truth) < rms(image - truth), label
+    assert rms(result - image) < 0.9 * rms(image - image.mean(within)), label
+    assert roughness(result) < roughness(image), label
+    np.testing.assert_allclose(result.mean(within), image.mean(within), atol=1, err_msg=label)
+
+
+def roughness(image):
+    return rms(np.diff(image, axis=np.argmax(image.shape[:2])))
 
 
 @pytest.mark.parametrize("label", DEGENERATE)
 def test_degenerate_images_go_through_every_task(label):
     image = DEGENERATE[label]
-    results = [
-        vtv.deblur(image, np.ones((3, 3))),
-        vtv.inpaint(image, np.eye(*image.shape[:2], k=1)),
-        vtv.decompose(image).cartoon,
-        vtv.enhance_detail(image),
-        *(
-            vtv.denoise(image, fidelity=kind)
-            for kind in (vtv.Impulse(), vtv.Poisson(), vtv.NoiseBall())
-        ),
-    ]
-    for result in results:
-        assert rms(result - image) <= np.ptp(image) + 1e-3
+    hole = np.eye(*image.shape[:2], k=1, dtype=bool)
+    deblurred, filled = vtv.deblur(image, np.ones((3, 3))), vtv.inpaint(image, hole)
+    parts, enhanced = vtv.decompose(image), vtv.enhance_detail(image)
+    kinds = vtv.Impulse(), vtv.Poisson(), vtv.NoiseBall()
+    denoised = [vtv.denoise(image, fidelity=kind) for kind in kinds]
+    if label not in TRUTHS:
+        for result in deblurred, filled, parts.cartoon, enhanced, *denoised:
+            np.testing.assert_allclose(result, image, atol=1e-2)
+        return
+    noise = rms(image - TRUTHS[label])
+    assert rms(deblurred - TRUTHS[label]) < 1.2 * noise
+    np.testing.assert_array_equal(filled[~hole], image[~hole])
+    assert not hole.any() or rms((filled - TRUTHS[label])[hole]) < 1.5 * noise
+    np.testing.assert_allclose(sum(parts), image, atol=1e-3)
+    assert roughness(parts.cartoon) < roughness(image) < roughness(enhanced)
+    assert rms(enhanced - image) < noise
+    for result in denoised:
+        assert_denoised(result, label)
 
 
 @pytest.mark.parametrize("method", MAIN, ids=name)
@@ -221,16 +248,12 @@ def test_a_result_that_cannot_fit_is_refused_with_its_size():
 def test_short_memory_means_tiles_or_else_a_refusal(monkeypatch):
     image = np.tile(LEVELS[..., 0], (12, 12))
     whole = vtv.denoise(image, vtv.ChannelTV(), weight=4)
-    shapes, run_block = [], frames.run_block
-    monkeypatch.setattr(frames, "_ALWAYS_FITS", 0)
-    monkeypatch.setattr(frames, "_free_bytes", lambda: 1.6e7)
-    monkeypatch.setattr(
-        frames,
-        "run_block",
-        lambda r, a, *x, **k: shapes.append(a.shape) or run_block(r, a, *x, **k),
-    )
+    blocks, restore_block = [], tiles.restore_block
+    monkeypatch.setattr(restoring, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr(memory, "free_bytes", lambda: 2.2e7)
+    monkeypatch.setattr(tiles, "restore_block", lambda *a: blocks.append(a) or restore_block(*a))
     assert rms(vtv.denoise(image, vtv.ChannelTV(), weight=4) - whole) < 0.1
-    assert len(shapes) > 1
+    assert len(blocks) > 1
     with pytest.raises(MemoryError, match=r"needs.*NoiseBall"):
         vtv.denoise(image, vtv.ChannelTV(), fidelity=vtv.NoiseBall(4))
 

@@ -4,12 +4,16 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from napari_colorvtv.cli.messages import print_note
 from napari_colorvtv.core.threads import thread_count
+from napari_colorvtv.core.typing import DaskArray
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Advance = Callable[[float, str], None]
 """Takes the share that is done of the present file, and the stage that it is in."""
@@ -20,15 +24,24 @@ _POLL_SECONDS = 0.2
 class Computer:
     """Computes dask arrays that hold a receipt or a tally for each tile, and returns them flat."""
 
-    def __init__(self, advance: Advance = lambda share, stage: None, client: Any = None) -> None:
-        self.advance, self.client = advance, client
+    def __init__(
+        self,
+        advance: Advance = lambda share, stage: None,
+        client: "Client | None" = None,
+        on_no_workers: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.advance, self.client, self.on_no_workers = advance, client, on_no_workers
 
-    def compute(self, arrays: Sequence[Any], stage: str, threads: int | None = None) -> list[Any]:
+    def compute(
+        self, arrays: Sequence[DaskArray], stage: str, threads: int | None = None
+    ) -> list[NDArray[Any]]:
         if self.client is None:
             return self._on_threads(arrays, stage, threads or thread_count())
-        return self._on_cluster(arrays, stage)
+        return self._on_cluster(self.client, arrays, stage)
 
-    def _on_threads(self, arrays: Sequence[Any], stage: str, threads: int) -> list[Any]:
+    def _on_threads(
+        self, arrays: Sequence[DaskArray], stage: str, threads: int
+    ) -> list[NDArray[Any]]:
         import dask
 
         def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
@@ -41,10 +54,12 @@ class Computer:
             results = dask.compute(*arrays, scheduler="threads", pool=pool, callbacks=callbacks)
         return [np.ravel(result) for result in results]
 
-    def _on_cluster(self, arrays: Sequence[Any], stage: str) -> list[Any]:
+    def _on_cluster(
+        self, client: "Client", arrays: Sequence[DaskArray], stage: str
+    ) -> list[NDArray[Any]]:
         from distributed import futures_of
 
-        persisted = self.client.persist(list(arrays))
+        persisted = client.persist(list(arrays))
         owners = {f.key: index for index, array in enumerate(persisted) for f in futures_of(array)}
         pending = set(futures_of(persisted))
         blocks: list[list[Any]] = [[] for _ in arrays]
@@ -53,13 +68,13 @@ class Computer:
             # Polled, because `as_completed` waits forever if fetching one result raises.
             while pending:
                 finished = [future for future in pending if future.done()]
-                for future, block in zip(finished, self.client.gather(finished), strict=True):
+                for future, block in zip(finished, client.gather(finished), strict=True):
                     blocks[owners[future.key]].append(np.ravel(block))
                     pending.remove(future)
                     future.release()  # Or the death of its worker would have the tile done again.
                 self.advance(1 - len(pending) / len(owners), stage)
-                if staffed and not finished and not self.client.nthreads():
-                    print_note("--scheduler", "the cluster has no workers; waiting for one")
+                if staffed and not finished and not client.nthreads():
+                    self.on_no_workers()
                     staffed = False
                 time.sleep(_POLL_SECONDS if pending else 0)
         except BaseException:
@@ -69,13 +84,13 @@ class Computer:
 
     def cancel(self, futures: Sequence[Any]) -> None:
         """Cancel, and give the tasks that are running a moment to stop writing."""
-        if self.client.status == "running":
+        if self.client is not None and self.client.status == "running":
             self.client.cancel(futures)
             time.sleep(1)
 
 
 @contextmanager
-def connect(address: str | None) -> Iterator[Any]:
+def connect(address: str | None) -> Iterator["Client | None"]:
     """A client of the scheduler at `address`, or None without one."""
     if address is None:
         yield None

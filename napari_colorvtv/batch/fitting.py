@@ -77,7 +77,8 @@ def fit_recipe(recipe: Recipe, header: Header, forced_axes: str | None) -> tuple
         notes.append(f"its axes are {stored.axes}, and the recipe takes them as {letters}")
 
     count = sum(letter in SPATIAL for letter in letters)
-    spacing = own = replace(stored, axes=letters).spacing
+    own = replace(stored, axes=letters).spacing
+    spacing: tuple[float, ...] | None = own
     if recipe.spacing is not None and (recipe.axes is None or np.size(recipe.spacing) == count):
         spacing = recipe.spacing
         if own and recipe.axes and _shape_of_voxel(own) != _shape_of_voxel(spacing):

@@ -3,8 +3,7 @@
 import hashlib
 import time
 import tomllib
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,32 +12,26 @@ from typing import Any
 
 import numpy as np
 
-import napari_colorvtv
+from napari_colorvtv._version import __version__
 from napari_colorvtv.batch.computing import Computer
+from napari_colorvtv.batch.failures import explain, explain_write_failure
 from napari_colorvtv.batch.fitting import fit_arrays, fit_recipe, relabel, unnamed_axis_notes
-from napari_colorvtv.cli.messages import explain, explain_write_failure
+from napari_colorvtv.color import gamma_map
 from napari_colorvtv.core.axes import Axes
-from napari_colorvtv.core.monitor import ConvergenceWarning, Progress
-from napari_colorvtv.core.threads import thread_count
-from napari_colorvtv.files import (
-    FileError,
-    Header,
-    ImageFile,
-    Metadata,
-    Provenance,
-    read_header,
-    read_image,
-)
+from napari_colorvtv.core.errors import FileError
+from napari_colorvtv.core.monitor import Progress
+from napari_colorvtv.core.typing import DaskArray, Pixels
+from napari_colorvtv.files import Header, ImageFile, Metadata, Provenance, read_header, read_image
 from napari_colorvtv.files.fingerprint import fingerprint
 from napari_colorvtv.files.staging import staged
 from napari_colorvtv.files.writing import check_fits, format_of, write_drafts
-from napari_colorvtv.pipeline import recipe_format, restoring
-from napari_colorvtv.pipeline.frames import output_dtypes
-from napari_colorvtv.pipeline.recipe import Recipe
-from napari_colorvtv.pipeline.resolving import describe
-from napari_colorvtv.solver.method import NotTileableError
+from napari_colorvtv.pipeline.recipe import Recipe, run_and_report
+from napari_colorvtv.pipeline.source import Source
+from napari_colorvtv.pipeline.tasks import task_of
 
 _DISPLAY_ENTRIES = ("min", "max", "Ranges")
+_Compute = Callable[[Sequence[DaskArray], str], object]
+_Write = Callable[[Sequence[Pixels], str | None, _Compute], None]
 
 
 @dataclass
@@ -100,12 +93,10 @@ class FileJob:
                 data = read_image(self.source, self.series).data
                 write = partial(self._write, drafts, expected.metadata, request)
                 if recipe is None:
-                    gamma = napari_colorvtv.gamma_map(data, axes=self.axes or header.metadata.axes)
+                    gamma = gamma_map(data, axes=self.axes or header.metadata.axes)
                     write([gamma], None, computer.compute)
-                elif isinstance(data, np.ndarray):
-                    _restore_loaded(recipe, data, write, computer, outcome)
                 else:
-                    _restore_lazy(recipe, data, write, computer, outcome)
+                    _restore(recipe, data, write, computer, outcome)
         except OSError as error:
             if str(error.filename).startswith(str(self.source)):
                 raise
@@ -121,11 +112,11 @@ class FileJob:
         drafts: Sequence[Path],
         metadata: Metadata,
         request: str,
-        arrays: Sequence[Any],
+        arrays: Sequence[Pixels],
         recipe_text: str | None,
-        compute: Any,
+        compute: _Compute,
     ) -> None:
-        provenance = Provenance(napari_colorvtv.__version__, recipe_text, request)
+        provenance = Provenance(__version__, recipe_text, request)
         images = {}
         for index, (draft, target, array) in enumerate(
             zip(drafts, self.targets, arrays, strict=True)
@@ -141,7 +132,7 @@ class FileJob:
             return None, _gamma_header(header, self.axes)
         recipe, metadata = fit_recipe(self.recipe, header, self.axes)
         recipe = fit_arrays(recipe, self.array_axes, header)
-        return recipe, Header(header.shape, output_dtypes(recipe, header.dtype)[0], metadata)
+        return recipe, Header(header.shape, task_of(recipe).dtype(recipe, header.dtype), metadata)
 
     def _request(self) -> str:
         """Names the settings and the input."""
@@ -164,48 +155,32 @@ class FileJob:
         return len(existing) == len(self.targets)
 
 
-def _restore_loaded(
-    recipe: Recipe, data: np.ndarray, write: Any, computer: Computer, outcome: Outcome
+def _restore(
+    recipe: Recipe, data: Pixels, write: _Write, computer: Computer, outcome: Outcome
 ) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # The report says so.
-        image, report = recipe.run(data, callback=partial(_forward, computer))
-    text = recipe_format.dumps(report.recipe)
-    parts = image if isinstance(image, tuple) else [image]
-    write(_sharing_alpha(parts, recipe), text, computer.compute)
-    outcome.summary, outcome.recipe = report.summary, _brief(tomllib.loads(text))
+    forward = partial(_forward, computer)
+    restored, report = run_and_report(recipe, Source(data), forward, warn_in_tiles=False)
     outcome.iterations, outcome.converged = report.iterations, report.converged
-
-
-def _restore_lazy(
-    recipe: Recipe, data: Any, write: Any, computer: Computer, outcome: Outcome
-) -> None:
-    resolved = recipe.resolve(data, callback=partial(_forward, computer))
-    try:
-        run = restoring.lazy_run(resolved, data)
-    except NotTileableError as reason:
-        try:
-            run = restoring.lazy_run(resolved, data, whole_frames=True)
-        except MemoryError as shortage:
-            raise MemoryError(f"{str(reason).rstrip('.')}; without tiles, {shortage}") from None
+    tiling, uncounted = restored.tiling, restored.tallies
+    if tiling is not None and (reason := tiling.margins.whole_because):
         outcome.notes.append(f"it is restored without tiles: {reason}")
-    threads = run.grid.affordable_threads(thread_count())
 
-    def compute(receipts: Sequence[Any], stage: str) -> None:
-        if outcome.iterations is not None:
+    def compute(receipts: Sequence[DaskArray], stage: str) -> None:
+        """A lazy result is restored while its first level is written."""
+        nonlocal uncounted
+        if tiling is None or uncounted is None:
             computer.compute(receipts, stage)
             return
-        *_, tally = computer.compute([*receipts, run.tally], stage, threads)
+        *_, tally = computer.compute([*receipts, uncounted], stage, tiling.affordable_threads())
         outcome.iterations = int(tally["iterations"].max())
-        outcome.converged = bool(tally["converged"].all())
+        outcome.converged, uncounted = bool(tally["converged"].all()), None
 
-    text = recipe_format.dumps(resolved)
-    write(_sharing_alpha(run.outputs, recipe), text, compute)
-    outcome.summary = describe(resolved, Axes.of(data.shape, resolved.axes))
-    outcome.recipe = _brief(tomllib.loads(text))
+    text = report.recipe.to_toml()
+    write(_sharing_alpha(restored.parts, recipe), text, compute)
+    outcome.summary, outcome.recipe = report.summary, _brief(tomllib.loads(text))
 
 
-def _sharing_alpha(parts: Sequence[Any], recipe: Recipe) -> Sequence[Any]:
+def _sharing_alpha(parts: Sequence[Pixels], recipe: Recipe) -> Sequence[Pixels]:
     """Texture and residual have zero alpha, so that the parts sum. As files they would not show."""
     first, *others = parts
     axes = Axes.of(first.shape, recipe.axes)

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from napari_colorvtv.files import FileError, read_header
+from napari_colorvtv.core.errors import FileError
+from napari_colorvtv.files import read_header
 from napari_colorvtv.files.omezarr import is_store
 from napari_colorvtv.files.writing import format_of, split_suffix
 

@@ -9,8 +9,9 @@ from io import TextIOWrapper
 
 import typer
 
+from napari_colorvtv.batch.failures import EXPECTED_ERRORS, explain
 from napari_colorvtv.cli.commands import app
-from napari_colorvtv.cli.messages import EXPECTED_ERRORS, explain, print_error
+from napari_colorvtv.cli.messages import print_error
 
 _USAGE_ERROR = 2
 _INTERRUPTED = 130

@@ -8,12 +8,13 @@ from typing import Annotated, Any
 
 import typer
 
-import napari_colorvtv
+from napari_colorvtv._version import __version__
+from napari_colorvtv.batch.queue import Batch
 from napari_colorvtv.cli import damage_flags, flags, measuring
-from napari_colorvtv.cli.batches import Batch
+from napari_colorvtv.cli.reporting import Reporter
 from napari_colorvtv.core.axes import check_letters
-from napari_colorvtv.pipeline import recipe_format
 from napari_colorvtv.pipeline.recipe import Recipe
+from napari_colorvtv.pipeline.tasks import DEBLUR, DECOMPOSE, DENOISE, ENHANCE, INPAINT, Task
 from napari_colorvtv.solver.method import Method
 from napari_colorvtv.solver.terms.fidelities import Fidelity
 
@@ -79,7 +80,7 @@ def _command(
 
 
 def _batch(inputs: list[str], output: str, given: dict[str, Any]) -> Batch:
-    options = {entry.name: given[entry.name] for entry in _BATCH_OPTIONS}
+    options = {name: given[name] for name in ("axes", "series", "format", "overwrite")}
     if options["axes"] is not None:
         options["axes"] = check_letters(options["axes"])
     if options["format"] is not None:
@@ -91,10 +92,13 @@ def _batch(inputs: list[str], output: str, given: dict[str, Any]) -> Batch:
     return Batch(inputs=inputs, output=output, **options)
 
 
-def _add_task(command: str, task: str, text: str, own: tuple[str, ...] = ()) -> None:
-    """`own` names the recipe's fields that only this task has."""
+def _reporter(given: dict[str, Any]) -> Reporter:
+    return Reporter(scheduler=given["scheduler"], json=given["json"], quiet=given["quiet"])
+
+
+def _add_task(command: str, task: Task, text: str) -> None:
     described = Recipe.parameters()
-    settings = dict.fromkeys(own) | _SETTINGS
+    settings = dict.fromkeys(task.needs + task.own_settings) | _SETTINGS
     special = {
         "psf": (damage_flags.PSF_HELP, damage_flags.parse_psf),
         "mask": (damage_flags.MASK_HELP, damage_flags.parse_mask),
@@ -127,13 +131,14 @@ def _add_task(command: str, task: str, text: str, own: tuple[str, ...] = ()) -> 
                 array_axes |= {name: letters} if letters else {}
             elif given[name] is not None:
                 fields[name] = flags.parse(name, described[name], given[name])
-        recipe = dataclasses.replace(Recipe(), task=task, **fields)  # type: ignore[arg-type]
-        return dataclasses.replace(batch, array_axes=array_axes).run(recipe, read)
+        recipe = dataclasses.replace(Recipe(), task=task.name, **fields)  # type: ignore[arg-type]
+        batch = dataclasses.replace(batch, array_axes=array_axes)
+        return _reporter(given).run(batch.queue(recipe, read))
 
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"colorvtv {napari_colorvtv.__version__}")
+        print(f"colorvtv {__version__}")
         raise typer.Exit
 
 
@@ -149,16 +154,15 @@ def _common(
     pass
 
 
-_add_task("denoise", "denoise", "Remove noise. With no options, all is chosen from the image.")
-_add_task("deblur", "deblur", "Undo a known blur.", ("psf",))
-_add_task("inpaint", "inpaint", "Fill in what is missing.", ("mask", "denoise_known"))
+_add_task("denoise", DENOISE, "Remove noise. With no options, all is chosen from the image.")
+_add_task("deblur", DEBLUR, "Undo a known blur.")
+_add_task("inpaint", INPAINT, "Fill in what is missing.")
 _add_task(
     "decompose",
-    "decompose",
+    DECOMPOSE,
     "Split into OUT_cartoon, OUT_texture and OUT_residual, which are float and sum to the input.",
-    ("texture_weight",),
 )
-_add_task("enhance", "enhance_detail", "Magnify fine detail.", ("gain", "detail"))
+_add_task("enhance", ENHANCE, "Magnify fine detail.")
 
 
 @_command("run", "Run a recipe: one saved from a widget, or the one inside a result file.", [])
@@ -170,12 +174,12 @@ def _run(
     output: Output,
     **given: Any,
 ) -> int:
-    return _batch(inputs, output, given).run(recipe_format.load(recipe), [recipe])
+    return _reporter(given).run(_batch(inputs, output, given).queue(Recipe.load(recipe), [recipe]))
 
 
 @_command("gamma", "Write the γ-map, the colorfulness of each pixel, as float32.", [])
 def _gamma(inputs: Inputs, output: Output, **given: Any) -> int:
-    return _batch(inputs, output, given).run(None)
+    return _reporter(given).run(_batch(inputs, output, given).queue(None))
 
 
 @app.command("noise", help="Estimate the noise, and print what was found.")
@@ -200,4 +204,4 @@ def _compare(
 
 @app.command("recipe", help="Print the recipe inside a result file, to read, edit or keep.")
 def _recipe(result: Annotated[Path, typer.Argument(metavar="RESULT")]) -> None:
-    print(recipe_format.dumps(recipe_format.load(result)), end="")
+    print(Recipe.load(result).to_toml(), end="")

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-import napari_colorvtv
+from napari_colorvtv._version import __version__
+from napari_colorvtv.api import estimate_noise
+from napari_colorvtv.batch.failures import explain
 from napari_colorvtv.batch.fitting import unnamed_axis_notes
 from napari_colorvtv.batch.paths import find_images
-from napari_colorvtv.cli.messages import explain, one_line, print_error, print_json, print_note
+from napari_colorvtv.cli.messages import one_line, print_error, print_json, print_note
 from napari_colorvtv.files import Header, ImageFile, read_image
 from napari_colorvtv.files.guards import format_shape
 from napari_colorvtv.files.metadata import reorder
+from napari_colorvtv.metrics import compare
 
 
 def report_noise(inputs: Sequence[str], axes: str | None, series: int | None, json: bool) -> int:
@@ -21,7 +24,7 @@ def report_noise(inputs: Sequence[str], axes: str | None, series: int | None, js
     for path in find_images(inputs).images:
         try:
             data, metadata = _read(path, axes, series)
-            model = napari_colorvtv.estimate_noise(data, axes=metadata.axes)
+            model = estimate_noise(data, axes=metadata.axes)
         except Exception as error:  # Whatever is wrong with one file, the others go on.
             print_error(message := explain(error, path))
             entries.append({"input": path, "status": "failed", "error": message})
@@ -35,7 +38,7 @@ def report_noise(inputs: Sequence[str], axes: str | None, series: int | None, js
         if not json:
             print(one_line(f"{path}: {model.describe()}"), flush=True)
     if json:
-        print_json({"version": napari_colorvtv.__version__, "files": entries})
+        print_json({"version": __version__, "files": entries})
     return int(any(entry["status"] == "failed" for entry in entries))
 
 
@@ -51,10 +54,10 @@ def report_comparison(image: Path, reference: Path, axes: str | None, json: bool
             f"{image} is {format_shape(ours.data.shape)} and {reference} is "
             f"{format_shape(data.shape)}; they need the same shape"
         )
-    result = napari_colorvtv.compare(ours.data, data, axes=letters)
+    result = compare(ours.data, data, axes=letters)
     if json:
         figures = {name: getattr(result, name) for name in ("psnr", "ssim", "ciede2000")}
-        print_json({"version": napari_colorvtv.__version__, **figures})
+        print_json({"version": __version__, **figures})
     else:
         color = "" if result.ciede2000 is None else f", CIEDE2000 {result.ciede2000:.3f}"
         print(f"PSNR {result.psnr:.2f} dB, SSIM {result.ssim:.4f}{color}")

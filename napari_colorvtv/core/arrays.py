@@ -1,20 +1,18 @@
 """From whatever array a user has to float32 planes, and back."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.axes import DIMENSION_NAMES, Axes
+from napari_colorvtv.core.typing import DaskArray, Pixels, Planes
 from napari_colorvtv.core.value_range import finite_limits
-
-Planes: TypeAlias = NDArray[np.float32]
-"""One image: channels first, then 1 to 3 spatial axes. Any strides. NaN marks a missing sample."""
 
 _LARGEST = 1e30
 
 
-def open_image(image: Any, axes: str | None, name: str = "image") -> tuple[Any, Axes]:
+def open_image(image: Any, axes: str | None, name: str = "image") -> tuple[Pixels, Axes]:
     """A NumPy or dask array of real numbers, and its axes. An xarray's dimensions can name them."""
     if hasattr(image, "coords"):
         letters = [DIMENSION_NAMES.get(str(dimension).lower()) for dimension in image.dims]
@@ -32,11 +30,11 @@ def open_image(image: Any, axes: str | None, name: str = "image") -> tuple[Any, 
     return array, Axes.of(array.shape, axes)
 
 
-def is_lazy(array: Any) -> bool:
+def is_lazy(array: Pixels) -> TypeGuard[DaskArray]:
     return not isinstance(array, np.ndarray)
 
 
-def wrap_like(original: Any, result: Any) -> Any:
+def wrap_like(original: Any, result: Pixels) -> Any:
     """Give a result the coordinates of an xarray, or the mask of a masked array."""
     if hasattr(original, "coords"):
         return original.copy(deep=False, data=result)
@@ -45,7 +43,7 @@ def wrap_like(original: Any, result: Any) -> Any:
     return result
 
 
-def _as_array(image: Any, name: str) -> Any:
+def _as_array(image: Any, name: str) -> Pixels:
     if hasattr(image, "dask"):
         return image
     if getattr(image, "chunks", None) is not None:  # Zarr or HDF5: read only what is asked for.
@@ -60,7 +58,7 @@ def _as_array(image: Any, name: str) -> Any:
         raise ValueError(f"{name} must be an array with rows of equal length") from None
 
 
-def pedestal_of(values: NDArray[Any], missing: Any = None) -> float:
+def pedestal_of(values: NDArray[Any], missing: NDArray[np.bool_] | None = None) -> float:
     """What to subtract so that float32 resolves data that varies little around a large value."""
     if np.can_cast(values.dtype, np.float32):
         return 0.0
@@ -68,7 +66,9 @@ def pedestal_of(values: NDArray[Any], missing: Any = None) -> float:
     return low if abs(low) > 256 * (high - low) else 0.0
 
 
-def to_planes(values: NDArray[Any], pedestal: float = 0.0, missing: Any = None) -> Planes:
+def to_planes(
+    values: NDArray[Any], pedestal: float = 0.0, missing: NDArray[np.bool_] | None = None
+) -> Planes:
     """Float32 with NaN for what is missing. It may be a view of `values`: never write to it."""
     with np.errstate(over="ignore"):
         planes = (values - pedestal if pedestal else values).astype(np.float32, copy=False)

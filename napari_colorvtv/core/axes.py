@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_colorvtv.core.typing import AnyArray
+
 SPATIAL = "ZYX"
 _NAMES = {
     "X": ("x", "col", "cols", "column", "columns", "width"),
@@ -52,6 +54,17 @@ class Axes:
         return tuple(axis for axis, letter in enumerate(self.letters) if letter in SPATIAL)
 
     @property
+    def zyx_order(self) -> tuple[int, ...]:
+        """Which of the `spatial` axes are Z, Y and X. The solver always sees them in this order."""
+        letters = [letter for letter in self.letters if letter in SPATIAL]
+        return tuple(letters.index(letter) for letter in SPATIAL if letter in letters)
+
+    @property
+    def zyx(self) -> tuple[int, ...]:
+        """The positions of Z, Y and X, in this order."""
+        return tuple(self.spatial[index] for index in self.zyx_order)
+
+    @property
     def channel(self) -> int | None:
         """The position of S, or else of C. Beside RGB samples, C is a series of RGB images."""
         has_samples = "S" in self.letters and self.shape[self.letters.index("S")] > 1
@@ -78,7 +91,8 @@ class Axes:
 
     @property
     def spatial_shape(self) -> tuple[int, ...]:
-        return tuple(self.shape[axis] for axis in self.spatial)
+        """The lengths along Z, Y and X."""
+        return tuple(self.shape[axis] for axis in self.zyx)
 
     @property
     def series_shape(self) -> tuple[int, ...]:
@@ -92,20 +106,20 @@ class Axes:
         """An index into `arrange(image)` for each separate image."""
         return np.ndindex(self.series_shape)
 
-    def arrange(self, image: Any) -> Any:
-        """A view of a NumPy or dask array as (*series, channel, *spatial), without alpha."""
+    def arrange(self, image: AnyArray) -> AnyArray:
+        """A view of a NumPy or dask array as (*series, channel, Z, Y, X), without alpha."""
         if self.channel is None:
-            return image[..., None].transpose((*self.series, len(self.shape), *self.spatial))
-        arranged = image.transpose((*self.series, self.channel, *self.spatial))
+            return image[..., None].transpose((*self.series, len(self.shape), *self.zyx))
+        arranged = image.transpose((*self.series, self.channel, *self.zyx))
         return arranged[(slice(None),) * len(self.series) + (slice(self.channel_count),)]
 
-    def unarrange(self, arranged: Any) -> Any:
+    def unarrange(self, arranged: AnyArray) -> AnyArray:
         """The inverse of `arrange`, for an image without alpha."""
         if self.channel is None:
             return arranged.squeeze(len(self.series)).transpose(
-                np.argsort(self.series + self.spatial)
+                np.argsort(self.series + self.zyx).tolist()
             )
-        return arranged.transpose(np.argsort((*self.series, self.channel, *self.spatial)))
+        return arranged.transpose(np.argsort((*self.series, self.channel, *self.zyx)).tolist())
 
 
 def check_letters(letters: Any) -> str:

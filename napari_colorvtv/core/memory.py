@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import psutil
 
+_USABLE_SHARE = 0.8
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
 
@@ -38,6 +39,17 @@ def free_bytes() -> int:
         except (OSError, ValueError):  # No such group, or its limit is "max".
             continue
     return free
+
+
+def usable_bytes() -> float:
+    """What a run may plan to take. Its estimate of its needs can fall a little short."""
+    return _USABLE_SHARE * free_bytes()
+
+
+def shortage(needed: float, subject: str = "this") -> str:
+    """The message of a `MemoryError`."""
+    usable = usable_bytes()
+    return f"{subject} needs {needed / 1e9:,.1f} GB of memory, and {usable / 1e9:,.1f} GB is free"
 
 
 def _control_groups() -> Iterator[tuple[Path, _Names]]:

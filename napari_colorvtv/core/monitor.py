@@ -5,16 +5,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-
-class ConvergenceWarning(UserWarning):
-    """The iteration limit was reached before the tolerance."""
+from napari_colorvtv.core.errors import ConvergenceWarning as ConvergenceWarning  # Released here.
 
 
 class Progress(NamedTuple):
-    """What a `callback` receives."""
+    """What a `callback` receives.
+
+    Parameters
+    ----------
+    fraction : float
+        An estimate of the share done, from 0 to 1. It never falls.
+    iterations : int
+        Of the solver, so far.
+    stage : str
+        What is being done, in a few words.
+    """
 
     fraction: float
-    """An estimate of the share done, from 0 to 1. It never falls."""
     iterations: int
     stage: str
 

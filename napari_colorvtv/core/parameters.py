@@ -5,12 +5,14 @@ Widget fields, command flags and recipe entries are all derived from these descr
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, MISSING, dataclass, field
 from numbers import Integral, Real
 from typing import Any, ClassVar, dataclass_transform
 
 import numpy as np
+
+from napari_colorvtv.core.docstrings import Documented, with_parameters
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,10 @@ class Parameter:
 
     def convert(self, name: str, value: Any) -> Any:
         raise NotImplementedError
+
+    def explain(self) -> str:
+        """For `help()`."""
+        return self.help.rstrip(".") + "."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +87,9 @@ class Flag(Parameter):
 class Choice(Parameter):
     choices: tuple[str, ...]
 
+    def explain(self) -> str:
+        return f"{super().explain()} One of {', '.join(map(repr, self.choices))}."
+
     def convert(self, name: str, value: Any) -> str:
         if not isinstance(value, str) or value not in self.choices:
             listed = ", ".join(map(repr, self.choices))
@@ -130,12 +139,12 @@ def parameter(description: Parameter, *, default: Any = MISSING) -> Any:
     return field(default=default, repr=not description.hidden, metadata=metadata)
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(parameter,))
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(parameter, field))
 class Value:
     """Base of methods, fidelities and the like. Every subclass is a frozen dataclass.
 
     A subclass declared with `key="some-name"` goes by that name in recipes and on the command
-    line, so a key never changes.
+    line, so a key never changes. Its docstring gets a Parameters section from its fields.
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
@@ -143,7 +152,9 @@ class Value:
     key: ClassVar[str]
 
     def __init_subclass__(cls, key: str | None = None) -> None:
+        written = cls.__doc__
         dataclass(frozen=True, eq=False)(cls)
+        cls.__doc__ = with_parameters(written, _documented(cls))
         if key is not None:
             cls.key = key
             Value.registry[key] = cls
@@ -158,7 +169,18 @@ class Value:
 
     @classmethod
     def parameters(cls) -> Mapping[str, Parameter]:
-        return {entry.name: entry.metadata["parameter"] for entry in dataclasses.fields(cls)}
+        declared = (entry for entry in dataclasses.fields(cls) if "parameter" in entry.metadata)
+        return {entry.name: entry.metadata["parameter"] for entry in declared}
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        """`MISSING` for a parameter that must be given."""
+        return {name: cls.__dataclass_fields__[name].default for name in cls.parameters()}
+
+    def _hidden(self) -> dict[str, Any]:
+        """The parameters that a run has filled in, and that no user chooses."""
+        names = (name for name, description in self.parameters().items() if description.hidden)
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
 
     def _identity(self) -> tuple[Any, ...]:
         values = (getattr(self, name) for name in self.parameters())
@@ -169,3 +191,23 @@ class Value:
 
     def __hash__(self) -> int:
         return hash((type(self), self._identity()))
+
+
+def same(first: Any, second: Any) -> bool:
+    """Equality of the values of parameters, which may be arrays or hold some."""
+    if first is second:
+        return True
+    if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
+        return type(first) is type(second) and np.array_equal(first, second)
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(map(same, first, second))
+    if isinstance(first, dict) and isinstance(second, dict):
+        return same(tuple(first.items()), tuple(second.items()))
+    return bool(first == second)
+
+
+def _documented(kind: type[Value]) -> Iterator[Documented]:
+    for name, description in kind.parameters().items():
+        if not description.hidden:
+            entry = kind.__dataclass_fields__[name]
+            yield Documented(name, entry.type, entry.default, description.explain())

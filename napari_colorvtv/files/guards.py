@@ -6,8 +6,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.memory import free_bytes
-from napari_colorvtv.files.metadata import FileError
 
 TRUNCATED = "the file is cut short or damaged"
 

@@ -10,15 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_colorvtv.core.axes import SPATIAL
+from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.files.units import convert
 
 UNNAMED = "QI"
 """tifffile's letters for an axis whose meaning the file does not give."""
 PRODUCT = "napari-colorvtv"
-
-
-class FileError(ValueError):
-    """A file cannot be read, or an image cannot be written in the format asked for."""
 
 
 @dataclass(frozen=True)
@@ -77,13 +74,14 @@ class Metadata:
     """What only another file of the same format can hold."""
 
     @property
-    def spacing(self) -> tuple[float, ...] | None:
+    def spacing(self) -> VoxelSize | None:
         """The voxel size along the spatial axes, in one unit. None unless all are known."""
         letters = [letter for letter in self.axes if letter in SPATIAL]
         if not letters or not set(letters) <= set(self.scale):
             return None
         unit = self.units.get(letters[-1])
-        return tuple(convert(self.scale[axis], self.units.get(axis), unit) for axis in letters)
+        sizes = (convert(self.scale[axis], self.units.get(axis), unit) for axis in letters)
+        return VoxelSize(sizes, unit)
 
 
 class ImageFile(NamedTuple):

@@ -3,10 +3,11 @@
 import numpy as np
 from PIL import Image
 
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import units
 from napari_colorvtv.files.colors import unpremultiply
 from napari_colorvtv.files.guards import format_shape, require_memory
-from napari_colorvtv.files.metadata import FileError, Header, ImageFile, Metadata
+from napari_colorvtv.files.metadata import Header, ImageFile, Metadata
 
 _ORIENTATION = 0x0112
 

@@ -8,15 +8,9 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import guards, picture
-from napari_colorvtv.files.metadata import (
-    PRODUCT,
-    FileError,
-    Header,
-    ImageFile,
-    Metadata,
-    Provenance,
-)
+from napari_colorvtv.files.metadata import PRODUCT, Header, ImageFile, Metadata, Provenance
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER_END = len(SIGNATURE) + 25

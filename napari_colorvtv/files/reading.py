@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import guards, jpeg, omezarr, png, tiff
 from napari_colorvtv.files.arranging import arrange_psf
-from napari_colorvtv.files.metadata import FileError, Header, ImageFile, Storage
+from napari_colorvtv.files.metadata import Header, ImageFile, Storage
 from napari_colorvtv.files.text_table import parse_table
 
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

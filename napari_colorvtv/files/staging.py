@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from napari_colorvtv.files.metadata import FileError
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files.omezarr import is_store
 
 _PREFIX = f".colorvtv-{zlib.crc32(platform.node().encode()):08x}"

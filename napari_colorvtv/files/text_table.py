@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_colorvtv.files.metadata import FileError
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files.text import decode_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")

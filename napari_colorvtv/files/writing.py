@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import jpeg, omezarr, png, tiff
-from napari_colorvtv.files.metadata import FileError, Header, ImageFile, reorder
+from napari_colorvtv.files.metadata import Header, ImageFile, reorder
 from napari_colorvtv.files.staging import staged
 
 SUFFIXES = {

@@ -8,11 +8,13 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_colorvtv.core.arrays import Planes, cast
+from napari_colorvtv.core.arrays import cast
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Flag, Nested, Number, Value, parameter
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.core.value_range import finite_limits, full_scale
+from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.imaging.psf import GeneratedPSF, prepare_psf
 
 Mask = NDArray[np.bool_]
@@ -208,8 +210,8 @@ class Degradation(Value):
         layout = Axes.of(image.shape, axes)
         low, high = finite_limits(layout.arrange(image))
         white = self.white or _white(image.dtype, low, high)
-        spacing = spacing or (1.0,) * len(layout.spatial)
-        psf = None if self.blur is None else prepare_psf(self.blur, layout, spacing)
+        voxel = VoxelSize.along_zyx(spacing, layout)
+        psf = None if self.blur is None else prepare_psf(self.blur, layout, voxel)
         result = image.astype(image.dtype if self.clip else np.float32)
         mask: Mask = np.zeros(image.shape, bool)
         # Two streams, so that changing the noise leaves the holes where they are.
@@ -233,7 +235,8 @@ class Degradation(Value):
         result[mask] = 0
         if self.missing and not self.missing.per_sample and layout.channel is not None:
             mask = np.logical_or.reduce(mask, axis=layout.channel)
-        return Degraded(result, mask if self.missing else None, None if psf is None else psf[0])
+        kernel = None if psf is None else psf[0].transpose(np.argsort(layout.zyx_order))
+        return Degraded(result, mask if self.missing else None, kernel)
 
 
 def _white(dtype: np.dtype[Any], low: float, high: float) -> float:

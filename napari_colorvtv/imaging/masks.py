@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.parameters import Parameter
+from napari_colorvtv.core.typing import Pixels
 
 RULES = ("nan", "saturated")
 
@@ -47,7 +48,8 @@ def fit_mask(mask: NDArray[np.bool_], axes: Axes) -> NDArray[np.bool_]:
             size == axes.shape[axis] or (size == 1 and axis not in axes.spatial)
             for size, axis in zip(mask.shape, kept, strict=True)
         ):
-            fitted = np.expand_dims(mask, [axis for axis in every if axis not in kept])
+            added = [axis for axis in every if axis not in kept]
+            fitted = np.expand_dims(mask, added) if added else mask
             if axes.arrange(fitted).all():
                 raise ValueError(
                     "mask hides every sample; it must be true only where data is missing"
@@ -60,7 +62,9 @@ def fit_mask(mask: NDArray[np.bool_], axes: Axes) -> NDArray[np.bool_]:
     )
 
 
-def crop_mask(mask: NDArray[np.bool_], origin: tuple[int, ...], shape: tuple[int, ...]) -> Any:
+def crop_mask(
+    mask: NDArray[np.bool_], origin: tuple[int, ...], shape: tuple[int, ...]
+) -> NDArray[np.bool_]:
     """The part of a fitted mask that lies over a block of the image."""
     spans = zip(mask.shape, origin, shape, strict=True)
     part = mask[
@@ -69,7 +73,7 @@ def crop_mask(mask: NDArray[np.bool_], origin: tuple[int, ...], shape: tuple[int
     return np.broadcast_to(part, shape)
 
 
-def saturation_level(array: Any, axes: Axes) -> float:
+def saturation_level(array: Pixels, axes: Axes) -> float:
     """Where the sensor saturated: the largest value, if it is a ceiling that samples pile up at."""
     colors = axes.arrange(array)
     highest = (

@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.parameters import Number, Value, parameter
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.core.voxels import VoxelSize, relative
 
 Kernel = NDArray[np.float64]
 
@@ -28,7 +29,7 @@ class GeneratedPSF(Value):
 
     def kernel(self, spacing: Sequence[float] = (1.0, 1.0)) -> Kernel:
         """The blur, summing to 1, on a grid with this voxel size along (Z, Y,) X."""
-        kernel = self._sample(tuple(step / min(spacing) for step in spacing))
+        kernel = self._sample(relative(spacing))
         kernel = kernel.reshape((1,) * (len(spacing) - kernel.ndim) + kernel.shape)
         return _trim(kernel[None] / kernel.sum())[0]
 
@@ -116,17 +117,15 @@ class MotionPSF(GeneratedPSF, key="motion-psf"):
         return np.histogramdd(points, edges)[0]
 
 
-def prepare_psf(psf: Any, axes: Axes, spacing: Sequence[float]) -> Planes:
-    """Check a PSF against an image, and return it as (1 or channels, *spatial).
+def prepare_psf(psf: Any, axes: Axes, voxel: VoxelSize) -> Planes:
+    """Check a PSF against an image, and return it as (1 or channels, Z, Y, X).
 
     Each channel is taken off its background and sums to 1. The center stays at `size // 2`.
     """
     if isinstance(psf, GeneratedPSF):
-        letters = [axes.letters[axis] for axis in axes.spatial]
-        order = sorted(range(len(letters)), key=letters.__getitem__, reverse=True)  # Z, Y, X
-        kernel = psf.kernel([spacing[axis] for axis in order])
-        return np.ascontiguousarray(kernel.transpose(np.argsort(order))[None], np.float32)
-    kernels = np.stack([remove_background(kernel) for kernel in _by_channel(_real(psf), axes)])
+        return np.ascontiguousarray(psf.kernel(voxel)[None], np.float32)
+    given = _by_channel(_real(psf), axes)
+    kernels = np.stack([remove_background(kernel.transpose(axes.zyx_order)) for kernel in given])
     spatial = tuple(range(1, kernels.ndim))
     totals = kernels.sum(axis=spatial, keepdims=True)
     if (totals <= 1e-6 * np.abs(kernels).sum(axis=spatial, keepdims=True)).any():

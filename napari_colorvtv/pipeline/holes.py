@@ -1,15 +1,15 @@
 """The extra margin with which a tile sees across the holes that are to be filled."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_colorvtv.core.arrays import is_lazy
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.monitor import Monitor
-
-if TYPE_CHECKING:
-    from napari_colorvtv.pipeline.recipe import Recipe
+from napari_colorvtv.core.typing import DaskArray, Pixels
+from napari_colorvtv.pipeline.fields import RecipeFields
 
 _BLOCK = 8
 """Holes thinner than this are covered by the method's own margin."""
@@ -18,7 +18,7 @@ _REACH_IN_DEPTHS = 4
 _CHUNK_BYTES = "16 MiB"
 
 
-def hole_margin(recipe: "Recipe", image: Any, axes: Axes, monitor: Monitor) -> int:
+def hole_margin(recipe: RecipeFields, image: Pixels, axes: Axes, monitor: Monitor) -> int:
     """Reads the image once if its own values can mark holes: NaN, or saturation."""
     if recipe.mask is None and recipe.saturation is None:
         return 0
@@ -32,32 +32,31 @@ def hole_margin(recipe: "Recipe", image: Any, axes: Axes, monitor: Monitor) -> i
     return _REACH_IN_DEPTHS * _BLOCK * int(depth)
 
 
-def _missing(recipe: "Recipe", image: Any) -> Any:
+def _missing(recipe: RecipeFields, image: Pixels) -> DaskArray:
     """A dask array that is true for each sample to be filled in."""
     import dask.array as da
 
-    if isinstance(image, np.ndarray):
-        image = da.from_array(_Uncopied(image), _CHUNK_BYTES, name=False)
-    missing = ~da.isfinite(image)
+    lazy = image if is_lazy(image) else da.from_array(_Uncopied(image), _CHUNK_BYTES, name=False)
+    missing = ~da.isfinite(lazy)
     if isinstance(mask := recipe.mask, np.ndarray):
-        chunks = [own if n > 1 else 1 for own, n in zip(image.chunks, mask.shape, strict=True)]
+        chunks = [own if n > 1 else 1 for own, n in zip(lazy.chunks, mask.shape, strict=True)]
         return missing | da.from_array(mask, tuple(chunks), name=False)
     if recipe.saturation is not None:
-        return missing | (image >= np.float64(recipe.saturation))
+        return missing | (lazy >= np.float64(recipe.saturation))
     return missing
 
 
 class _Uncopied:
     """dask copies a NumPy array that it wraps, and an image that needs tiles leaves no room."""
 
-    def __init__(self, array: NDArray[Any]) -> None:
+    def __init__(self, array: Pixels) -> None:
         self._array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
 
     def __getitem__(self, key: Any) -> Any:
         return self._array[key]
 
 
-def _scan(missing: Any, count: int, monitor: Monitor) -> int:
+def _scan(missing: DaskArray, count: int, monitor: Monitor) -> int:
     """The greatest depth in a dask array whose last `count` axes are spatial."""
     spatial = range(missing.ndim - count, missing.ndim)
     missing = missing.rechunk({a: -(-missing.chunksize[a] // _BLOCK) * _BLOCK for a in spatial})

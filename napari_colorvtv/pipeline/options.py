@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_colorvtv.core.axes import check_letters
 from napari_colorvtv.core.parameters import Array, Number, Parameter
+from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.imaging.psf import GeneratedPSF
 from napari_colorvtv.solver.noise import NoiseModel
 
@@ -40,6 +41,13 @@ class Interval(Parameter):
         if low is not None and high is not None and low >= high:
             raise ValueError(f"{name} needs its low end below its high end, got {value!r:.60}")
         return low, high
+
+
+@dataclass(frozen=True)
+class Spacing(Parameter):
+    def convert(self, name: str, value: Any) -> Any:
+        sizes = Number("", low=0, exclusive=True, many=True).convert(name, value)
+        return VoxelSize(sizes, value.unit) if isinstance(value, VoxelSize) else sizes
 
 
 @dataclass(frozen=True)

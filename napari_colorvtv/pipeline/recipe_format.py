@@ -9,17 +9,17 @@ import tomllib
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import tomli_w
 
 from napari_colorvtv._version import __version__
+from napari_colorvtv.core.errors import RecipeError
 from napari_colorvtv.core.memory import free_bytes
 from napari_colorvtv.core.parameters import Nested, Value
-
-if TYPE_CHECKING:
-    from napari_colorvtv.pipeline.recipe import Recipe
+from napari_colorvtv.pipeline.fields import AnyRecipe, RecipeFields
+from napari_colorvtv.pipeline.tasks import TASKS, task_of
 
 FORMAT_VERSION = 1
 _UNSET = "auto"
@@ -31,22 +31,19 @@ _LARGEST_FILE = 1 << 30
 _FLAT_LIST = re.compile(r"\[\n([^][]*),\n *\]")
 
 
-class RecipeError(ValueError):
-    """A recipe cannot be read or written."""
-
-
-def dumps(recipe: "Recipe") -> str:
+def dumps(recipe: RecipeFields) -> str:
     """Every setting of the task is written, so that the file outlives a change of defaults."""
     entries = {"version": FORMAT_VERSION, "plugin_version": __version__} | _encode_fields(recipe)
-    for name in ("gain", "detail"):
-        if recipe.task != "enhance_detail" and entries[name] == getattr(type(recipe), name):
+    foreign = (task for task in TASKS.values() if task is not task_of(recipe))
+    for name in (name for task in foreign for name in task.own_settings):
+        if name in entries and entries[name] == recipe._defaults()[name]:
             del entries[name]
     # tomli_w gives each number of a list a line of its own.
     text = _FLAT_LIST.sub(lambda found: f"[{' '.join(found[1].split())}]", tomli_w.dumps(entries))
     return "# A napari-colorvtv recipe\n" + text
 
 
-def save(recipe: "Recipe", path: Path) -> None:
+def save(recipe: RecipeFields, path: Path) -> None:
     """Replace the file whole, or not at all."""
     from napari_colorvtv.files.staging import staged
 
@@ -55,9 +52,8 @@ def save(recipe: "Recipe", path: Path) -> None:
         draft.write_bytes(text.encode())
 
 
-def loads(content: str | bytes) -> "Recipe":
+def loads(kind: type[AnyRecipe], content: str | bytes) -> AnyRecipe:
     from napari_colorvtv.files.text import decode_text
-    from napari_colorvtv.pipeline.recipe import Recipe
 
     text = decode_text(content).replace("\N{NO-BREAK SPACE}", " ")  # As pasted from a web page.
     try:
@@ -69,15 +65,14 @@ def loads(content: str | bytes) -> "Recipe":
     except RecursionError:
         raise RecipeError("the recipe is nested too deeply") from None
     _check_version(entries.pop("version", None), entries.pop("plugin_version", None))
-    return _build(Recipe, entries, where="")
+    return _build(kind, entries, where="")
 
 
-def load(path: str | Path) -> "Recipe":
+def load(kind: type[AnyRecipe], path: Path) -> AnyRecipe:
     """Read a recipe file, or the recipe that a result file carries."""
     from napari_colorvtv.files import read_header
     from napari_colorvtv.files.reading import is_image
 
-    path = Path(path)
     content: str | bytes
     if is_image(path):
         provenance = read_header(path).metadata.provenance
@@ -89,19 +84,18 @@ def load(path: str | Path) -> "Recipe":
     else:
         content = path.read_bytes()
     try:
-        return loads(content)
+        return loads(kind, content)
     except RecipeError as error:
         raise RecipeError(f"{path}: {error}") from None
 
 
 def _encode_fields(value: Value) -> dict[str, Any]:
     entries = {}
-    for field in dataclasses.fields(value):
-        setting = getattr(value, field.name)
-        if setting is not None:
-            entries[field.name] = _encode(setting)
-        elif field.default is not None:
-            entries[field.name] = _UNSET
+    for name, default in value._defaults().items():
+        if (setting := getattr(value, name)) is not None:
+            entries[name] = _encode(setting)
+        elif default is not None:
+            entries[name] = _UNSET
     return entries
 
 
@@ -149,9 +143,9 @@ def _build(kind: Any, entries: dict[str, Any], where: str) -> Any:
         if isinstance(parameters[name], Nested) and isinstance(entry, str) and entry != _UNSET:
             entry = {"kind": entry}
         settings[name] = _decode(entry, where + name)
-    for field in dataclasses.fields(kind):
-        if field.default is dataclasses.MISSING and field.name not in settings:
-            raise RecipeError(f"{where}{field.name} is missing")
+    for name, default in kind._defaults().items():
+        if default is dataclasses.MISSING and name not in settings:
+            raise RecipeError(f"{where}{name} is missing")
     try:
         return kind(**settings)
     except (TypeError, ValueError, OverflowError) as error:
@@ -202,11 +196,10 @@ def _unpack(entry: dict[str, Any], where: str) -> np.ndarray:
 
 
 def _refuse_unknown(entries: dict[str, Any], known: Iterable[str], where: str) -> None:
-    from napari_colorvtv.pipeline.recipe import Recipe
 
     for name in entries.keys() - set(known):
         hint = _hint(name, known)
-        if where and name in Recipe.parameters():
+        if where and name in RecipeFields.parameters():
             hint = "; it belongs above the first [table]"
         raise RecipeError(f"unknown key {where + name!r:.80}{hint}")
 

@@ -1,138 +1,134 @@
-"""The two ways through the tiles: a dask graph, and a loop over an array in memory."""
+"""The one way to restore an image: whole, in tiles, lazily, or a region of it.
+
+The functions, the widgets, their previews and the command all come through `restore`.
+"""
 
 import itertools
-import uuid
-import warnings
-from bisect import bisect_left, bisect_right
+import math
 from collections.abc import Sequence
-from functools import cache, partial
-from operator import getitem
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, Generic
 
 import numpy as np
+from numpy.typing import NDArray
 
-from napari_colorvtv.core.monitor import ConvergenceWarning, Monitor
-from napari_colorvtv.core.threads import limit_threads, parallel_map, thread_count
-from napari_colorvtv.pipeline import frames
-from napari_colorvtv.pipeline.tiles import Tile, Tiling, plan
+from napari_colorvtv.core.arrays import is_lazy
+from napari_colorvtv.core.errors import NotTileableError
+from napari_colorvtv.core.memory import shortage, usable_bytes
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.threads import limit_threads, parallel_map
+from napari_colorvtv.core.typing import DaskArray, Pixels, Region
+from napari_colorvtv.pipeline.fields import AnyRecipe
+from napari_colorvtv.pipeline.frames import restore_block
+from napari_colorvtv.pipeline.plan import Plan
+from napari_colorvtv.pipeline.resolving import resolve
+from napari_colorvtv.pipeline.source import Source
+from napari_colorvtv.pipeline.tile_graph import lazy_parts
+from napari_colorvtv.pipeline.tiles import Margins, Tile, Tiling
 
-if TYPE_CHECKING:
-    from napari_colorvtv.pipeline.recipe import Recipe
-
-TALLY = np.dtype([("iterations", np.int64), ("converged", bool)])
-
-
-class LazyRun(NamedTuple):
-    outputs: tuple[Any, ...]
-    tally: Any
-    """A dask array of `TALLY`, one for each tile. Compute it together with the outputs."""
-    grid: Tiling
-
-
-class _Piece(NamedTuple):
-    """Along one axis, what a chunk of the input gives to a tile's window."""
-
-    chunk: int
-    source: slice
-    target: slice
+_ALWAYS_FITS = 1 << 23
+"""Samples for which the memory is not worth asking about."""
+_LARGEST_DETOUR = 2048**2
+"""The most pixels that are restored for the sake of a region, where it needs its whole frame."""
 
 
-def run_lazy(recipe: "Recipe", image: Any, monitor: Monitor | None = None) -> tuple[Any, ...]:
-    """One dask array for each output of a resolved recipe. No tile is computed."""
-    return lazy_run(recipe, image, monitor, warn=True).outputs
+@dataclass(frozen=True)
+class Restored(Generic[AnyRecipe]):
+    recipe: AnyRecipe
+    """Resolved."""
+    plan: Plan
+    parts: Sequence[Pixels]
+    region: Region
+    """What the parts cover. Where a region needs its whole frame, more than was asked for."""
+    tiling: Tiling | None = None
+    tallies: DaskArray | None = None
+    """Of a lazy result: each tile's "iterations" and "converged". Compute them with the parts."""
 
 
-def lazy_run(
-    recipe: "Recipe",
-    image: Any,
-    monitor: Monitor | None = None,
-    whole_frames: bool = False,
-    warn: bool = False,
-) -> LazyRun:
-    """Each tile is one task that reads the input's own chunks, whatever their size.
+def restore(
+    recipe: AnyRecipe,
+    source: Source,
+    monitor: Monitor,
+    *,
+    region: Region | None = None,
+    every_step: bool = False,
+    warn_in_tiles: bool = True,
+) -> Restored[AnyRecipe]:
+    """Resolve a recipe for the whole image, and carry it out.
 
-    With `whole_frames`, each image of a series is one tile, which any recipe can do.
+    A lazy image gives lazy parts, of which no tile is computed yet, but a `region` and
+    `every_step` are computed at once. A region spans the channels. Whoever reads the tallies can
+    turn off `warn_in_tiles`.
     """
-    import dask.array as da
-    from dask.highlevelgraph import HighLevelGraph
-    from dask.task_spec import DataNode, Task, TaskRef
-
-    grid = plan(recipe, image, monitor or Monitor(), whole_frames)
-    name = f"colorvtv-{uuid.uuid4().hex}"
-    edges = [[0, *itertools.accumulate(sizes)] for sizes in image.chunks]
-    pieces_along = cache(lambda axis, start, stop: _pieces(edges[axis], start, stop))
-    # A node of its own, so that a large mask is sent to each worker once.
-    settings = DataNode(recipe_name := f"recipe-{name}", recipe)
-    tasks: dict[Any, Any] = {}
-    for tile in grid.tiles():
-        along = [pieces_along(axis, part.start, part.stop) for axis, part in enumerate(tile.window)]
-        chunks = itertools.product(*([piece.chunk for piece in pieces] for pieces in along))
-        inputs = (TaskRef((image.name, *chunk)) for chunk in chunks)
-        key = (name, *tile.position)
-        tasks[key] = Task(key, partial(_run_task, tile, along, warn), settings.ref(), *inputs)
-    graph = HighLevelGraph(
-        {**image.dask.layers, recipe_name: {recipe_name: settings}, name: tasks},
-        {**image.dask.dependencies, recipe_name: set(), name: {recipe_name, image.name}},
-    )
-    single = tuple((1,) * len(sizes) for sizes in grid.chunks)
-    results = da.Array(graph, name, single, meta=np.empty((0,) * image.ndim, object))
-
-    def select(index: int, chunks: Any, dtype: np.dtype) -> Any:
-        meta = np.empty((0,) * image.ndim, dtype)
-        return results.map_blocks(getitem, index, chunks=chunks, meta=meta)
-
-    dtypes = frames.output_dtypes(recipe, image.dtype)
-    outputs = tuple(select(index, grid.chunks, dtype) for index, dtype in enumerate(dtypes))
-    return LazyRun(outputs, select(-1, single, TALLY), grid)
+    image = source.pixels
+    in_memory = region is None and (every_step or not is_lazy(image))
+    if in_memory and image.size > _ALWAYS_FITS:  # Before any time goes into measuring.
+        _require_room_for_result(Plan.of(recipe, image, every_step))
+    with monitor.part(0, 0.15, "Measuring the noise"):
+        recipe = resolve(recipe, source, monitor)
+    plan, whole = Plan.of(recipe, image, every_step), tuple(slice(0, size) for size in image.shape)
+    with monitor.part(0.15, 1, "Restoring"):
+        if in_memory and _fits_at_once(plan):
+            parts = restore_block(plan, np.asarray(image), (0,) * image.ndim, monitor)
+            return Restored(recipe, plan, list(map(np.ascontiguousarray, parts)), whole)
+        margins = Margins.of(plan, source, monitor)
+        if region is not None:
+            tile = _tile_for(region, plan, margins)
+            parts = tile.restore(plan, np.asarray(image[tile.window]), monitor)
+            return Restored(recipe, plan, parts, tile.core)
+        tiling = Tiling.of(plan, margins)
+        if is_lazy(image) and not in_memory:
+            lazy, tallies = lazy_parts(plan, image, tiling, warn_in_tiles)
+            return Restored(recipe, plan, lazy, whole, tiling, tallies)
+        _require_room_for_result(plan)
+        parts = _tile_by_tile(plan, np.asarray(image), tiling, monitor)
+        return Restored(recipe, plan, parts, whole, tiling)
 
 
-def run_tiled(recipe: "Recipe", image: np.ndarray, monitor: Monitor) -> tuple[np.ndarray, ...]:
-    """The outputs of a resolved recipe, with the working memory of a few tiles."""
-    grid = plan(recipe, image, monitor)
-    dtypes = frames.output_dtypes(recipe, image.dtype)
-    outputs = tuple(np.empty(image.shape, dtype) for dtype in dtypes)
-    finished, count = itertools.count(1), grid.count
+def _fits_at_once(plan: Plan) -> bool:
+    samples = math.prod(plan.axes.shape) * plan.axes.channel_count * len(plan.parts)
+    if samples <= _ALWAYS_FITS and plan.settings.operator.is_pointwise:
+        return True
+    return plan.working_bytes(plan.axes.shape) + _final_bytes(plan) <= usable_bytes()
+
+
+def _require_room_for_result(plan: Plan) -> None:
+    if (needed := _final_bytes(plan)) > usable_bytes():
+        hint = "" if plan.every_step else "; pass a dask array to get a lazy result"
+        raise MemoryError(shortage(needed) + hint)
+
+
+def _final_bytes(plan: Plan) -> int:
+    """Steps are stacked in the end, which copies them."""
+    return plan.result_bytes * (2 if plan.every_step else 1)
+
+
+def _tile_for(region: Region, plan: Plan, margins: Margins) -> Tile:
+    tile = Tile.around(region, margins.widths, plan.axes)
+    if margins.whole_because:
+        if math.prod(plan.axes.spatial_shape) > _LARGEST_DETOUR:
+            raise NotTileableError(margins.whole_because)
+        tile = Tile(tile.window, tile.window)
+    margins.require_memory(plan.working_bytes(tile.shape))
+    return tile
+
+
+def _tile_by_tile(
+    plan: Plan, image: NDArray[Any], tiling: Tiling, monitor: Monitor
+) -> list[NDArray[Any]]:
+    """With the working memory of a few tiles."""
+    results = [np.empty(image.shape, plan.dtype) for _ in plan.parts]
+    finished, count = itertools.count(1), tiling.count
 
     def run(tile: Tile) -> Monitor:
         own = monitor.aside()
-        parts = frames.run_block(recipe, image[tile.window], own, origin=tile.origin)
-        for output, part in zip(outputs, parts, strict=True):
-            output[tile.core] = part[tile.core_in_window]
+        for result, part in zip(results, tile.restore(plan, image[tile.window], own), strict=True):
+            result[tile.core] = part
         monitor.tick(next(finished) / count)
         return own
 
-    with limit_threads(grid.affordable_threads(thread_count())):
-        tallies = parallel_map(run, grid.tiles())
+    with limit_threads(tiling.affordable_threads()):
+        tallies = parallel_map(run, tiling.tiles())
     monitor.iterations += max(tally.iterations for tally in tallies)
     monitor.converged &= all(tally.converged for tally in tallies)
-    return outputs
-
-
-def _pieces(edges: Sequence[int], start: int, stop: int) -> list[_Piece]:
-    pieces = []
-    for chunk in range(bisect_right(edges, start) - 1, bisect_left(edges, stop)):
-        first = edges[chunk]
-        low, high = max(start, first), min(stop, edges[chunk + 1])
-        if low < high:
-            pieces.append(
-                _Piece(chunk, slice(low - first, high - first), slice(low - start, high - start))
-            )
-    return pieces
-
-
-def _run_task(
-    tile: Tile, along: list[list[_Piece]], warn: bool, recipe: "Recipe", *chunks: Any
-) -> tuple[np.ndarray, ...]:
-    # In the chunks' own memory order, since interleaving planar channels is slow.
-    window = np.empty_like(chunks[0], shape=[part.stop - part.start for part in tile.window])
-    for pieces, chunk in zip(itertools.product(*along), chunks, strict=True):
-        _, source, target = zip(*pieces, strict=True)
-        window[target] = chunk[source]
-    monitor = Monitor()
-    with limit_threads(1):  # dask already runs a task on every core.
-        parts = frames.run_block(recipe, window, monitor, origin=tile.origin)
-    if warn and not monitor.converged:
-        message = f"a tile did not converge within max_iter={recipe.max_iter} iterations"
-        warnings.warn(message, ConvergenceWarning, stacklevel=1)
-    tally = np.array((monitor.iterations, monitor.converged), TALLY).reshape((1,) * window.ndim)
-    return *(part[tile.core_in_window].copy(order="K") for part in parts), tally
+    return results

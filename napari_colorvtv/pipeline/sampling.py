@@ -10,12 +10,15 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes, is_lazy, pedestal_of, to_planes
+from napari_colorvtv.core.arrays import is_lazy, pedestal_of, to_planes
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.typing import Pixels, Planes
 from napari_colorvtv.core.value_range import finite_limits
 
-Index = tuple[Any, ...]
+Index = tuple[int | slice, ...]
+Missing = NDArray[np.bool_] | None
 
 _PIXELS = 1 << 20
 _BLOCK = {1: (1 << 16,), 2: (256, 256), 3: (16, 128, 128)}
@@ -31,9 +34,9 @@ class BlockSample(Sequence[Planes]):
 
     def __init__(
         self,
-        array: Any,
+        array: Pixels,
         axes: Axes,
-        mask: Any = None,
+        mask: Missing = None,
         ceiling: float | None = None,
         lower: bool = True,
     ) -> None:
@@ -65,10 +68,10 @@ class BlockSample(Sequence[Planes]):
         return [np.zeros_like(blocks[0])] if np.isnan(np.fmax.reduce(blocks[0], None)) else blocks
 
     @cached_property
-    def _parts(self) -> list[tuple[np.ndarray, Any]]:
+    def _parts(self) -> list[tuple[np.ndarray, Missing]]:
         """Values, and which of them are missing. A blank image gives one blank part."""
         count, indices = _candidates(self._axes)
-        found: list[tuple[np.ndarray, Any]] = []
+        found: list[tuple[np.ndarray, Missing]] = []
         while len(found) < count and (batch := list(islice(indices, count))):
             parts = list(zip(self._read(batch), map(self._masked, batch), strict=True))
             if self._ceiling is not None:
@@ -84,13 +87,13 @@ class BlockSample(Sequence[Planes]):
 
         return [np.asarray(part) for part in dask.compute(*parts)]
 
-    def _masked(self, index: Index) -> Any:
+    def _masked(self, index: Index) -> Missing:
         if self._mask is None:
             return None
         return self._axes.arrange(np.broadcast_to(self._mask, self._axes.shape))[index]
 
 
-def _varies(values: np.ndarray, missing: Any) -> bool:
+def _varies(values: np.ndarray, missing: Missing) -> bool:
     known = values if missing is None else (v[~m] for v, m in zip(values, missing, strict=True))
     limits = [finite_limits(channel) for channel in known]
     return any(low < high for low, high in limits)

@@ -2,20 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
 
 from napari_colorvtv.core.axes import Axes
-from napari_colorvtv.core.memory import free_bytes
+from napari_colorvtv.core.errors import NotTileableError
+from napari_colorvtv.core.memory import free_bytes, shortage, usable_bytes
 from napari_colorvtv.core.monitor import Monitor
-from napari_colorvtv.pipeline import frames
-from napari_colorvtv.pipeline.holes import hole_margin
+from napari_colorvtv.core.threads import thread_count
+from napari_colorvtv.core.typing import Region
+from napari_colorvtv.pipeline.frames import restore_block
+from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.sampling import ALIGNMENT
-from napari_colorvtv.solver.method import NotTileableError
-
-if TYPE_CHECKING:
-    from napari_colorvtv.pipeline.recipe import Recipe
+from napari_colorvtv.pipeline.source import Source
 
 _SIDES = {1: {"": 1 << 18}, 2: {"": 512}, 3: {"": 256, "Z": 64}}
 """By the number of spatial axes. Small enough that a viewer computes little it does not show."""
@@ -26,119 +28,127 @@ _TILE_BYTES = 1 << 29
 
 
 class Tile(NamedTuple):
-    position: tuple[int, ...]
-    core: tuple[slice, ...]
+    core: Region
     """The part of the result that the tile gives."""
-    window: tuple[slice, ...]
+    window: Region
     """The part of the image that it needs."""
 
-    @property
-    def origin(self) -> tuple[int, ...]:
-        return tuple(part.start for part in self.window)
+    @classmethod
+    def around(cls, core: Region, margins: Sequence[int], axes: Axes) -> "Tile":
+        window = []
+        for axis, (part, margin) in enumerate(zip(core, margins, strict=True)):
+            start = max(part.start - margin, 0)
+            start -= start % ALIGNMENT if axis in axes.spatial else 0
+            window.append(slice(start, min(part.stop + margin, axes.shape[axis])))
+        return cls(core, tuple(window))
 
     @property
-    def core_in_window(self) -> tuple[slice, ...]:
-        pairs = zip(self.core, self.origin, strict=True)
-        return tuple(slice(part.start - start, part.stop - start) for part, start in pairs)
+    def shape(self) -> tuple[int, ...]:
+        """Of the window."""
+        return tuple(part.stop - part.start for part in self.window)
+
+    def restore(self, plan: Plan, window: NDArray[Any], monitor: Monitor) -> list[NDArray[Any]]:
+        """The core of each part of the result, from the pixels of the window."""
+        origin = tuple(part.start for part in self.window)
+        pairs = zip(self.core, origin, strict=True)
+        core = tuple(slice(part.start - start, part.stop - start) for part, start in pairs)
+        return [part[core] for part in restore_block(plan, window, origin, monitor)]
+
+
+class Margins(NamedTuple):
+    """How much of its surroundings a part of an image needs, to come out as in the whole."""
+
+    widths: list[int]
+    """Along each axis of the image."""
+    span_holes: bool = False
+    whole_because: str | None = None
+    """Why it needs all of its frame, if it does."""
+
+    @classmethod
+    def of(cls, plan: Plan, source: Source, monitor: Monitor) -> "Margins":
+        axes = plan.axes
+        try:
+            widths = plan.margins()
+        except NotTileableError as reason:
+            whole = [size * (axis in axes.spatial) for axis, size in enumerate(axes.shape)]
+            return cls(whole, whole_because=str(reason).rstrip("."))
+        across = source.hole_margin(plan, monitor)
+        for axis in axes.spatial:
+            widths[axis] += across
+        return cls(widths, span_holes=across > 0)
+
+    def require_memory(self, needed: int) -> None:
+        """For one tile."""
+        if needed > usable_bytes():
+            if self.whole_because:
+                raise MemoryError(
+                    f"{shortage(needed)}, and tiles cannot help: {self.whole_because}"
+                )
+            part = "a tile that spans the widest hole" if self.span_holes else "even one tile"
+            raise MemoryError(shortage(needed, part))
 
 
 @dataclass(frozen=True)
 class Tiling:
-    """Each tuple has an entry for every axis of the image."""
-
-    shape: tuple[int, ...]
+    axes: Axes
     sides: tuple[int, ...]
-    margins: tuple[int, ...]
+    """Of a tile's core, along each axis of the image."""
+    margins: Margins
     working_bytes: int
     """The peak memory of one tile."""
 
+    @classmethod
+    def of(cls, plan: Plan, margins: Margins) -> "Tiling":
+        """Grow the tiles until the margins cost little, then shrink them to a bounded memory.
+
+        An axis whose margin is its whole length, such as one that wraps around, is never split.
+        """
+        axes, widths = plan.axes, margins.widths
+        sides = [size if axis == axes.channel else 1 for axis, size in enumerate(axes.shape)]
+        preferred = _SIDES[len(axes.spatial)]
+        is_slide = len(axes.spatial) == 2 and math.prod(axes.spatial_shape) > _SLIDE_PIXELS
+        for axis in axes.spatial:
+            usual = preferred.get(axes.letters[axis], preferred[""]) * (1 + is_slide)
+            side = _aligned(max(usual, _SIDE_IN_MARGINS * widths[axis]))
+            sides[axis] = axes.shape[axis] if axes.shape[axis] <= side + widths[axis] else side
+        while (needed := plan.working_bytes(_window(axes, sides, widths))) > _TILE_BYTES:
+            # Below twice its margin, halving a side saves little and repeats much.
+            slack = {axis: sides[axis] / max(widths[axis], ALIGNMENT) for axis in axes.zyx}
+            longest = max(slack, key=slack.__getitem__)
+            if slack[longest] < 4:
+                break
+            sides[longest] = _aligned(sides[longest] // 2)
+        margins.require_memory(needed)
+        return cls(axes, tuple(sides), margins, needed)
+
     @property
     def chunks(self) -> tuple[tuple[int, ...], ...]:
-        return tuple(
-            tuple(min(side, length - start) for start in range(0, length, side))
-            for length, side in zip(self.shape, self.sides, strict=True)
-        )
+        return tuple(tuple(part.stop - part.start for part in cores) for cores in self._cores())
 
     @property
     def count(self) -> int:
         return math.prod(map(len, self.chunks))
 
     def tiles(self) -> Iterator[Tile]:
-        spans = map(_spans, self.shape, self.sides, self.margins)
-        for combination in itertools.product(*spans):
-            yield Tile(*zip(*combination, strict=True))
+        """In the order of `np.ndindex`."""
+        for core in itertools.product(*self._cores()):
+            yield Tile.around(core, self.margins.widths, self.axes)
 
-    def affordable_threads(self, wanted: int) -> int:
+    def affordable_threads(self) -> int:
         """How many tiles may run at once in the free memory."""
-        return max(1, min(wanted, free_bytes() // (2 * self.working_bytes + 1)))
+        return max(1, min(thread_count(), free_bytes() // (2 * self.working_bytes + 1)))
+
+    def _cores(self) -> list[list[slice]]:
+        return [
+            [slice(start, min(start + side, size)) for start in range(0, size, side)]
+            for size, side in zip(self.axes.shape, self.sides, strict=True)
+        ]
 
 
-def plan(recipe: "Recipe", image: Any, monitor: Monitor, whole_frames: bool = False) -> Tiling:
-    axes = Axes.of(image.shape, recipe.axes)
-    preferred = _SIDES[len(axes.spatial)]
-    sides = [preferred.get(axes.letters[axis], preferred[""]) for axis in axes.spatial]
-    if len(sides) == 2 and math.prod(axes.spatial_shape) > _SLIDE_PIXELS:
-        sides = [2 * side for side in sides]
-    margins, for_holes = [0] * len(sides), 0
-    if not whole_frames:
-        try:
-            margins = list(frames.overlap(recipe, axes))
-        except NotTileableError:
-            if any(length > side for length, side in zip(axes.spatial_shape, sides, strict=True)):
-                raise
-            whole_frames = True
-    if whole_frames:
-        grid = _grid(recipe, axes, list(axes.spatial_shape), margins)
-    else:
-        for_holes = hole_margin(recipe, image, axes, monitor)
-        grid = _fitted_grid(recipe, axes, sides, [margin + for_holes for margin in margins])
-    if grid.working_bytes > (free := free_bytes()):
-        part = "a tile that spans the widest hole" if for_holes else "even one tile"
-        raise MemoryError(
-            f"{'each image' if whole_frames else part} needs "
-            f"{grid.working_bytes / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free"
-        )
-    return grid
-
-
-def _fitted_grid(recipe: "Recipe", axes: Axes, sides: list[int], margins: list[int]) -> Tiling:
-    """Grow the tiles until the margins cost little, then shrink them to a bounded memory.
-
-    An axis whose margin is its whole length, such as one that wraps around, is never split.
-    """
-    for axis, (length, margin) in enumerate(zip(axes.spatial_shape, margins, strict=True)):
-        side = _aligned(max(sides[axis], _SIDE_IN_MARGINS * margin))
-        sides[axis] = length if length <= side + margin else side
-    while (grid := _grid(recipe, axes, sides, margins)).working_bytes > _TILE_BYTES:
-        # Below twice its margin, halving a side saves little and repeats much.
-        slack = [side / max(margin, ALIGNMENT) for side, margin in zip(sides, margins, strict=True)]
-        if max(slack) < 4:
-            break
-        longest = slack.index(max(slack))
-        sides[longest] = _aligned(sides[longest] // 2)
-    return grid
-
-
-def _grid(recipe: "Recipe", axes: Axes, sides: list[int], margins: list[int]) -> Tiling:
-    all_sides = [length if axis == axes.channel else 1 for axis, length in enumerate(axes.shape)]
-    all_margins = [0] * len(all_sides)
-    for axis, side, margin in zip(axes.spatial, sides, margins, strict=True):
-        all_sides[axis], all_margins[axis] = side, margin
-    window = tuple(
-        min(length, side + margin + _aligned(margin))
-        for length, side, margin in zip(axes.shape, all_sides, all_margins, strict=True)
-    )
-    needed = int(frames.working_bytes(recipe, Axes(axes.letters, window)))
-    return Tiling(axes.shape, tuple(all_sides), tuple(all_margins), needed)
-
-
-def _spans(length: int, side: int, margin: int) -> list[tuple[int, slice, slice]]:
-    spans = []
-    for index, start in enumerate(range(0, length, side)):
-        stop = min(start + side, length)
-        window = slice(max(start - _aligned(margin), 0), min(stop + margin, length))
-        spans.append((index, slice(start, stop), window))
-    return spans
+def _window(axes: Axes, sides: list[int], margins: list[int]) -> tuple[int, ...]:
+    """The largest shape that a tile needs."""
+    spans = zip(axes.shape, sides, margins, strict=True)
+    return tuple(min(size, side + margin + _aligned(margin)) for size, side, margin in spans)
 
 
 def _aligned(length: int) -> int:

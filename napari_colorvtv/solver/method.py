@@ -1,50 +1,27 @@
 """What every method is given, and what it must be able to do."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
-from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.errors import NotTileableError as NotTileableError  # Released here.
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Value
-
-if TYPE_CHECKING:
-    from napari_colorvtv.solver.noise import NoiseModel
-    from napari_colorvtv.solver.terms.fidelities import Fidelity
-
-
-DEFAULT_TOL = 3e-3
-DEFAULT_MAX_ITER = 10_000
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.iteration.settings import ProblemSettings
+from napari_colorvtv.solver.noise import NoiseModel
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Settings:
-    """Everything about a run except the method and the pixels, in the image's units."""
+class Settings(ProblemSettings):
+    """Everything about a run except the method and the pixels."""
 
-    spacing: tuple[float, ...]
-    """Voxel size along each spatial axis; the smallest is 1."""
     channels: int = 1
     shape: tuple[int, ...] = ()
-    """While resolving: the spatial shape of the whole image."""
-    origin: tuple[int, ...] = ()
-    """While restoring a tile: where it starts within the whole image."""
-    weight: float | None = None
+    """The spatial shape of the whole image."""
     strength: float = 1.0
-    noise: "NoiseModel | None" = None
+    noise: NoiseModel | None = None
     """Always there when `weight` is not, and for methods that ask for it."""
-    fidelity: "Fidelity | None" = None
-    """None is Gaussian."""
-    psf: Planes | None = None
-    """Normalized, with one channel or as many as the image."""
-    inpainting: bool = False
-    """Filling the missing samples is the purpose of the run."""
-    keep_known: bool = False
-    """Samples that are not missing stay exactly as they are."""
-    bounds: tuple[float, float] | None = None
-    value_range: tuple[float, float] | None = None
-    """The smallest and largest sample of the whole image; None takes those of the data at hand."""
-    tol: float = DEFAULT_TOL
-    max_iter: int = DEFAULT_MAX_ITER
 
 
 class Method(Value):
@@ -85,6 +62,10 @@ class Method(Value):
         """Return a new, finite array. The method and the settings have been resolved."""
         raise NotImplementedError
 
+    def _parts(self, data: Planes, settings: Settings, monitor: Monitor) -> Iterable[Planes]:
+        """One array for each output of the task."""
+        return [self._restore(data, settings, monitor)]
+
     def _overlap(self, settings: Settings) -> int:
         """The margin, in the finest pixels, that a tile needs to match the whole image.
 
@@ -99,7 +80,3 @@ class Method(Value):
     def _describe(self, settings: Settings) -> str:
         """What a resolved run does, as a sentence for the report."""
         raise NotImplementedError
-
-
-class NotTileableError(ValueError):
-    """The result at a pixel depends on the whole image."""

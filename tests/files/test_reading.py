@@ -9,7 +9,8 @@ import tifffile
 import zarr
 from PIL import Image
 
-from napari_colorvtv.files import Channel, FileError, read_header, read_image
+from napari_colorvtv.core.errors import FileError
+from napari_colorvtv.files import Channel, read_header, read_image
 from napari_colorvtv.files.tiff import reading
 
 RGB = np.random.default_rng(0).integers(0, 256, (24, 32, 3), np.uint8)

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from PIL import Image
 
-from napari_colorvtv.files import FileError, read_psf
+from napari_colorvtv.core.errors import FileError
+from napari_colorvtv.files import read_psf
 from napari_colorvtv.files.text_table import parse_table
 
 KERNEL = np.array([[0, 0.125, 0], [0.25, 1, 2.5e-05], [0, -0.5, 3]])

@@ -10,9 +10,9 @@ import yaozarrs
 import zarr
 from PIL import Image, ImageCms
 
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import (
     Channel,
-    FileError,
     ImageFile,
     Metadata,
     Provenance,

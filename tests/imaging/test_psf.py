@@ -75,8 +75,9 @@ def test_generated_kernels_are_normalized_and_centered(psf, spacing):
     )
 
 
-def test_generated_kernel_follows_the_order_of_the_axes():
-    assert prepare_psf(MotionPSF(7), Axes.of((9, 9, 9), "XZY"), (1, 1, 1)).shape == (1, 7, 1, 1)
+def test_a_kernel_is_prepared_in_the_solvers_order_of_axes():
+    for psf in MotionPSF(7), np.ones((7, 1, 1)):
+        assert prepare_psf(psf, Axes.of((9, 9, 9), "XZY"), (1, 1, 1)).shape == (1, 1, 1, 7)
 
 
 @pytest.mark.parametrize("shape", [(8, 8), (9, 6), (1, 12)])

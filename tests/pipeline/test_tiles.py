@@ -8,8 +8,11 @@ from skimage.data import astronaut
 
 import napari_colorvtv as cv
 from napari_colorvtv.core.monitor import CancelledError, Monitor
-from napari_colorvtv.pipeline import frames, restoring, tiles
-from napari_colorvtv.solver.method import NotTileableError
+from napari_colorvtv.core.threads import limit_threads
+from napari_colorvtv.pipeline import restoring, tiles
+from napari_colorvtv.pipeline.plan import Plan
+from napari_colorvtv.pipeline.restoring import restore
+from napari_colorvtv.pipeline.source import Source
 
 CLEAN = astronaut()[20:220, 120:350].astype(np.float32)
 NOISY = CLEAN + np.random.default_rng(0).normal(0, 15, CLEAN.shape).astype(np.float32)
@@ -23,9 +26,18 @@ def small_tiles():
         yield
 
 
+def in_tiles(recipe, image, monitor=None):
+    """As where the memory is short."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(restoring, "_fits_at_once", lambda plan: False)
+        restored = restore(recipe, Source(image), monitor or Monitor())
+    assert restored.tiling is not None
+    return restored.parts[0]
+
+
 def assert_seamless(recipe, image):
     resolved = recipe.resolve(image)
-    (lazy,) = restoring.run_lazy(resolved, da.from_array(image, 50))
+    lazy = resolved.run(da.from_array(image, 50)).image
     assert lazy.numblocks[0] > 1 and lazy.numblocks[1] > 1  # noqa: PT018
     difference = lazy.compute() - resolved.run(image).image
     assert np.sqrt(np.mean(difference**2)) < 0.5
@@ -71,7 +83,7 @@ def test_a_hole_wider_than_the_margin_leaves_no_seam():
     wide, mask = np.tile(CLEAN[:110], (1, 3, 1)), np.zeros((110, 690), bool)
     mask[15:95, 40:150] = True
     resolved = cv.Recipe("inpaint", mask=mask).resolve(wide)
-    (lazy,) = restoring.run_lazy(resolved, da.from_array(wide, 50))
+    lazy = resolved.run(da.from_array(wide, 50)).image
     assert 40 < lazy.chunks[1][0] < 150
     difference = (lazy.compute() - resolved.run(wide).image)[mask]
     assert np.sqrt(np.mean(difference**2)) < 0.5
@@ -92,7 +104,7 @@ def test_holes_that_the_values_mark_are_filled_across_tiles(dtype, hole, mask):
     recipe = cv.Recipe("inpaint", mask=mask).resolve(image)
     for filled in (
         recipe.run(da.from_array(image, (5, 333))).image.compute(),
-        restoring.run_tiled(recipe, image, Monitor())[0],
+        in_tiles(recipe, image),
     ):
         np.testing.assert_allclose(filled, 100, atol=0.01)
 
@@ -101,19 +113,21 @@ def test_a_rule_gets_the_tiles_of_the_same_mask_and_alpha_is_no_hole():
     series = np.full((2, 100, 900, 4), 100, np.uint8)
     series[1, 10:60, 203:290, 1] = series[:, :, 50:, 3] = 255
     grids = [
-        restoring.lazy_run(recipe.resolve(series), da.from_array(series, (1, 37, 61, 3))).grid
+        restore(recipe, Source(da.from_array(series, (1, 37, 61, 3))), Monitor()).tiling
         for mask in ("nan", "saturated", series == 255)
         for recipe in [cv.Recipe("inpaint", cv.ChannelTV(), mask=mask, axes="TYXS")]
     ]
     assert grids[1] == grids[2]
-    assert grids[1].margins[2] - grids[0].margins[2] == 96  # Twice the 48 rows in whole blocks.
+    assert (
+        grids[1].margins.widths[2] - grids[0].margins.widths[2] == 96
+    )  # Twice the 48 rows in whole blocks.
 
 
 def test_an_axis_whose_margin_is_its_length_is_never_split(monkeypatch):
-    monkeypatch.setattr(frames, "overlap", lambda recipe, axes: (8, axes.shape[1]))
+    monkeypatch.setattr(Plan, "margins", lambda plan: [8, plan.axes.shape[1], 0])
     monkeypatch.setattr(tiles, "_TILE_BYTES", 1)
     recipe = cv.Recipe(method=cv.ChannelTV(), weight=8).resolve(NOISY)
-    (lazy,) = restoring.run_lazy(recipe, da.zeros((300, 5001, 3), chunks=100))
+    lazy = recipe.run(da.zeros((300, 5001, 3), chunks=100)).image
     assert lazy.numblocks[0] > 1
     assert lazy.chunks[1] == (5001,)
 
@@ -130,8 +144,8 @@ def chunkings(draw, shape):
 def test_any_chunking_gives_the_same_result(chunks):
     series = np.stack([NOISY[:130, :110], NOISY[70:, 120:]]).transpose(0, 1, 3, 2)
     recipe = cv.Recipe(method=cv.ChannelTV(), weight=8, axes="TYCX").resolve(series)
-    (lazy,) = restoring.run_lazy(recipe, da.from_array(series, chunks))
-    np.testing.assert_array_equal(lazy.compute(), restoring.run_tiled(recipe, series, Monitor())[0])
+    lazy = recipe.run(da.from_array(series, chunks)).image
+    np.testing.assert_array_equal(lazy.compute(), in_tiles(recipe, series))
 
 
 def test_a_volume_with_unequal_spacing():
@@ -141,15 +155,15 @@ def test_a_volume_with_unequal_spacing():
 
 
 def test_only_what_is_looked_at_is_computed(monkeypatch):
-    origins, run_block = [], frames.run_block
+    origins, run_block = [], tiles.restore_block
 
-    def spy(recipe, block, monitor, origin):
+    def spy(plan, block, origin, monitor):
         origins.append(origin)
-        return run_block(recipe, block, monitor, origin=origin)
+        return run_block(plan, block, origin, monitor)
 
     recipe = cv.Recipe(method=cv.ChannelTV(), weight=8).resolve(NOISY)
-    monkeypatch.setattr(frames, "run_block", spy)
-    (lazy,) = restoring.run_lazy(recipe, da.from_array(NOISY, 7))
+    monkeypatch.setattr(tiles, "restore_block", spy)
+    lazy = recipe.run(da.from_array(NOISY, 7)).image
     assert not origins
     lazy[100:110, 100:110].compute()
     assert len(origins) == 1
@@ -163,19 +177,24 @@ def test_alpha_and_dtype_pass_through():
     np.testing.assert_array_equal(lazy[..., 3].compute(), rgba[..., 3])
 
 
-def test_a_global_constraint_says_so_and_can_run_frame_by_frame():
+def test_a_global_constraint_runs_frame_by_frame_or_says_why_it_cannot():
     recipe = cv.Recipe(method=cv.VectorialTV("blomgren-chan"), weight=8).resolve(NOISY)
-    with pytest.raises(NotTileableError):
-        restoring.run_lazy(recipe, da.from_array(NOISY, 64))
-    (lazy,) = restoring.lazy_run(recipe, da.from_array(NOISY, 64), whole_frames=True).outputs
+    lazy = recipe.run(da.from_array(NOISY, 64)).image
+    assert lazy.numblocks == (1, 1, 1)
     np.testing.assert_array_equal(lazy.compute(), recipe.run(NOISY).image)
-    with pytest.raises(MemoryError, match="GB"):
-        restoring.lazy_run(recipe, da.zeros((10**6, 10**6, 3), chunks=-1), whole_frames=True)
+    with pytest.raises(MemoryError, match=r"GB.*ties the whole image together"):
+        recipe.run(da.zeros((10**6, 10**6, 3), chunks=-1))
 
 
-def test_tiles_in_memory_can_be_cancelled():
-    (monitor := Monitor()).cancelled.set()
-    with pytest.raises(CancelledError):
-        restoring.run_tiled(
-            cv.Recipe(method=cv.ChannelTV(), weight=8).resolve(NOISY), NOISY, monitor
-        )
+def test_tiles_in_memory_can_be_cancelled(monkeypatch):
+    monitor, restore_block, started = Monitor(), tiles.restore_block, []
+
+    def cancel_in_the_first(*arguments):
+        started.append(arguments)
+        monitor.cancelled.set()
+        return restore_block(*arguments)
+
+    monkeypatch.setattr(tiles, "restore_block", cancel_in_the_first)
+    with pytest.raises(CancelledError), limit_threads(1):
+        in_tiles(cv.Recipe(method=cv.ChannelTV(), weight=8), NOISY, monitor)
+    assert len(started) == 1

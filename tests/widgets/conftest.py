@@ -8,7 +8,9 @@ import pytest
 @pytest.fixture
 def qt_app(request):
     if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ):
-        pytest.skip("needs a display: run under xvfb-run")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            "needs a display: run under xvfb-run"
+        )
     return request.getfixturevalue("qapp")
 
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from napari_colorvtv.core.axes import DIMENSION_NAMES
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.memory import free_bytes
 from napari_colorvtv.files import guards, units
 from napari_colorvtv.files.metadata import (
     PRODUCT,
     Channel,
-    FileError,
     Header,
     ImageFile,
     Metadata,

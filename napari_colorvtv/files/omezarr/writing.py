@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from napari_colorvtv.core.axes import SPATIAL
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import units
 from napari_colorvtv.files.colors import white_level
-from napari_colorvtv.files.metadata import PRODUCT, Channel, FileError, Header, Metadata
+from napari_colorvtv.files.metadata import PRODUCT, Channel, Header, Metadata
 
 _RGBA = (
     Channel("red", (255, 0, 0)),

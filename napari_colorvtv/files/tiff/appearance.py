@@ -8,8 +8,8 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import colors
-from napari_colorvtv.files.metadata import FileError
 
 _DECODED_TO_RGB = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
 _UNSUPPORTED = (PHOTOMETRIC.CIELAB, PHOTOMETRIC.ICCLAB, PHOTOMETRIC.ITULAB, PHOTOMETRIC.LOGLUV)

@@ -13,10 +13,10 @@ import tifffile
 from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import colors, guards
 from napari_colorvtv.files.metadata import (
     Channel,
-    FileError,
     Header,
     ImageFile,
     Metadata,

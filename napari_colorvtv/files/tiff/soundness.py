@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import tifffile
 from tifffile import COMPRESSION
 
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import guards
-from napari_colorvtv.files.metadata import FileError
 
 _BEST_RATIO = 50_000
 """No codec packs a large plane tighter than this."""

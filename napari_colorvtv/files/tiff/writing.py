@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import units
-from napari_colorvtv.files.metadata import PRODUCT, FileError, Header, Metadata, reorder
+from napari_colorvtv.files.metadata import PRODUCT, Header, Metadata, reorder
 from napari_colorvtv.files.picture import pixels_per
 from napari_colorvtv.files.tiff import imagej, ome, shaped
 from napari_colorvtv.files.tiff.reading import PROVENANCE_TAG

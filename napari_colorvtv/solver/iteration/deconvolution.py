@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map, thread_count
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.primal_dual import DataTerm, PrimalDual, Status
 from napari_colorvtv.solver.iteration.stages import tangent
 from napari_colorvtv.solver.iteration.steps import Schedule

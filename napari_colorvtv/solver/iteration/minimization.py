@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.primal_dual import Status
 from napari_colorvtv.solver.iteration.problem import Problem
 from napari_colorvtv.solver.terms.misfits import ReweightedAbsolute

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.engine.eager import EagerGrid
 from napari_colorvtv.solver.engine.fused import FusedGrid
 from napari_colorvtv.solver.engine.grid import Grid, Stage

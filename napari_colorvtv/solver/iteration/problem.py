@@ -1,28 +1,23 @@
 """From a prior, an image and the settings to a solver that is ready to iterate."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.deconvolution import Deconvolution
 from napari_colorvtv.solver.iteration.primal_dual import DataTerm, PrimalDual
+from napari_colorvtv.solver.iteration.settings import ProblemSettings
 from napari_colorvtv.solver.iteration.steps import Schedule
-from napari_colorvtv.solver.method import Settings
-from napari_colorvtv.solver.terms.blur import scene_margins
-from napari_colorvtv.solver.terms.energy import Energy, Units
+from napari_colorvtv.solver.terms.energy import Energy, Regularizer, Units
 from napari_colorvtv.solver.terms.fidelities import Gaussian, NoiseBall
+from napari_colorvtv.solver.terms.forward import Convolution
 from napari_colorvtv.solver.terms.misfits import Counting, Exact, Misfit, Squared
 from napari_colorvtv.solver.terms.missing import interpolate
 
-if TYPE_CHECKING:
-    from napari_colorvtv.solver.priors import Prior
-
-LEAST_NOISE = 3e-4
-"""As a share of the value range. Deblurring needs some weight even where no noise is found."""
 _HOLE_STEP = 12.0
 _OUTLIER_STEP = 4.0
 """Good primal steps for missing samples and for outliers, in typical pixel differences."""
@@ -33,9 +28,9 @@ class Problem:
 
     def __init__(
         self,
-        prior: "Prior",
+        prior: Regularizer,
         data: Planes,
-        settings: Settings,
+        settings: ProblemSettings,
         confidence: NDArray[Any] | None = None,
         guess: Planes | None = None,
     ) -> None:
@@ -54,43 +49,56 @@ class Problem:
         self.units = units = fidelity._units(low, high, len(data))
         self.energy = energy = lay_out(prior, data.shape[1:], units, settings)
         self.settings, factors = settings, fidelity._factors(units)
-        misfit = Exact() if settings.keep_known else fidelity._misfit()
+        misfit = Exact() if settings.operator.keeps_known else fidelity._misfit()
         if isinstance(misfit, Counting):
             data = np.maximum(data.T, np.array(units.shift, np.float32)).T
         by_channel = (factors / factors.mean()).reshape(-1, *[1] * (data.ndim - 1))
-        data_weight = [confidence, self.known, energy.area, by_channel if np.ptp(factors) else None]
-        self.data = DataTerm(misfit, data, _product(data_weight), settings.bounds)
+        data_weights = [
+            confidence,
+            self.known,
+            energy.area,
+            by_channel if np.ptp(factors) else None,
+        ]
+        self.data = DataTerm(misfit, data, _product(data_weights), settings.bounds)
 
         self.missing = 0.0 if self.known is None else 1 - float(self.known.mean())
-        self.free_share = min(2 * self.missing, 1.0) or 1.0 if settings.keep_known else 1.0
+        self.free_share = (
+            min(2 * self.missing, 1.0) or 1.0 if settings.operator.keeps_known else 1.0
+        )
         """About how much of the energy can change: fixed samples must not loosen the tolerance."""
         self.radius = None
         """With a `NoiseBall`, the allowed root mean square of the residual."""
-        if settings.keep_known:
+        if settings.operator.keeps_known:
             self.weight = 1 / energy.equivalent_tv_weight
         elif isinstance(fidelity, NoiseBall):
-            self.radius = fidelity._radius(len(data)) / units.scale
-            if settings.psf is not None:
-                self.radius = max(self.radius, LEAST_NOISE)
-            spread = 1.0 if settings.psf is None else float(np.linalg.norm(settings.psf[0]))
-            self.weight = self.radius * spread / energy.equivalent_tv_weight
+            operator = settings.operator
+            self.radius = max(fidelity._radius(len(data)) / units.scale, operator.least_noise)
+            self.weight = self.radius * operator.noise_gain / energy.equivalent_tv_weight
         else:
             self.weight = (settings.weight or 0.0) / float(factors.mean())
 
     def solver(self, monitor: Monitor, has_linear_term: bool = False) -> PrimalDual | Deconvolution:
-        energy, data, psf = self.energy, self.data, self.settings.psf
-        if type(data.misfit) is Squared and data.confidence is None and psf is None:
+        energy, data, operator = self.energy, self.data, self.settings.operator
+        if type(data.misfit) is Squared and data.confidence is None and operator.is_pointwise:
             schedule = Schedule.gentle() if energy.auxiliary else Schedule()
             return PrimalDual(energy, data, self.weight, schedule, monitor, has_linear_term)
         difference = _typical_difference(data.target) / self.units.scale
         of_data = self._inverse_curvature(data.misfit, difference)
         of_prior = difference / max(self.weight * energy.equivalent_tv_weight, 1e-6)
-        if psf is not None:
+        if isinstance(operator, Convolution):
             return Deconvolution(
-                energy, data, psf, self.weight, (of_data, of_prior), monitor, has_linear_term
+                energy,
+                data,
+                operator.psf,
+                self.weight,
+                (of_data, of_prior),
+                monitor,
+                has_linear_term,
             )
         in_holes = (
-            _HOLE_STEP * of_prior * (1 if self.settings.keep_known else math.sqrt(self.missing))
+            _HOLE_STEP
+            * of_prior
+            * (1 if self.settings.operator.keeps_known else math.sqrt(self.missing))
         )
         firm = type(data.misfit) is Squared and not energy.auxiliary and in_holes < of_data
         schedule = Schedule(of_data) if firm else Schedule.gentle(max(of_data, in_holes))
@@ -116,13 +124,13 @@ class Problem:
         return own * known / self.samples if self.samples else own
 
 
-def lay_out(prior: "Prior", shape: tuple[int, ...], units: Units, settings: Settings) -> Energy:
+def lay_out(
+    prior: Regularizer, shape: tuple[int, ...], units: Units, settings: ProblemSettings
+) -> Energy:
     """The prior's terms, over the image and whatever of the scene a blur brings into it."""
-    margins = () if settings.psf is None else scene_margins(settings.psf)
-    if margins:
-        shape = tuple(size + sum(margin) for size, margin in zip(shape, margins, strict=True))
-    energy = Energy(shape, settings.spacing, units, margins, settings.origin)
-    prior._add_terms(energy, energy.channels)
+    shape, margins = settings.operator.scene_shape(shape), settings.operator.scene_margins
+    energy = Energy(shape, settings.spacing, units, margins, settings.origin, settings.zyx_order)
+    prior.add_terms(energy, energy.channels)
     if not energy.terms:  # Such as chrominance alone, in a gray image.
         energy.add_nothing()
     return energy

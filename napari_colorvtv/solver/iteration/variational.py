@@ -1,46 +1,48 @@
 """Minimize F(Ku; f) + λ·J(u), for any prior, fidelity, blur and missing samples."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.minimization import Minimization
 from napari_colorvtv.solver.iteration.problem import Problem
-from napari_colorvtv.solver.method import Settings
+from napari_colorvtv.solver.iteration.settings import AnySettings, ProblemSettings, Solve
+from napari_colorvtv.solver.terms.energy import Regularizer
+from napari_colorvtv.solver.terms.forward import Masking
 from napari_colorvtv.solver.terms.missing import hole_boxes, range_of
-
-if TYPE_CHECKING:
-    from napari_colorvtv.solver.priors import Prior
 
 
 def minimize(
-    prior: "Prior",
+    prior: Regularizer,
     data: Planes,
-    settings: Settings,
+    settings: ProblemSettings,
     monitor: Monitor,
     *,
     confidence: NDArray[Any] | None = None,
 ) -> Planes:
     """The minimizer. `confidence` is a factor on the fidelity of each sample."""
-    if settings.keep_known and not prior._is_global:
+    if settings.operator.keeps_known and not prior._is_global:
         return fill_holes(partial(_minimize, prior), prior._hole_margin, data, settings, monitor)
     return _minimize(prior, data, settings, monitor, confidence)
 
 
 def _minimize(
-    prior: "Prior", data: Planes, settings: Settings, monitor: Monitor, confidence: Any = None
+    prior: Regularizer,
+    data: Planes,
+    settings: ProblemSettings,
+    monitor: Monitor,
+    confidence: Any = None,
 ) -> Planes:
     problem = Problem(prior, data, settings, confidence)
-    if problem.weight == 0 and settings.psf is None:
+    if problem.weight == 0 and settings.operator.is_pointwise:
         if problem.known is None:
             return np.clip(problem.data.target, *(settings.bounds or (-np.inf, np.inf)))
-        return minimize(prior, data, replace(settings, keep_known=True), monitor)
+        return minimize(prior, data, replace(settings, operator=Masking()), monitor)
     if (flat := _flat_within_ball(problem)) is not None and prior._ignores_constants:
         return flat
     image = Minimization(problem, monitor).run()
@@ -49,10 +51,10 @@ def _minimize(
 
 
 def fill_holes(
-    solve: Callable[[Planes, Settings, Monitor], Planes],
+    solve: Solve[AnySettings],
     margin: int,
     data: Planes,
-    settings: Settings,
+    settings: AnySettings,
     monitor: Monitor,
 ) -> Planes:
     """With the known samples fixed, holes that lie apart are separate problems."""

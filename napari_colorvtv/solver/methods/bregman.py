@@ -8,17 +8,19 @@ from itertools import count, islice
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Array, Choice, Nested, Number, parameter
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.minimization import Minimization
 from napari_colorvtv.solver.iteration.problem import Problem
-from napari_colorvtv.solver.method import DEFAULT_MAX_ITER, Method, Settings
+from napari_colorvtv.solver.iteration.settings import DEFAULT_MAX_ITER
+from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.methods.bregman_forms import infimal_steps, summed_steps
 from napari_colorvtv.solver.noise.weight import SureTrial, choose_weight, mosaic
 from napari_colorvtv.solver.priors import TGV, ChannelTV, VectorialTV
 from napari_colorvtv.solver.terms.blur import BlurCanvas
 from napari_colorvtv.solver.terms.fidelities import Gaussian
+from napari_colorvtv.solver.terms.forward import Convolution
 
 _OVERSMOOTHING = 3.0, 4.5
 """The weight over the best one for a single solve: for separate channels, and for coupled ones."""
@@ -40,6 +42,10 @@ class ColorBregman(Method, key="bregman"):
     The residual form adds the mixed residuals back to the data instead. The infimal form lets
     channels share an edge whatever its sign. The steps lead back to the noisy image, so they must
     stop: after `steps`, or by default where the noise level says that the error is least.
+
+    References
+    ----------
+    M. Moeller, E.-M. Brinkmann, M. Burger and T. Seybold, "Color Bregman TV", 2014.
     """
 
     title = "Color Bregman"
@@ -89,7 +95,7 @@ class ColorBregman(Method, key="bregman"):
             raise ValueError(f"prior cannot be {self.prior} in the infimal form")
 
     def _needs_noise(self, settings: Settings) -> bool:
-        return not settings.keep_known and (settings.weight is None or self.steps is None)
+        return not settings.operator.keeps_known and (settings.weight is None or self.steps is None)
 
     def _needs_range(self, settings: Settings) -> bool:
         return settings.weight is None or self.steps is None
@@ -103,16 +109,18 @@ class ColorBregman(Method, key="bregman"):
         strength, steps = settings.strength, self.steps
         if settings.weight is not None:
             strength = 1.0
-        elif settings.keep_known:
+        elif settings.operator.keeps_known:
             low, high = settings.value_range or (0, 1)
             settings = replace(settings, weight=_HOLE_WEIGHT * (high - low))
         else:
-            single = choose_weight(self.prior, sample, settings, monitor)
+            single = choose_weight(self.prior, sample, settings.noise, settings, monitor)
             factor = np.interp(1 - alone, (0, 0.5), _OVERSMOOTHING)
             settings = replace(settings, weight=float(factor) * single)
         if steps is None:
             steps = (
-                _MOST_STEPS if settings.keep_known else self._best_step(sample, settings, monitor)
+                _MOST_STEPS
+                if settings.operator.keeps_known
+                else self._best_step(sample, settings, monitor)
             )
         weight = strength * (settings.weight or 0.0)
         return replace(self, steps=steps), replace(settings, weight=weight, strength=1.0)
@@ -130,7 +138,7 @@ class ColorBregman(Method, key="bregman"):
             yield image if settings.bounds is None else image.clip(*settings.bounds)
 
     def _iterate(self, data: Planes, settings: Settings, monitor: Monitor) -> Iterator[Planes]:
-        settings = replace(settings, keep_known=False)
+        settings = replace(settings, operator=settings.operator.relaxed())
         if not settings.weight:
             return (self.prior._restore(data, settings, monitor) for _ in count())
         if self.form == "infimal":
@@ -138,7 +146,7 @@ class ColorBregman(Method, key="bregman"):
         problem = Problem(self.prior, data, settings)
         # With nothing missing and no blur the two forms are one, and the residual form is faster.
         has_linear_term = self.form == "subgradient" and not (
-            problem.known is None and settings.psf is None
+            problem.known is None and settings.operator.is_pointwise
         )
         return summed_steps(
             Minimization(problem, monitor, has_linear_term),
@@ -148,15 +156,15 @@ class ColorBregman(Method, key="bregman"):
 
     def _best_step(self, sample: Sequence[Planes], settings: Settings, monitor: Monitor) -> int:
         """Walk on while Stein's estimate of the error falls; behind a blur, to the noise level."""
-        trial = SureTrial(
-            mosaic(sample) if settings.psf is None else sample[len(sample) // 2], settings
-        )
+        operator = settings.operator
+        data = mosaic(sample) if operator.is_pointwise else sample[len(sample) // 2]
+        trial = SureTrial(data, settings.fidelity, settings.noise)
         if not (settings.weight and trial.sigma):
             return 1
         settings = replace(settings, tol=_TRIAL_TOL, max_iter=DEFAULT_MAX_ITER)
         images = islice(self._iterate(trial.data, settings, monitor.aside()), _MOST_STEPS)
-        if settings.psf is not None:
-            return _first_within_noise(images, trial, settings.psf) + _STEPS_PAST_NOISE
+        if isinstance(operator, Convolution):
+            return _first_within_noise(images, trial, operator.psf) + _STEPS_PAST_NOISE
         least = math.inf
         for done, pair in enumerate(
             zip(images, self._iterate(trial.perturbed, settings, monitor.aside()), strict=False)
@@ -177,7 +185,7 @@ class ColorBregman(Method, key="bregman"):
         return np.asarray(coupling, np.float32)
 
     def _overlap(self, settings: Settings) -> int:
-        return self.prior._overlap(replace(settings, keep_known=False))
+        return self.prior._overlap(replace(settings, operator=settings.operator.relaxed()))
 
     def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
         copies = 2 * channels - 1 if self.form == "infimal" else 1

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Nested, Number, parameter
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.minimization import Minimization
 from napari_colorvtv.solver.iteration.problem import Problem
 from napari_colorvtv.solver.method import Settings
@@ -46,14 +46,14 @@ class _Convolved(Prior):
     prior: Prior = parameter(Nested("J", kinds=(Prior,)))
     shares: tuple[float, ...] = parameter(Number("w", low=0, many=True))
 
-    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+    def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
         (u,), others = channels, [energy.new_signal() for _ in self.shares[1:]]
         parts = [(self.shares[0], u)]
         for share, z in zip(self.shares[1:], others, strict=True):
             parts += [(share, mix([[1, -1]], [u, z])[0]), (share, z)]
         for share, signal in parts:
             first = len(energy.terms)
-            self.prior._add_terms(energy, [signal])
+            self.prior.add_terms(energy, [signal])
             energy.weights[first:] = [share * weight for weight in energy.weights[first:]]
 
 
@@ -68,8 +68,8 @@ def infimal_steps(
     runs, partners = [], []
     for own, row in enumerate(coupling):
         partners.append([own, *(int(j) for j in np.flatnonzero(row) if j != own)])
-        psf = None if settings.psf is None else settings.psf[[own % len(settings.psf)]]
-        single = replace(settings, psf=psf, value_range=(low, low + scale))
+        operator = settings.operator.of_channel(own)
+        single = replace(settings, operator=operator, value_range=(low, low + scale))
         convolved = _Convolved(prior, tuple(row[partners[-1]].tolist()))
         runs.append(Minimization(Problem(convolved, data[own : own + 1], single), monitor, True))
     while True:

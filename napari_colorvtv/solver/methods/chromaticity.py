@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Flag, Number, parameter
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.minimization import Minimization
 from napari_colorvtv.solver.iteration.problem import Problem
 from napari_colorvtv.solver.method import Settings
@@ -25,6 +25,11 @@ class ChromaticityBrightness(Denoiser, key="chromaticity"):
 
     The chromaticity minimizes Σ ½·w·|c − f/B|² + chromaticity·λ·|∇c| subject to |c| = 1, where w
     is the denoised brightness, or else the image's largest value. The result is B·c.
+
+    References
+    ----------
+    X. Bresson and T. F. Chan, "Fast Dual Minimization of the Vectorial Total Variation Norm and
+    Applications to Color Image Processing", 2008.
     """
 
     title = "Chromaticity–brightness"

@@ -7,12 +7,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.noise.weight import mosaic
 from napari_colorvtv.solver.priors import ChannelTV, DecorrelatedTV, EdgeFollowingTV, Prior
 from napari_colorvtv.solver.terms.fidelities import Fidelity, Impulse, Poisson
+from napari_colorvtv.solver.terms.forward import Convolution, Masking
 from napari_colorvtv.solver.terms.missing import completed
 
 _ALIKE = 0.6
@@ -26,11 +27,11 @@ def resolve_default(
     sample: Sequence[Planes], settings: Settings, couple: bool, monitor: Monitor
 ) -> tuple[Method, Settings]:
     """Choose a prior, and for deblurring without a weight also the fidelity and the bounds."""
-    if settings.weight is not None and not settings.keep_known:
+    if settings.weight is not None and not settings.operator.keeps_known:
         # A weight needs one fixed prior to mean anything.
         return (DecorrelatedTV() if couple else ChannelTV())._resolve(sample, settings, monitor)
     patches = completed(mosaic(sample))
-    if settings.psf is not None:
+    if isinstance(settings.operator, Convolution):
         never_negative = settings.value_range is not None and settings.value_range[0] >= 0
         bounds = settings.bounds or ((0.0, math.inf) if never_negative else None)
         fidelity = settings.fidelity or _fidelity(patches, settings)
@@ -40,7 +41,7 @@ def resolve_default(
 
 
 def _prior(settings: Settings, coupled: bool) -> Prior:
-    if settings.inpainting and settings.psf is None:
+    if isinstance(settings.operator, Masking):
         return EdgeFollowingTV(coupled)
     return DecorrelatedTV(0.4) if coupled else ChannelTV()
 

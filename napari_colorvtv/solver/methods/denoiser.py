@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.noise.weight import SureTrial, mosaic
 from napari_colorvtv.solver.terms.fidelities import Gaussian
+from napari_colorvtv.solver.terms.forward import Identity
 
 
 class Denoiser(Method):
@@ -19,15 +20,15 @@ class Denoiser(Method):
         self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
     ) -> tuple[Method, Settings]:
         name = type(self).__name__
-        if settings.psf is not None or settings.inpainting:
+        if not isinstance(settings.operator, Identity):
             raise ValueError(f"method {name} only denoises; for a psf or mask take a TV method")
         if not isinstance(settings.fidelity, Gaussian | None):
             raise ValueError(f"fidelity must be Gaussian for {name}, got {settings.fidelity}")
         weight = settings.weight
         if weight is None:
-            trial = SureTrial(mosaic(sample), settings)
+            trial = SureTrial(mosaic(sample), settings.fidelity, settings.noise)
             start = trial.sigma * self._weight_per_sigma(settings.channels)
-            weight = settings.strength * trial.best_weight(self, start, settings, monitor)
+            weight = settings.strength * trial.best_weight(self._restore, start, settings, monitor)
         return self, replace(settings, weight=weight, strength=1.0)
 
     def _describe(self, settings: Settings) -> str:

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.errors import NotTileableError
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Choice, Flag, Number, parameter
-from napari_colorvtv.solver.method import NotTileableError, Settings
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.method import Settings
 from napari_colorvtv.solver.methods.denoiser import Denoiser
 from napari_colorvtv.solver.terms.missing import completed
 
@@ -38,6 +39,11 @@ class WaveletShrinkage(Denoiser, key="wavelet"):
 
     |c| is taken channel by channel, as by Bresson and Chan, or jointly over the channels. The
     image is mirrored at its border.
+
+    References
+    ----------
+    X. Bresson and T. F. Chan, "Fast Dual Minimization of the Vectorial Total Variation Norm and
+    Applications to Color Image Processing", 2008.
     """
 
     title = "Wavelet shrinkage"

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise.frequencies import BLOCK
 
 _WANTED = 3000  # Windows overlap in an image that has fewer.

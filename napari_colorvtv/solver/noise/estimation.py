@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise.blocks import clipping_limits, cut_windows
 from napari_colorvtv.solver.noise.channel import FEWEST_BLOCKS, counts_from, measure_channel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats

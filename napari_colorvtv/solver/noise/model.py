@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.parameters import Array, Number, Value, parameter
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise.frequencies import (
     BLOCK,
     FREQUENCIES,
@@ -15,6 +15,7 @@ from napari_colorvtv.solver.noise.frequencies import (
     interpolation,
     power_density,
 )
+from napari_colorvtv.solver.terms.fidelities import Fidelity, NoiseBall, Poisson
 
 _LEVELS = Number("", low=0, many=True)
 _LEAST_SHARE = 0.01  # Of the typical variance: no intensity is taken to be free of noise.
@@ -22,21 +23,6 @@ _LEAST_SHARE = 0.01  # Of the typical variance: no intensity is taken to be free
 
 class NoiseModel(Value, key="noise"):
     """The noise of an image, in the image's units.
-
-    Parameters
-    ----------
-    sigma : float or tuple of float
-        The typical (root mean square) standard deviation of each channel.
-    gain, offset : float or tuple of float
-        Photon noise has the variance ``gain * (value - offset)``. Read noise is part of it, as a
-        lower offset. Where the gain is 0, the variance is ``sigma**2`` at every intensity,
-        and the offset is only a typical intensity.
-    correlation : (channels, channels) array, optional
-        The correlation coefficients between channels. None means independent channels.
-    clipped_below, clipped_above : float, optional
-        The values at which the samples were cut off, if they were.
-    hot_pixels : float
-        The share of samples that are isolated outliers.
 
     Attributes
     ----------
@@ -55,16 +41,32 @@ class NoiseModel(Value, key="noise"):
     """
 
     sigma: tuple[float, ...] = parameter(
-        Number("The typical standard deviation of each channel.", low=0, many=True)
+        Number(
+            "The typical (root mean square) standard deviation of each channel.", low=0, many=True
+        )
     )
     gain: tuple[float, ...] = parameter(
-        Number("Variance added per unit of intensity.", low=0, many=True), default=0.0
+        Number(
+            "Photon noise has the variance gain * (value - offset). Where the gain is 0, the "
+            "variance is sigma**2 at every intensity.",
+            low=0,
+            many=True,
+        ),
+        default=0.0,
     )
     offset: tuple[float, ...] = parameter(
-        Number("The intensity at which the variance would be zero.", many=True), default=0.0
+        Number(
+            "The intensity at which the variance would be zero; read noise lowers it. Where the "
+            "gain is 0, it is only a typical intensity.",
+            many=True,
+        ),
+        default=0.0,
     )
     correlation: Floats | None = parameter(
-        Array("Correlation coefficients between channels.", optional=True), default=None
+        Array(
+            "Correlation coefficients between channels. None is independent ones.", optional=True
+        ),
+        default=None,
     )
     clipped_below: float | None = parameter(
         Number("The value at which dark samples were cut off.", optional=True), default=None
@@ -236,6 +238,15 @@ class NoiseModel(Value, key="noise"):
             clipped_above=above,
             curve=curve,
         )
+
+    def _complete(self, fidelity: Fidelity | None) -> Fidelity | None:
+        """The fidelity, with whatever it leaves open taken from this model."""
+        if isinstance(fidelity, NoiseBall) and fidelity.sigma is None:
+            return dataclasses.replace(fidelity, sigma=self.sigma)
+        if isinstance(fidelity, Poisson) and fidelity.gain is None:
+            gain, offset = self._poisson()
+            return Poisson(gain, offset if fidelity.offset is None else fidelity.offset)
+        return fidelity
 
     def _poisson(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """Gain and offset of the photon noise most like this one. Every gain is positive.

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.compiling import kernel
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise.model import NoiseModel
 
 _DEVIATIONS = 6.0

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.terms.missing import completed
 
 _BLOCKS = 4

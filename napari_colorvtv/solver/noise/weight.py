@@ -7,24 +7,29 @@ holds for any prior. Denoising then refines it by Stein's unbiased risk estimate
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import ndimage
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map
-from napari_colorvtv.solver.iteration.problem import LEAST_NOISE, Problem
-from napari_colorvtv.solver.method import DEFAULT_TOL, Method, Settings
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.iteration.problem import Problem
+from napari_colorvtv.solver.iteration.settings import (
+    DEFAULT_TOL,
+    AnySettings,
+    ProblemSettings,
+    Solve,
+)
+from napari_colorvtv.solver.iteration.variational import minimize
+from napari_colorvtv.solver.noise.model import NoiseModel
 from napari_colorvtv.solver.noise.roughness import scene_gradient, transmission
-from napari_colorvtv.solver.terms.fidelities import Impulse, Poisson, per_channel
+from napari_colorvtv.solver.terms.energy import Regularizer
+from napari_colorvtv.solver.terms.fidelities import Fidelity, Impulse, Poisson, per_channel
+from napari_colorvtv.solver.terms.forward import Convolution, Identity
 from napari_colorvtv.solver.terms.missing import completed
-
-if TYPE_CHECKING:
-    from napari_colorvtv.solver.priors import Prior
 
 _BALANCE = 1.15
 _DEBLUR_FACTOR, _BY_NOISE, _BY_BLUR, _LARGEST_DEBLUR_FACTOR = 2.1, 0.53, 0.65, 1.5
@@ -45,9 +50,9 @@ _STEP, _STEPS = math.sqrt(2), range(-4, 6)
 class SureTrial:
     """A small image on which a method's error can be estimated without the clean one."""
 
-    def __init__(self, data: Planes, settings: Settings) -> None:
+    def __init__(self, data: Planes, fidelity: Fidelity | None, noise: NoiseModel | None) -> None:
         self.data, self.known, self.filled = data, ~np.isnan(data), completed(data)
-        self.noise = _draw_noise(self.filled, settings)
+        self.noise = _draw_noise(self.filled, fidelity, noise)
         self.sigma = _rms(self.noise)
         self.perturbed = data + np.float32(_PERTURBATION) * self.noise
 
@@ -61,7 +66,7 @@ class SureTrial:
         return float(np.sum(errors, where=self.known, dtype=np.float64))
 
     def best_weight(
-        self, method: Method, start: float, settings: Settings, monitor: Monitor
+        self, restore: Solve[AnySettings], start: float, settings: AnySettings, monitor: Monitor
     ) -> float:
         """The weight of least risk, within a few octaves of `start`."""
 
@@ -69,40 +74,62 @@ class SureTrial:
             weight = start * _STEP**step
             trial = replace(settings, weight=weight, max_iter=_TRIAL_ITERATIONS, tol=DEFAULT_TOL)
             inputs = self.data, self.perturbed
-            return self.risk(
-                *parallel_map(lambda f: method._restore(f, trial, monitor.aside()), inputs)
-            )
+            return self.risk(*parallel_map(lambda f: restore(f, trial, monitor.aside()), inputs))
 
         return start * _STEP ** _lowest(risk) if start else 0.0
 
 
 def choose_weight(
-    prior: "Prior", sample: Sequence[Planes], settings: Settings, monitor: Monitor
+    prior: Regularizer,
+    sample: Sequence[Planes],
+    noise: NoiseModel | None,
+    settings: ProblemSettings,
+    monitor: Monitor,
 ) -> float:
-    trial, fidelity, psf = SureTrial(mosaic(sample), settings), settings.fidelity, settings.psf
-    noise, sigma = trial.noise, trial.sigma
-    if psf is not None and sigma < (rounding := LEAST_NOISE * float(np.ptp(trial.filled))):
-        sigma = rounding
+    trial, fidelity = SureTrial(mosaic(sample), settings.fidelity, noise), settings.fidelity
+    if isinstance(settings.operator, Convolution):
+        return _deblurring_weight(prior, sample, trial, settings.operator, settings)
+    if trial.sigma == 0:
+        return 0.0
+    weight = _for_fidelity(balancing_weight(prior, trial.noise, settings), trial.sigma, fidelity)
+    if isinstance(fidelity, Impulse):  # SURE needs noise of zero mean.
+        return weight
+    return trial.best_weight(partial(minimize, prior), weight, settings, monitor)
+
+
+def _deblurring_weight(
+    prior: Regularizer,
+    sample: Sequence[Planes],
+    trial: SureTrial,
+    blur: Convolution,
+    settings: ProblemSettings,
+) -> float:
+    noise, sigma, span = trial.noise, trial.sigma, float(np.ptp(trial.filled))
+    if sigma < blur.least_noise * span:
+        sigma = blur.least_noise * span
         noise = sigma * np.random.default_rng(_SEED).standard_normal(noise.shape, np.float32)
     if sigma == 0:
         return 0.0
     weight = balancing_weight(prior, noise, settings)
-    if psf is not None:
-        weight *= max(transmission(psf), _WIDE_BLUR) ** _BY_BLUR
-    if isinstance(fidelity, Impulse):
-        return weight * sigma ** (fidelity.s - 2) * (1 if psf is None else _BLURRED_OUTLIERS)
-    if isinstance(fidelity, Poisson):
-        weight /= sigma**2
-    if psf is None:
-        return trial.best_weight(prior, weight, settings, monitor)
-    roughness = scene_gradient(sample, psf, sigma, settings.spacing)
-    roughness = min(roughness, float(np.ptp(trial.filled)) or sigma)  # A PSF that is too wide.
+    weight *= max(transmission(blur.psf), _WIDE_BLUR) ** _BY_BLUR
+    weight = _for_fidelity(weight, sigma, settings.fidelity)
+    if isinstance(settings.fidelity, Impulse):
+        return weight * _BLURRED_OUTLIERS
+    roughness = scene_gradient(sample, blur.psf, sigma, settings.spacing)
+    roughness = min(roughness, span or sigma)  # A PSF that is too wide.
     return weight * min(_DEBLUR_FACTOR * (sigma / roughness) ** _BY_NOISE, _LARGEST_DEBLUR_FACTOR)
 
 
-def balancing_weight(prior: "Prior", noise: Planes, settings: Settings) -> float:
+def _for_fidelity(weight: float, sigma: float, fidelity: Fidelity | None) -> float:
+    """From the weight for a Gaussian fidelity, by this one's curvature at the noise level."""
+    if isinstance(fidelity, Impulse):
+        return weight * sigma ** (fidelity.s - 2)
+    return weight / sigma**2 if isinstance(fidelity, Poisson) else weight
+
+
+def balancing_weight(prior: Regularizer, noise: Planes, settings: ProblemSettings) -> float:
     """λ such that λ·⟨∂J(n), n⟩ is a little over ‖n‖², with the derivative taken numerically."""
-    plain = Settings(spacing=settings.spacing, weight=1.0, value_range=settings.value_range)
+    plain = replace(settings, weight=1.0, fidelity=None, operator=Identity(), bounds=None)
     values = []
     for factor in 0.9, 1.1:
         problem = Problem(prior, noise * np.float32(factor), plain)
@@ -113,9 +140,9 @@ def balancing_weight(prior: "Prior", noise: Planes, settings: Settings) -> float
     return _BALANCE * noise.size * _rms(noise) ** 2 / slope if slope > 0 else 0.0
 
 
-def _draw_noise(image: Planes, settings: Settings) -> Planes:
+def _draw_noise(image: Planes, fidelity: Fidelity | None, noise: NoiseModel | None) -> Planes:
     """Noise like that of the image, by what the fidelity or else the noise model says of it."""
-    rng, fidelity = np.random.default_rng(_SEED), settings.fidelity
+    rng = np.random.default_rng(_SEED)
     if isinstance(fidelity, Impulse):
         outliers = image - ndimage.median_filter(image, 3, axes=range(1, image.ndim))
         return np.float32(_rms(outliers)) * rng.standard_normal(image.shape, np.float32)
@@ -129,8 +156,8 @@ def _draw_noise(image: Planes, settings: Settings) -> Planes:
         )
         taken = rng.binomial(counts, share) - share * counts
         return (-gain / _PERTURBATION * taken).T.astype(np.float32)
-    assert settings.noise is not None
-    return settings.noise._simulate(image, rng)
+    assert noise is not None
+    return noise._simulate(image, rng)
 
 
 def mosaic(sample: Sequence[Planes]) -> Planes:

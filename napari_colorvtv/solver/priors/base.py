@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import permutations
 
-from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.errors import NotTileableError
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.problem import lay_out
 from napari_colorvtv.solver.iteration.variational import minimize
-from napari_colorvtv.solver.method import Method, NotTileableError, Settings
+from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.noise.weight import choose_weight
 from napari_colorvtv.solver.terms.energy import Energy, Units
 from napari_colorvtv.solver.terms.fidelities import Gaussian, NoiseBall, Poisson
@@ -20,10 +22,24 @@ _OVERLAP_PER_WEIGHT = 200
 
 
 class Prior(Method):
-    """A method that minimizes F(Ku; f) + λ·J(u). A subclass only says what J is."""
+    """A method that minimizes F(Ku; f) + λ·J(u). To make your own, say what J is in `add_terms`.
 
-    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
-        raise NotImplementedError
+    The adjoint, the step sizes, the choice of λ, every fidelity, deblurring, inpainting and tiling
+    follow. `napari_colorvtv.extension` has the parts that J is made of.
+    """
+
+    title = "A custom prior"
+
+    def __init_subclass__(cls, key: str | None = None) -> None:
+        super().__init_subclass__(key=key)
+        # The hook was released as `_add_terms`. Either name may be overridden, and either called.
+        for own, other in permutations(("add_terms", "_add_terms")):
+            if own in vars(cls) and other not in vars(cls):
+                setattr(cls, other, vars(cls)[own])
+
+    def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+        """Add the terms of J to `energy`, as norms of stencils of the `channels`."""
+        raise NotImplementedError(f"{type(self).__name__} must define add_terms")
 
     @property
     def _is_global(self) -> bool:
@@ -53,14 +69,15 @@ class Prior(Method):
     def _needs_noise(self, settings: Settings) -> bool:
         fidelity = settings.fidelity or Gaussian()
         chooses = settings.weight is None and not isinstance(fidelity, NoiseBall | Poisson)
-        return not settings.keep_known and (chooses or fidelity._needs_noise)
+        return not settings.operator.keeps_known and (chooses or fidelity._needs_noise)
 
     def _resolve(
         self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
     ) -> tuple[Method, Settings]:
-        if settings.keep_known:
+        if settings.operator.keeps_known:
             return self, settings
-        fidelity = settings.fidelity and settings.fidelity._resolve(settings.noise)
+        noise = settings.noise
+        fidelity = settings.fidelity if noise is None else noise._complete(settings.fidelity)
         if isinstance(fidelity, NoiseBall):
             ball = (
                 replace(fidelity, tau=fidelity.tau * settings.strength)
@@ -73,7 +90,7 @@ class Prior(Method):
         settings = replace(settings, fidelity=fidelity)
         weight = settings.weight
         if weight is None:
-            best = choose_weight(self._surrogate, sample, settings, monitor)
+            best = choose_weight(self._surrogate, sample, noise, settings, monitor)
             weight = settings.strength * best * self._over_surrogate(settings)
         return self, replace(settings, weight=weight, strength=1.0)
 
@@ -81,11 +98,11 @@ class Prior(Method):
         return minimize(self, data, settings, monitor)
 
     def _overlap(self, settings: Settings) -> int:
-        if isinstance(settings.fidelity, NoiseBall) and not settings.keep_known:
+        if isinstance(settings.fidelity, NoiseBall) and not settings.operator.keeps_known:
             raise NotTileableError("NoiseBall constrains the whole image; give a weight instead")
         if self._is_global:
             raise NotTileableError(f"{self} ties the whole image together; choose another method")
-        if settings.keep_known or settings.value_range is None:
+        if settings.operator.keeps_known or settings.value_range is None:
             return 2 * _OVERLAP
         fidelity = settings.fidelity or Gaussian()
         units = fidelity._units(*settings.value_range, settings.channels)
@@ -98,17 +115,15 @@ class Prior(Method):
     def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
         energy = self._probe(channels, settings)
         duals = sum(sum(term.shape) + 1 for term in energy.terms)
-        # Besides the grid: the data, the result, and their masks or a blur's canvases and spectra.
-        others = 5 if settings.psf is None else 16
-        return 4 * ((duals + 2 * energy.planes) / channels + others)
+        return 4 * ((duals + 2 * energy.planes) / channels + settings.operator.working_planes)
 
     def _describe(self, settings: Settings) -> str:
-        if settings.keep_known:
+        if settings.operator.keeps_known:
             return f"The missing samples were filled by {self.title}; all others are unchanged."
         fidelity = settings.fidelity or Gaussian()
         if isinstance(fidelity, NoiseBall):
             return f"{self.title} smoothed as far as the noise level allows."
-        blur = "" if settings.psf is None else " and undid the blur"
+        blur = settings.operator.undone
         return (
             f"{self.title} removed {fidelity.title} noise{blur}, with weight {settings.weight:.3g}."
         )

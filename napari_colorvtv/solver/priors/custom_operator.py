@@ -50,6 +50,11 @@ class OperatorTV(Prior):
     A takes the N pixels of one channel, or the samples of all channels one after the other, in
     C order. It returns any number of blocks of N values. At each pixel, |·| is the Euclidean norm
     over the blocks and the channels; so the gradient gives `VectorialTV`.
+
+    References
+    ----------
+    X. Bresson and T. F. Chan, "Fast Dual Minimization of the Vectorial Total Variation Norm and
+    Applications to Color Image Processing", 2008.
     """
 
     title = "TV with a custom operator"
@@ -70,11 +75,11 @@ class OperatorTV(Prior):
     def _over_surrogate(self, settings: Settings) -> float:
         shape = (settings.channels, *settings.shape)
         noise = np.random.default_rng(0).standard_normal(shape, np.float32)
-        plain = Settings(spacing=settings.spacing)
+        plain = Settings(spacing=settings.spacing, zyx_order=settings.zyx_order)
         reference = balancing_weight(self._surrogate, noise, plain)
         return balancing_weight(self, noise, plain) / reference if reference else 1.0
 
-    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+    def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
         pixels = math.prod(part.stop - part.start for part in energy.window)
         rows, columns = self.operator.shape
         if columns not in (pixels, pixels * len(channels)) or rows % pixels:
@@ -108,15 +113,15 @@ class _OperatorTerm(Term):
             read(channel, here)[self.energy.window] + shift / units.scale
             for channel, shift in zip(self.energy.channels, units.shift, strict=True)
         ]
-        inputs = np.reshape(image, (len(self.shape), -1))
+        inputs = self._as_stored(image).reshape(len(self.shape), -1)
         return [self._placed(self.operator.matvec(values)) for values in inputs]
 
     def adjoint(self, cell: Cell, dual: ReadDual) -> Iterator[tuple[Signal, Field, float]]:
         here, planes = (0,) * len(self.energy.shape), []
         for row, blocks in enumerate(self.shape):
-            values = np.ravel(
+            values = self._as_stored(
                 [dual(row, block, here)[self.energy.window] for block in range(blocks)]
-            )
+            ).ravel()
             planes += self._placed(self.operator.rmatvec(values))
         return ((plane(index), values, 1.0) for index, values in enumerate(planes))
 
@@ -133,8 +138,17 @@ class _OperatorTerm(Term):
     def _image_shape(self) -> tuple[int, ...]:
         return tuple(part.stop - part.start for part in self.energy.window)
 
+    @property
+    def _zyx(self) -> NDArray[np.intp]:
+        """From a stack of planes in the image's own order of axes to one in the solver's."""
+        return np.r_[0, np.add(self.energy.zyx_order or range(len(self.energy.shape)), 1)]
+
+    def _as_stored(self, planes: list[Field]) -> NDArray[Any]:
+        return np.transpose(planes, np.argsort(self._zyx))
+
     def _placed(self, values: NDArray[Any]) -> list[Field]:
-        blocks = np.reshape(values, (-1, *self._image_shape))
+        stored = np.take((-1, *self._image_shape), np.argsort(self._zyx))
+        blocks = np.reshape(values, stored).transpose(self._zyx)
         scenes = np.zeros((len(blocks), *self.energy.shape), np.float32)
         scenes[:, *self.energy.window] = blocks
         return list(scenes)

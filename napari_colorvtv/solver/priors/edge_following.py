@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Array, Flag, Nested, parameter
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.minimization import Minimization
 from napari_colorvtv.solver.iteration.problem import Problem
 from napari_colorvtv.solver.iteration.variational import fill_holes
@@ -42,15 +42,15 @@ class EdgeFollowingTV(Prior, key="edge-following"):
     def _hole_margin(self) -> int:
         return 16
 
-    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
-        OpponentTV((0, 1), 0, _EXPONENT)._add_terms(energy, channels)
+    def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+        OpponentTV((0, 1), 0, _EXPONENT).add_terms(energy, channels)
         if self.coupled and len(channels) > 1:
             # Each channel against the next: for three that is every pair, and for forty no burden.
             ring = np.eye(len(channels)) - np.roll(np.eye(len(channels)), 1, axis=1)
-            OpponentTV((0, _CHROMINANCE), 0, _EXPONENT)._add_terms(energy, mix(ring, channels))
+            OpponentTV((0, _CHROMINANCE), 0, _EXPONENT).add_terms(energy, mix(ring, channels))
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
-        if not settings.keep_known or data.ndim == 2:
+        if not settings.operator.keeps_known or data.ndim == 2:
             return super()._restore(data, settings, monitor)
         groups = [data] if self.coupled else np.split(data, len(data))
         filled = []
@@ -78,8 +78,8 @@ class _Steered(Prior):
     prior: Prior = parameter(Nested("The prior without steering.", kinds=(Prior,)))
     frame: np.ndarray = parameter(Array("The matrix on each pixel's gradient."))
 
-    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
-        self.prior._add_terms(energy, channels)
+    def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+        self.prior.add_terms(energy, channels)
         energy.fields["frame"] = self.frame
         for channel in channels:
             energy.add(

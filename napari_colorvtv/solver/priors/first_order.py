@@ -28,14 +28,20 @@ class GroupedTV(Prior):
         """The norm of a group, and whether it is taken of each derivative apart."""
         return Euclidean(), False
 
-    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+    def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
         for weight, signals in self._groups(channels):
             rows = [derivatives(signal, 1, energy.spacing) for signal in signals]
             energy.add_norm(weight, rows, *self._norm())
 
 
 class ChannelTV(GroupedTV, key="channel"):
-    """Total variation of each channel alone: J = Σ_c |∇u_c|. No channel affects another."""
+    """Total variation of each channel alone: J = Σ_c |∇u_c|. No channel affects another.
+
+    References
+    ----------
+    L. Rudin, S. Osher and E. Fatemi, "Nonlinear Total Variation Based Noise Removal Algorithms",
+    1992.
+    """
 
     title = "Channel TV"
     isotropic: bool = parameter(ISOTROPIC, default=True)
@@ -50,8 +56,15 @@ class ChannelTV(GroupedTV, key="channel"):
 class VectorialTV(GroupedTV, key="vectorial"):
     """A norm of the Jacobian, so that the channels share their edges.
 
-    "frobenius" is √(Σ_c |∇u_c|²) (Bresson and Chan), "spectral" the largest singular value,
-    "nuclear" their sum, "max" Σ_axes max_c |∂u_c|, and "blomgren-chan" √(Σ_c TV(u_c)²).
+    With "frobenius", J = √(Σ_c |∇u_c|²). "spectral" is the largest singular value, "nuclear" their
+    sum, "max" Σ_axes max_c |∂u_c|, and "blomgren-chan" √(Σ_c TV(u_c)²).
+
+    References
+    ----------
+    X. Bresson and T. F. Chan, "Fast Dual Minimization of the Vectorial Total Variation Norm and
+    Applications to Color Image Processing", 2008.
+
+    S. Ono and I. Yamada, "Decorrelated Vectorial Total Variation", 2014.
     """
 
     title = "Vectorial TV"
@@ -73,8 +86,8 @@ class VectorialTV(GroupedTV, key="vectorial"):
         norms = {"spectral": Spectral(), "nuclear": Nuclear(), "max": Largest()}
         return norms.get(self.norm, Euclidean()), self.norm == "max"
 
-    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
-        super()._add_terms(energy, channels)
+    def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+        super().add_terms(energy, channels)
         energy.pooled = self._is_global
 
     @property
@@ -83,7 +96,12 @@ class VectorialTV(GroupedTV, key="vectorial"):
 
 
 class DecorrelatedTV(GroupedTV, key="decorrelated"):
-    """Lightness and color apart: J = luminance·|∇o₁| + √(|∇o₂|² + |∇o₃|²) (Ono and Yamada)."""
+    """Lightness and color apart: J = luminance·|∇o₁| + √(|∇o₂|² + |∇o₃|²).
+
+    References
+    ----------
+    S. Ono and I. Yamada, "Decorrelated Vectorial Total Variation", 2014.
+    """
 
     title = "Decorrelated VTV"
     luminance: float = parameter(
@@ -113,7 +131,13 @@ class MixedTV(GroupedTV):
 
 
 class Beltrami(Prior, key="beltrami"):
-    """The area of the image as a surface: J = √(β² + Σ_c |∇u_c|²). It makes no staircases."""
+    """The area of the image as a surface: J = √(β² + Σ_c |∇u_c|²). It makes no staircases.
+
+    References
+    ----------
+    X. Bresson and T. F. Chan, "Fast Dual Minimization of the Vectorial Total Variation Norm and
+    Applications to Color Image Processing", 2008.
+    """
 
     title = "Beltrami"
     beta: float | None = parameter(
@@ -126,6 +150,6 @@ class Beltrami(Prior, key="beltrami"):
         default=None,
     )
 
-    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+    def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
         energy.lift = 0.01 if self.beta is None else self.beta / energy.units.scale
         energy.add(1.0, LiftedTerm.of([gradient(channel, energy.spacing) for channel in channels]))

@@ -16,6 +16,8 @@ class Patch(NamedTuple):
     whole: tuple[int, ...]
     window: tuple[slice, ...]
     spacing: tuple[float, ...]
+    zyx_order: tuple[int, ...]
+    """Transposes an array from the image's own order of axes to that of the other fields."""
 
     def coordinates(self) -> tuple[Floats, ...]:
         """The pixel centers along each axis, on a scale from −1 to 1 across the whole."""
@@ -34,6 +36,7 @@ class Geometry(Value):
     title: ClassVar[str]
 
     def _check(self, shape: tuple[int, ...]) -> None:
+        """`shape` is in the image's own order of axes, as the arrays of a geometry are."""
         if len(shape) != 2:
             raise ValueError(f"geometry {type(self).__name__} needs 2 spatial axes, got {shape}")
 
@@ -79,9 +82,9 @@ class HeightMap(Geometry, key="height-map"):
         _check_shape("height", self.height.shape, [shape])
 
     def _measure(self, patch: Patch) -> SurfaceElement:
+        height = self.height.transpose(patch.zyx_order)
         slopes = [
-            np.diff(self.height, axis=axis, append=self.height.take([-1], axis))[patch.window]
-            / step
+            np.diff(height, axis=axis, append=height.take([-1], axis))[patch.window] / step
             for axis, step in enumerate(patch.spacing)
         ]
         return _graph(np.stack(slopes))
@@ -110,7 +113,10 @@ class Metric(Geometry, key="metric"):
         _check_shape("tensor", self.tensor.shape, [shape + matrix, matrix])
 
     def _measure(self, patch: Patch) -> SurfaceElement:
-        g = np.broadcast_to(self.tensor, patch.whole + self.tensor.shape[-2:])[patch.window]
+        order = list(patch.zyx_order)
+        g = self.tensor[..., order, :][..., order]
+        g = g.transpose(*order, -2, -1) if g.ndim > 2 else np.broadcast_to(g, patch.whole + g.shape)
+        g = g[patch.window]
         root = np.linalg.cholesky(g)
         frame = np.moveaxis(np.linalg.inv(root), (-2, -1), (0, 1))
         return SurfaceElement(frame, root.diagonal(axis1=-2, axis2=-1).prod(axis=-1))
@@ -132,7 +138,7 @@ class LevelSet(Geometry, key="level-set"):
         _check_shape("level", self.level.shape, [shape])
 
     def _measure(self, patch: Patch) -> SurfaceElement:
-        level = self.level
+        level = self.level.transpose(patch.zyx_order)
         slopes = np.stack(
             [
                 np.gradient(level, step, axis=axis)[patch.window]

@@ -20,7 +20,7 @@ _HIGHEST_ORDER = 8
 
 
 class OpponentTV(Prior, key="opponent"):
-    """Total variation of the channels and of their differences (Åström and Schnörr).
+    """Total variation of the channels and of their differences.
 
         J = Σ_m [ α_m/p_m · Σ_c |D^m u_c|^p_m  +  β_m/q_m · Σ_k |D^m (Qu)_k|^q_m ]
 
@@ -28,6 +28,12 @@ class OpponentTV(Prior, key="opponent"):
     has one entry for each order, from the first; a number holds for every order. With exponents
     other than 1, J is R·J(u/R), R being the image's value range. Below 1 it is not convex, and
     the result is a local minimum reached from the convex solution.
+
+    References
+    ----------
+    F. Åström and C. Schnörr, "Double-Opponent Vectorial Total Variation", 2016.
+
+    F. Åström and C. Schnörr, "A Geometric Approach for Color Image Regularization", 2017.
     """
 
     title = "Double-opponent VTV"
@@ -88,7 +94,7 @@ class OpponentTV(Prior, key="opponent"):
         count = max(len(value) if isinstance(value, tuple) else 1 for value in values)
         return [tuple(v[m] if isinstance(v, tuple) else v for v in values) for m in range(count)]
 
-    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+    def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
         differences = mix(pair_differences(len(channels)), channels) if np.any(self.beta) else []
         for order, (alpha, beta, p, q) in enumerate(self._orders(), start=1):
             for weight, exponent, signals in (alpha, p, channels), (beta, q, differences):

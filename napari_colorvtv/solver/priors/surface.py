@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Nested, Number, parameter
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.priors.base import Prior
 from napari_colorvtv.solver.priors.first_order import VectorialTV
@@ -29,7 +29,15 @@ _WRAP = 48
 
 
 class SurfaceTV(Prior, key="surface"):
-    """Σ √det g·[½|u − f|² + λ·√(Σ_c ∇u_cᵀ g⁻¹ ∇u_c)] for a metric g (Bresson and Chan)."""
+    """Vectorial TV under a metric g: J = √det g·√(Σ_c ∇u_cᵀ g⁻¹ ∇u_c).
+
+    The area element √det g weighs the fidelity too.
+
+    References
+    ----------
+    X. Bresson and T. F. Chan, "Fast Dual Minimization of the Vectorial Total Variation Norm and
+    Applications to Color Image Processing", 2008.
+    """
 
     title = "TV on a surface"
     geometry: Geometry = parameter(
@@ -55,7 +63,8 @@ class SurfaceTV(Prior, key="surface"):
     def _resolve(
         self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
     ) -> tuple[Method, Settings]:
-        self.geometry._check(settings.shape)
+        stored = np.take(settings.shape, np.argsort(settings.zyx_order))
+        self.geometry._check(tuple(stored.tolist()))
         return Prior._resolve(replace(self, shape=settings.shape), sample, settings, monitor)
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
@@ -65,14 +74,15 @@ class SurfaceTV(Prior, key="surface"):
         around = np.pad(data, [(0, 0), (0, 0), (_WRAP, _WRAP)], "wrap")
         return super()._restore(around, settings, monitor)[..., _WRAP:-_WRAP]
 
-    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+    def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
         sizes = [part.stop - part.start for part in energy.window]
         starts = energy.origin or (0,) * len(sizes)
         window = tuple(
             slice(start, start + size) for start, size in zip(starts, sizes, strict=True)
         )
+        order = energy.zyx_order or tuple(range(len(sizes)))
         frame, area = self.geometry._measure(
-            Patch(self.shape or tuple(sizes), window, energy.spacing)
+            Patch(self.shape or tuple(sizes), window, energy.spacing, order)
         )
         # Move the frame's size into the weight, so that one step size suits every pixel.
         gram = np.einsum("ik...,jk...->ij...", frame, frame)

@@ -15,6 +15,10 @@ class TGV(Prior, key="tgv"):
 
     N is the pointwise norm of `prior`, and 𝓔 the symmetrized gradient (Ono and Yamada, after
     Bredies, Kunisch and Pock).
+
+    References
+    ----------
+    S. Ono and I. Yamada, "Decorrelated Vectorial Total Variation", 2014.
     """
 
     title = "Color TGV"
@@ -52,7 +56,7 @@ class TGV(Prior, key="tgv"):
     def _hole_margin(self) -> int:
         return 24  # v is free among the known pixels too, and carries slopes a little way.
 
-    def _add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+    def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
         luminance, spacing = self.second_luminance, energy.spacing
         curved = self.prior if luminance is None else DecorrelatedTV(luminance)
         groups = zip(self.prior._groups(channels), curved._groups(channels), strict=True)

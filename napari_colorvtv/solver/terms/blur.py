@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.threads import thread_count
+from napari_colorvtv.core.typing import Planes
 
 
 def scene_margins(psf: Planes) -> tuple[tuple[int, int], ...]:

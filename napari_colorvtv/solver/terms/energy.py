@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,6 +44,8 @@ class Energy:
     """How far the unknown scene extends before and after the image, on each axis, if at all."""
     origin: tuple[int, ...] = ()
     """Where the image starts within the whole, if it is a tile."""
+    zyx_order: tuple[int, ...] = ()
+    """As in the settings, for a prior that holds arrays in the image's own order of axes."""
     terms: list[Term] = field(default_factory=list)
     weights: list[float] = field(default_factory=list)
     auxiliary: int = 0
@@ -109,3 +111,18 @@ class Energy:
             return
         for column in zip(*rows, strict=True):
             self.add(weight * column[0][1], Term.of([[stencil] for stencil, _ in column], norm))
+
+
+class Regularizer(Protocol):
+    """What the iteration needs of a prior."""
+
+    def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None: ...
+
+    @property
+    def _is_global(self) -> bool: ...
+
+    @property
+    def _hole_margin(self) -> int: ...
+
+    @property
+    def _ignores_constants(self) -> bool: ...

@@ -1,7 +1,6 @@
 """The kinds of noise F, as users name them."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +16,6 @@ from napari_colorvtv.solver.terms.misfits import (
     Squared,
 )
 
-if TYPE_CHECKING:
-    from napari_colorvtv.solver.noise import NoiseModel
-
 PerChannel: TypeAlias = float | tuple[float, ...]
 
 
@@ -29,10 +25,6 @@ class Fidelity(Value):
     @property
     def _needs_noise(self) -> bool:
         return False
-
-    def _resolve(self, noise: "NoiseModel | None") -> "Fidelity":
-        """With whatever was left open taken from the noise model."""
-        return self
 
     def _misfit(self) -> Misfit:
         return Squared()
@@ -104,12 +96,6 @@ class Poisson(Fidelity, key="poisson"):
     def _needs_noise(self) -> bool:
         return self.gain is None
 
-    def _resolve(self, noise: "NoiseModel | None") -> Fidelity:
-        if noise is None or self.gain is not None:
-            return self
-        gain, offset = noise._poisson()
-        return replace(self, gain=gain, offset=offset if self.offset is None else self.offset)
-
     def _misfit(self) -> Misfit:
         return Counting()
 
@@ -144,9 +130,6 @@ class NoiseBall(Fidelity, key="noise-ball"):
     @property
     def _needs_noise(self) -> bool:
         return self.sigma is None
-
-    def _resolve(self, noise: "NoiseModel | None") -> Fidelity:
-        return self if noise is None or self.sigma is not None else replace(self, sigma=noise.sigma)
 
     def _radius(self, channels: int) -> float:
         """The allowed root mean square of the residual."""

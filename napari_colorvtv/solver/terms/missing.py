@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.typing import Planes
 
 _BLOCK = 8
 _SMOOTHING_PASSES = 3

@@ -8,11 +8,11 @@ import numpy as np
 from napari.layers import Image
 from psygnal import Signal
 
+from napari_colorvtv.core.typing import Region
 from napari_colorvtv.widgets.kit.background import Job
 from napari_colorvtv.widgets.layers.image import (
     METADATA_KEY,
     LayerImage,
-    Region,
     add_like,
     signed_display,
     world_matrix,

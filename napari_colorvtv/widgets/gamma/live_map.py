@@ -11,15 +11,10 @@ import numpy as np
 from napari_colorvtv.color import map_colors
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Region
 from napari_colorvtv.widgets.gamma.quantities import Quantity
 from napari_colorvtv.widgets.kit.background import Job, Runner
-from napari_colorvtv.widgets.layers.image import (
-    METADATA_KEY,
-    LayerImage,
-    Region,
-    add_like,
-    placement,
-)
+from napari_colorvtv.widgets.layers.image import METADATA_KEY, LayerImage, add_like, placement
 from napari_colorvtv.widgets.layers.lazy import compute_ahead
 from napari_colorvtv.widgets.layers.pairing import (
     common_levels,

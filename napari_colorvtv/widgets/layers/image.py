@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from napari_colorvtv.core.axes import SPATIAL, Axes
+from napari_colorvtv.core.typing import Region
+from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.widgets.layers.layer_axes import guess_axes
-
-Region = tuple[slice, ...]
 
 METADATA_KEY = "colorvtv"
 """Every layer that the plugin makes has a dict under this key of its metadata."""
@@ -164,6 +164,8 @@ class LayerImage:
     """The axes of each layer's array."""
     voxel: tuple[float, ...]
     """The step along each of those axes."""
+    unit: str | None
+    """Of the steps that are lengths."""
     region: Region
     """The part of each layer's array that is meant."""
 
@@ -179,12 +181,12 @@ class LayerImage:
                     "need the same shape and position, and neither may be RGB"
                 )
         letters = Axes.of(shape, letters or guess.letters).letters
-        steps = _steps(first)
+        steps, unit = _steps(first), None if first.units[-1].dimensionless else str(first.units[-1])
         if all(step == 1 for step in steps):  # napari's own reader ignores the voxel size.
             steps = [guess.voxel.get(letter, 1.0) for letter in guess.letters[: first.ndim]]
         voxel = (*steps, *[1.0] * first.rgb)
         region = tuple(slice(0, size) for size in shape)
-        return cls(layers, tuple(map(levels, layers)), letters, voxel, region)
+        return cls(layers, tuple(map(levels, layers)), letters, voxel, unit, region)
 
     @property
     def stacked(self) -> bool:
@@ -204,9 +206,9 @@ class LayerImage:
         return (len(self.layers), *shape) if self.stacked else shape
 
     @property
-    def spacing(self) -> tuple[float, ...]:
+    def spacing(self) -> VoxelSize:
         steps = zip(self.letters, self.voxel, strict=True)
-        return tuple(step for letter, step in steps if letter in SPATIAL)
+        return VoxelSize((step for letter, step in steps if letter in SPATIAL), self.unit)
 
     @property
     def offset(self) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_colorvtv.core.heartbeat import Callback
 from napari_colorvtv.core.monitor import Progress
-from napari_colorvtv.widgets.layers.image import Region
+from napari_colorvtv.core.typing import Region
 
 _SIGNED_PERCENTILE = 99.5
 _PROBE = 512

@@ -9,10 +9,10 @@ import numpy as np
 from napari.layers import Image
 
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.typing import Region
 from napari_colorvtv.widgets.layers.image import (
     METADATA_KEY,
     LayerImage,
-    Region,
     can_be_channels,
     is_derived,
     world_matrix,

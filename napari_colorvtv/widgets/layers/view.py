@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from qtpy.QtCore import QTimer
 
+from napari_colorvtv.core.typing import Region
 from napari_colorvtv.widgets.layers.image import (
     METADATA_KEY,
     LayerImage,
-    Region,
     add_like,
     display,
     placement,

@@ -6,16 +6,17 @@ from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 from magicgui.widgets import Widget
 from qtpy.QtWidgets import QFileDialog
 
 from napari_colorvtv.core.parameters import Nested
-from napari_colorvtv.pipeline.frames import warm_up
 from napari_colorvtv.pipeline.recipe import Recipe, Result
+from napari_colorvtv.pipeline.tasks import DEBLUR, DENOISE, INPAINT, Task, task_of
 from napari_colorvtv.solver.method import Method
 from napari_colorvtv.solver.methods.automatic import Automatic
 from napari_colorvtv.solver.methods.bregman import ColorBregman
-from napari_colorvtv.solver.priors import Prior
+from napari_colorvtv.solver.priors import OpponentTV, Prior
 from napari_colorvtv.widgets.kit.background import Job, Runner
 from napari_colorvtv.widgets.kit.controls import Fold, Note, Panel, Row, RunBar, button
 from napari_colorvtv.widgets.kit.forms import Field, NestedField, ValueForm, values_of
@@ -31,7 +32,6 @@ from napari_colorvtv.widgets.restore.recipe_fields import recipe_field
 from napari_colorvtv.widgets.restore.request import Request
 from napari_colorvtv.widgets.restore.results import Delivery, Output
 
-_RESULT_NAMES = {"denoise": "denoised", "deblur": "deblurred", "inpaint": "inpainted"}
 _RECIPE_FILES = "Recipe (*.toml)"
 
 
@@ -49,7 +49,7 @@ class RestorationWidget(Panel):
     method: ClassVar[type[Method] | None] = None
     method_choices: ClassVar[tuple[type[Method], ...]] = (Automatic, Prior, ColorBregman)
     """What a widget without a `method` offers."""
-    task: ClassVar[str] = "denoise"
+    task: ClassVar[Task] = DENOISE
     takes_damage: ClassVar[bool] = True
     """It offers a PSF and a mask, which turn denoising into deblurring or inpainting."""
     can_be_tried: ClassVar[bool] = True
@@ -65,8 +65,8 @@ class RestorationWidget(Panel):
         self.picker = self.make_picker()
         self.picker.prefer_original()
         self.fields: dict[str, Field] = {"method": self.make_method_field()}
-        self.psf = PSFInput(self.viewer, required=self.task == "deblur")
-        self.mask = MaskInput(self.viewer, self.picker.image, required=self.task == "inpaint")
+        self.psf = PSFInput(self.viewer, required="psf" in self.task.needs)
+        self.mask = MaskInput(self.viewer, self.picker.image, required="mask" in self.task.needs)
         self.run_bar = RunBar(self.runner, self.run)
         self.preview = Preview(self.viewer, self.request, self.make_overlay())
         self.explanation = Explanation(self.viewer, self.runner)
@@ -104,10 +104,9 @@ class RestorationWidget(Panel):
         inputs = {"psf": self.psf.reader(image), "mask": self.mask.reader(image)}
         readers = {name: reader for name, reader in inputs.items() if reader is not None}
         task = self.task
-        if task == "denoise" and readers:
-            task = "deblur" if "psf" in readers else "inpaint"
-        settings = replace(self._loaded, **values_of(self.fields))
-        return Request(image, settings, task, readers)
+        if task is DENOISE and readers:
+            task = DEBLUR if "psf" in readers else INPAINT
+        return Request(image, values_of(self.fields), task, readers, self._loaded)
 
     def run(self) -> None:
         """Start restoring in the background. The result arrives as new layers."""
@@ -136,7 +135,7 @@ class RestorationWidget(Panel):
 
     def outputs(self, result: Result) -> list[Output]:
         by_task = self.method in (None, Automatic)
-        name = _RESULT_NAMES[result.report.recipe.task] if by_task else self.title
+        name = task_of(result.report.recipe).parts[0].name if by_task else self.title
         return [Output(name, result.image)]
 
     def measure(self, result: Result, array: Any, image: LayerImage) -> list[Series]:
@@ -152,18 +151,19 @@ class RestorationWidget(Panel):
     def handles(cls, recipe: Recipe) -> bool:
         """Whether this widget can show all of a recipe."""
         if cls.method is None:
-            return recipe.task == cls.task and isinstance(
+            return task_of(recipe) is cls.task and isinstance(
                 recipe.method, (type(None), *cls.method_choices)
             )
-        tasks = _RESULT_NAMES if cls.takes_damage else [cls.task]
-        return type(recipe.method) is cls.method and recipe.task in tasks
+        task = task_of(recipe)
+        offered = task.restores if cls.takes_damage else task is cls.task
+        return type(recipe.method) is cls.method and offered
 
     def take(self, recipe: Recipe, message: str = "") -> None:
         """Show the settings of a recipe that this widget handles."""
         previewing, self.preview.switch.value = self.preview.switch.value, False
         if recipe.denoise_known is None and "denoise_known" in self.fields:
-            recipe = replace(recipe, denoise_known=recipe.fidelity is not None)
-        self._loaded = replace(recipe, task="denoise", psf=None, mask=None)
+            recipe = replace(recipe, denoise_known=recipe._denoises_known)
+        self._loaded = recipe
         for name, field in self.fields.items():
             field.value = getattr(recipe, name)
         self.psf.take(recipe.psf)
@@ -193,9 +193,9 @@ class RestorationWidget(Panel):
         self._loaded = Recipe()
         for field in self.fields.values():
             field.reset()
-        if self.task != "deblur":
+        if "psf" not in self.task.needs:
             self.psf.take(None)
-        if self.task != "inpaint":
+        if "mask" not in self.task.needs:
             self.mask.take(None)
 
     def on_close(self) -> None:
@@ -216,8 +216,8 @@ class RestorationWidget(Panel):
 
         damage: list[Widget] = []
         if self.takes_damage:
-            damage = [self.psf] * (self.task != "inpaint")
-            damage += [self.mask, *self._fields(("denoise_known",) * (self.task != "deblur"))]
+            damage = [self.psf] * (self.task is not INPAINT)
+            damage += [self.mask, *self._fields(("denoise_known",) * (self.task is not DEBLUR))]
         sections = {
             "Parameters": rest(self.fields["method"], *self._fields(self.parameter_settings)),
             "Blur and missing pixels": rest(*damage),
@@ -245,7 +245,7 @@ class RestorationWidget(Panel):
         weight: Any = self.fields["weight"]
         # A weight leaves nothing for strength to choose.
         self.fields["strength"].enabled = not weight.text.value.strip()
-        if "denoise_known" in self.fields and self.task == "denoise":
+        if "denoise_known" in self.fields and self.task is DENOISE:
             inpainting = self.mask.menu.value is not None and self.psf.menu.value is None
             self.fields["denoise_known"].visible = inpainting
 
@@ -266,4 +266,11 @@ class RestorationWidget(Panel):
 
 @cache
 def warm_up_once() -> None:
-    threading.Thread(target=warm_up, name="colorvtv-warm-up").start()
+    threading.Thread(target=_warm_up, name="colorvtv-warm-up").start()
+
+
+def _warm_up() -> None:
+    """Compile the kernels of the one-click methods, so that the first real run starts at once."""
+    image = np.random.default_rng(0).normal(128, 20, (96, 96, 3)).astype(np.float32)
+    for method in OpponentTV(), None:
+        Recipe(method=method).run(image)

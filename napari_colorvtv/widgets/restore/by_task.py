@@ -5,6 +5,7 @@ from typing import Any
 from magicgui.widgets import Widget
 
 from napari_colorvtv.pipeline.recipe import Recipe, Result
+from napari_colorvtv.pipeline.tasks import DEBLUR, DECOMPOSE, DENOISE, ENHANCE, INPAINT, task_of
 from napari_colorvtv.solver.methods.automatic import Automatic
 from napari_colorvtv.solver.priors import Prior
 from napari_colorvtv.widgets.kit.plot import Series
@@ -27,14 +28,14 @@ class DenoiseWidget(RestorationWidget):
 
     @classmethod
     def handles(cls, recipe: Recipe) -> bool:
-        return super().handles(recipe) or (recipe.task == "denoise" and recipe.method is None)
+        return super().handles(recipe) or (task_of(recipe) is DENOISE and recipe.method is None)
 
 
 @registered
 class DeblurWidget(RestorationWidget):
     title = "Deblur"
     about = "Undoes a known blur, without ringing at the edges and without amplifying noise."
-    task = "deblur"
+    task = DEBLUR
 
     def main_widgets(self) -> list[Widget]:
         return [self.psf, *super().main_widgets()]
@@ -44,7 +45,7 @@ class DeblurWidget(RestorationWidget):
 class InpaintWidget(RestorationWidget):
     title = "Inpaint"
     about = "Fills scratches, dust and missing samples from what surrounds them."
-    task = "inpaint"
+    task = INPAINT
     main_settings = ("denoise_known",)
     parameter_settings = ("strength", "weight")
 
@@ -56,7 +57,7 @@ class InpaintWidget(RestorationWidget):
 class DecomposeWidget(RestorationWidget):
     title = "Cartoon and texture"
     about = "Splits an image into flat shapes, fine texture and a residual, which add up to it."
-    task = "decompose"
+    task = DECOMPOSE
     method_choices = (Prior,)
     takes_damage = False
     parameter_settings = ("weight", "texture_weight")
@@ -76,11 +77,8 @@ class DecomposeWidget(RestorationWidget):
 class DetailWidget(RestorationWidget):
     title = "Enhance detail"
     about = "Magnifies fine detail, or color detail alone, without halos at edges."
-    task = "enhance_detail"
+    task = ENHANCE
     method_choices = (Prior,)
     takes_damage = False
     main_settings = ("detail", "gain", "strength")
     noise_settings = ()
-
-    def outputs(self, result: Result) -> list[Output]:
-        return [Output("enhanced", result.image)]

@@ -3,15 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from magicgui.widgets import CheckBox
 from qtpy.QtCore import QTimer
 
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Region
 from napari_colorvtv.widgets.kit.background import Job, Runner, explain
 from napari_colorvtv.widgets.kit.controls import Column, Note, tooltip
 from napari_colorvtv.widgets.kit.window import is_behind_tab
-from napari_colorvtv.widgets.layers.image import LayerImage, Region
+from napari_colorvtv.widgets.layers.image import LayerImage
 from napari_colorvtv.widgets.layers.view import Overlay, contains, look_of
-from napari_colorvtv.widgets.restore.request import Request, Resolver, restore_region
+from napari_colorvtv.widgets.restore.regions import RegionRestorer
+from napari_colorvtv.widgets.restore.request import Request
 
 _MOST_PIXELS = 1024**2
 _WATCH_MS = 40
@@ -24,7 +28,7 @@ class Preview(Column):
     def __init__(self, viewer: Any, request: Callable[[], Request], overlay: Overlay) -> None:
         self._viewer, self._make_request, self.overlay = viewer, request, overlay
         self._request: Request | None = None
-        self._resolver: Resolver | None = None
+        self._restorer: RegionRestorer | None = None
         self._covered: Region | None = None
         self._view: tuple[Any, ...] = ()
         self._was_visible = False
@@ -50,13 +54,13 @@ class Preview(Column):
             self.runner.cancel()
             self._fail(error)
             return
-        self._resolver = self._resolver or Resolver(self._request)
+        self._restorer = self._restorer or RegionRestorer(self._request)
         self._view = self._current_view(self._request.image)
-        self._restore_view(self._request, self._resolver, quickly=True)
+        self._restore_view(self._request, self._restorer, quickly=True)
 
     def inputs_changed(self) -> None:
         """The image, the mask or the PSF has changed, so nothing measured before still holds."""
-        self._resolver = None
+        self._restorer = None
         self.runner.cancel()
         self.settings_changed()
 
@@ -79,37 +83,42 @@ class Preview(Column):
         hidden, self._was_visible = self._was_visible and not visible, visible
         if hidden or self.overlay.was_removed:
             self.switch.value = False
-        elif self._request is not None and self._resolver is not None:
+        elif self._request is not None and self._restorer is not None:
             if self._current_view(self._request.image) != self._view:
                 self.inputs_changed()
             else:
-                self._restore_view(self._request, self._resolver)
+                self._restore_view(self._request, self._restorer)
 
-    def _restore_view(self, request: Request, resolver: Resolver, quickly: bool = False) -> None:
+    def _restore_view(
+        self, request: Request, restorer: RegionRestorer, quickly: bool = False
+    ) -> None:
         image = request.image
         region, complete = self.overlay.region(image, _MOST_PIXELS)
         if self._covered is not None and contains(self._covered, region):
             return
         self._covered = region
         prepare = self.overlay.prepare(image)
-        draft = resolver.draft(request.settings) if quickly else None
 
-        def work(job: Job) -> tuple[LayerImage, Any]:
-            resolved = draft or resolver.resolve(request.settings, job)
-            part, pixels = restore_region(image, resolved, region, job)
-            return part, prepare(pixels)
+        def work(job: Job) -> tuple[LayerImage, np.ndarray, bool]:
+            recipe, monitor = restorer.recipe(request), Monitor(job.cancelled)
+            draft = restorer.draft(recipe) if quickly else None
+            part, pixels = restorer.restore(
+                draft or restorer.resolve(recipe, monitor), region, monitor
+            )
+            return part, prepare(pixels), draft is not None
 
-        def done(result: tuple[LayerImage, Any]) -> None:
+        def done(result: tuple[LayerImage, np.ndarray, bool]) -> None:
+            part, pixels, is_draft = result
             if self.overlay.was_removed:
                 return
-            self.overlay.show(*result, "Preview")
+            self.overlay.show(part, pixels, "Preview")
             if self.runner.busy:
                 return
-            if draft is not None:
+            if is_draft:
                 self._covered = None
-                self._restore_view(request, resolver)
+                self._restore_view(request, restorer)
             else:
-                self._covered = result[0].region
+                self._covered = part.region
                 whole = complete or self._covered != region
                 self.note.say("" if whole else "Only the middle is previewed: zoom in, or Run.")
 

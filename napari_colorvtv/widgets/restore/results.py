@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_colorvtv.core.axes import SPATIAL
+from napari_colorvtv.core.typing import Region
 from napari_colorvtv.pipeline.recipe import Report
+from napari_colorvtv.pipeline.tasks import task_of
 from napari_colorvtv.widgets.kit.background import Job
 from napari_colorvtv.widgets.layers.image import (
     METADATA_KEY,
     LayerImage,
-    Region,
     add_like,
     is_derived,
     signed_display,
@@ -82,7 +83,7 @@ class Delivery:
         if not isinstance(data, np.ndarray):
             data = self._compute_what_is_shown(data, job)
         recipe = self.report.recipe
-        keeps_type = recipe.dtype is None and recipe.task != "decompose" and not output.signed
+        keeps_type = recipe.dtype is None and not task_of(recipe).needs_floats and not output.signed
         parts = zip(image.layers, image.pyramids, image.split(data, lead), strict=True)
         for source, pyramid, part in parts:
             if image.stacked and keeps_type:

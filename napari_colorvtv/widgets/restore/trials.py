@@ -3,20 +3,21 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.monitor import Monitor, Progress
+from napari_colorvtv.core.typing import Region
 from napari_colorvtv.metrics import common_range, measure_change, measure_closeness
 from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.widgets.kit.background import Job, explain
 from napari_colorvtv.widgets.kit.gallery import TILE
-from napari_colorvtv.widgets.layers.image import LayerImage, Region, crop
+from napari_colorvtv.widgets.layers.image import LayerImage, crop
 from napari_colorvtv.widgets.layers.view import painter
-from napari_colorvtv.widgets.restore.request import Request, Resolver, restore_region
+from napari_colorvtv.widgets.restore.regions import RegionRestorer
+from napari_colorvtv.widgets.restore.request import Request
 
 
 class Trial(NamedTuple):
@@ -65,16 +66,17 @@ def run_trials(
     image: LayerImage, region: Region, candidates: list[tuple[str, Recipe]], judge: Judge, job: Job
 ) -> tuple[list[Trial], list[str]]:
     """The trials, the untouched image first, and a sentence for each method that refused."""
-    resolver = Resolver(Request(image, Recipe()))
+    restorer, monitor = RegionRestorer(Request(image, {})), Monitor(job.cancelled)
     trials = [judge("As it is", None, np.asarray(replace(image, region=region).read()), job)]
     failures = []
     for done, (title, recipe) in enumerate(candidates):
-        progress = Progress(done / len(candidates), 0, title)
-        job(progress)
+        job(Progress(done / len(candidates), 0, title))
         try:
-            resolved = resolver.resolve(recipe, partial(_hold, job, progress))
+            resolved = restorer.resolve(
+                replace(recipe, axes=image.axes, spacing=image.spacing), monitor
+            )
             start = time.perf_counter()
-            part, pixels = restore_region(image, resolved, region, job)
+            part, pixels = restorer.restore(resolved, region, monitor)
         except ValueError as error:
             failures.append(f"{title}: {explain(error).rstrip('.')}.")
             continue
@@ -83,8 +85,3 @@ def run_trials(
         trial.figures.append(f"{seconds:.2f} s")
         trials.append(trial)
     return trials, failures
-
-
-def _hold(job: Job, shown: Progress, _: Progress) -> None:
-    """A callback that can cancel, and leaves the bar where it is."""
-    job(shown)

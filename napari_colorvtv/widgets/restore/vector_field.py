@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer, Vectors
 
+from napari_colorvtv.core.typing import Region
 from napari_colorvtv.solver.priors import Prior, VectorialTV
 from napari_colorvtv.widgets.kit.forms import Field
 from napari_colorvtv.widgets.kit.picker import ImagePicker
-from napari_colorvtv.widgets.layers.image import LayerImage, Region
+from napari_colorvtv.widgets.layers.image import LayerImage
 from napari_colorvtv.widgets.layers.vectors import VectorGrid
 from napari_colorvtv.widgets.layers.view import Overlay
 from napari_colorvtv.widgets.restore.base import RestorationWidget

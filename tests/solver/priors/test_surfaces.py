@@ -12,6 +12,7 @@ import napari_colorvtv as vtv
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.imaging import examples
 from napari_colorvtv.pipeline import frames
+from napari_colorvtv.pipeline.plan import Plan
 from tests.measures import psnr, rms
 from tests.solver.priors.test_optimality import PSF, TIGHT, scene
 from tests.solver.reference import derivatives, lengths
@@ -104,7 +105,8 @@ def test_a_tile_lies_on_its_own_part_of_the_surface():
     whole, report = vtv.Recipe(method=vtv.SurfaceTV(vtv.Paraboloid(3)), weight=0.1, tol=1e-4).run(
         image
     )
-    (tile,) = frames.run_block(report.recipe, image[64:, 48:], Monitor(), origin=(64, 48, 0))
+    plan = Plan.of(report.recipe, image)
+    (tile,) = frames.restore_block(plan, image[64:, 48:], (64, 48, 0), Monitor())
     assert rms(tile[16:, 16:] - whole[80:, 64:]) < 5e-4
 
 

@@ -49,7 +49,7 @@ def test_a_result_carries_the_recipe_that_makes_it_again(viewer, dock, finish, n
     finish(widget)
     np.testing.assert_array_equal(viewer.layers[-1].data, first.data)
     widget.reset()
-    assert widget.request().settings == cv.Recipe(method=cv.Automatic())
+    assert widget.request().recipe() == cv.Recipe(method=cv.Automatic(), axes="YXS", spacing=(1, 1))
 
 
 def test_a_recipe_opens_in_the_widget_that_it_belongs_to(viewer, dock, noisy, tmp_path):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise import NoiseModel
 
 _CHANNEL_ERROR_VARIANCE = (

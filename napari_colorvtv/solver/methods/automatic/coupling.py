@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.noise.blocks import cut_windows
 from napari_colorvtv.solver.noise.frequencies import Floats

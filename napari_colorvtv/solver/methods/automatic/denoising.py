@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Array, Flag, Number, parameter
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.methods.automatic.coupling import find_coupling
 from napari_colorvtv.solver.methods.automatic.family import ChannelFamily
+from napari_colorvtv.solver.methods.automatic.refinement import can_refine
 from napari_colorvtv.solver.methods.defaults import resolve_default
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.outliers import replace_outliers
 from napari_colorvtv.solver.terms.fidelities import Gaussian, Poisson, per_channel
+from napari_colorvtv.solver.terms.forward import Identity
 from napari_colorvtv.solver.terms.missing import completed
 
 _OVERLAP = 64
@@ -28,13 +30,6 @@ class Automatic(Method, key="automatic"):
     It measures the noise, finds which channels show the same structure, smooths those together by
     color total variation, and wins back fine detail from groups of similar blocks. For a blur,
     missing samples, a `weight` or `Impulse` or `NoiseBall`, it picks a variational method.
-
-    Parameters
-    ----------
-    refine : bool
-        Win back fine detail. Without it the result is that of total variation: faster, flatter.
-    separate_channels : bool
-        Never let one channel shape another, as measurements of colocalization require.
 
     Examples
     --------
@@ -79,7 +74,7 @@ class Automatic(Method, key="automatic"):
                 raise ValueError("components must be invertible within each family")
 
     def _needs_noise(self, settings: Settings) -> bool:
-        if settings.keep_known:
+        if settings.operator.keeps_known:
             return False
         fidelity = settings.fidelity or Gaussian()
         return settings.weight is None or fidelity._needs_noise
@@ -141,7 +136,8 @@ class Automatic(Method, key="automatic"):
         else:
             how = "Each channel was smoothed by itself"
         hot = "Hot pixels were replaced. " if settings.noise.hot_pixels else ""
-        detail = ", and fine detail was won back from similar patches" if self.refine else ""
+        refined = self.refine and can_refine(settings.shape)
+        detail = ", and fine detail was won back from similar patches" if refined else ""
         return f"{hot}{how} with total variation{detail}."
 
     def _members(self) -> list[list[int]]:
@@ -177,6 +173,4 @@ def _photon_noise(sample: Sequence[Planes], counts: Poisson) -> NoiseModel:
 
 def _is_variational(settings: Settings) -> bool:
     plain = isinstance(settings.fidelity, Gaussian | Poisson | None)
-    return (
-        not plain or settings.inpainting or settings.psf is not None or settings.weight is not None
-    )
+    return not (plain and isinstance(settings.operator, Identity) and settings.weight is None)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.variational import minimize
 from napari_colorvtv.solver.method import Settings
 from napari_colorvtv.solver.methods.automatic.clipping import Clipping

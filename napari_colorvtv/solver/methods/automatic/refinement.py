@@ -10,9 +10,9 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic import lanes, scales
 from napari_colorvtv.solver.methods.automatic.matching import REACH, searchable
 from napari_colorvtv.solver.methods.automatic.shrinkage import (
@@ -46,6 +46,11 @@ _NOISY_SHARE = np.float32(0.4)
 _LARGEST_CORRECTION = 0.35  # In standard deviations of the noise at low frequencies.
 
 
+def can_refine(shape: tuple[int, ...]) -> bool:
+    """Whether the planes of an image with this spatial shape hold a block."""
+    return len(shape) > 1 and min(shape[-2:]) >= BLOCK
+
+
 def refine(
     noisy: Planes,
     guide: Planes,
@@ -61,7 +66,7 @@ def refine(
     cosine frequency, and `variance`, by sample. Both are positive, and 1 by default. Planes
     smaller than a block give the guide back.
     """
-    if noisy.ndim < 3 or min(noisy.shape[-2:]) < BLOCK:
+    if not can_refine(noisy.shape[1:]):
         return guide
     shape = len(noisy), -1, *noisy.shape[-2:]
     density = power_density(np.ones((len(noisy), BLOCK, BLOCK)) if spectrum is None else spectrum)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.compiling import kernel
 from napari_colorvtv.core.threads import parallel_map
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise.frequencies import FREQUENCIES, Floats, interpolation, response
 
 _OFFSETS = (np.arange(12) - 5.5) / 2

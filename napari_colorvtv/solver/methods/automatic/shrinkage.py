@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import Planes
 from napari_colorvtv.core.compiling import kernel
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic import lanes
 from napari_colorvtv.solver.methods.automatic.lanes import LANES, load, store
 from napari_colorvtv.solver.methods.automatic.matching import match

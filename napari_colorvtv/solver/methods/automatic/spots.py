@@ -6,7 +6,7 @@ with the right shape but too faint. Its height is fitted to the noisy image agai
 
 import numpy as np
 
-from napari_colorvtv.core.arrays import Planes
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic.scales import local_mean
 
 _BACKGROUND, _SPOT, _SURROUNDINGS = 7, 5, 21  # Sides of squares, in pixels.

@@ -1,0 +1,87 @@
+"""Running a batch from the command: its progress, its reports and the exit status."""
+
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from napari_colorvtv._version import __version__
+from napari_colorvtv.batch.computing import Computer, connect
+from napari_colorvtv.batch.jobs import Outcome
+from napari_colorvtv.batch.queue import Queue
+from napari_colorvtv.cli.messages import one_line, print_error, print_json, print_note
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reporter:
+    scheduler: str | None = None
+    json: bool = False
+    quiet: bool = False
+
+    def run(self, queue: Queue) -> int:
+        """Returns the exit status."""
+        for reason, files in queue.left_out.items():
+            self._note_left_out(files, reason)
+        outcomes: list[Outcome] = []
+        waiting = partial(print_note, "--scheduler", "the cluster has no workers; waiting for one")
+        with connect(self.scheduler) as client, self._progress() as progress:
+            bar = progress.add_task("", total=queue.size)
+
+            def advance(share: float, stage: str) -> None:
+                position = f"{len(outcomes) + 1}/{queue.size} {stage}"
+                progress.update(bar, completed=len(outcomes) + share, description=position)
+
+            with closing(queue.run(Computer(advance, client, waiting))) as running:
+                for outcome in running:
+                    self._report(outcome)
+                    outcomes.append(outcome)
+                    progress.update(bar, completed=len(outcomes))
+        return self._conclude(outcomes)
+
+    def _note_left_out(self, files: Sequence[Path], reason: str) -> None:
+        if files and not self.quiet:
+            more = f" and {len(files) - 1} more" if len(files) > 1 else ""
+            print_note(f"{files[0]}{more}", f"left out, as {reason}")
+
+    def _progress(self) -> Progress:
+        return Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            console=Console(
+                stderr=True, soft_wrap=True, markup=False, highlight=False, emoji=False
+            ),
+            transient=True,
+            redirect_stdout=sys.stdout.isatty(),
+            disable=self.quiet or not sys.stderr.isatty(),
+        )
+
+    def _report(self, outcome: Outcome) -> None:
+        if outcome.error:
+            print_error(outcome.error)
+        elif not self.quiet:
+            for note in outcome.notes:
+                print_note(outcome.input, note)
+            if not self.json:
+                result = (
+                    "already done" if outcome.status == "skipped" else outcome.summary or "done"
+                )
+                written = ", ".join(map(str, outcome.outputs))
+                print(one_line(f"{outcome.input} -> {written}: {result}"), flush=True)
+
+    def _conclude(self, outcomes: list[Outcome]) -> int:
+        counts = Counter(outcome.status for outcome in outcomes)
+        totals = {status: counts[status] for status in ("done", "skipped", "failed")}
+        if self.json:
+            files = [asdict(outcome) for outcome in outcomes]
+            print_json({"version": __version__, **totals, "files": files})
+        elif len(outcomes) > 1 and not self.quiet:
+            print(", ".join(f"{count} {status}" for status, count in totals.items()))
+        return 1 if counts["failed"] else 0

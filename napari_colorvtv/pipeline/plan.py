@@ -1,0 +1,124 @@
+"""A recipe laid over one image: what the solver is given, and what that takes."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Pixels, Planes
+from napari_colorvtv.core.voxels import VoxelSize, relative
+from napari_colorvtv.imaging.psf import prepare_psf
+from napari_colorvtv.pipeline.fields import RecipeFields
+from napari_colorvtv.pipeline.tasks import Part, Task, task_of
+from napari_colorvtv.solver.method import Method, Settings
+from napari_colorvtv.solver.methods.bregman import ColorBregman
+from napari_colorvtv.solver.noise import NoiseModel
+from napari_colorvtv.solver.terms.fidelities import Poisson
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """It holds no pixels, so it can be sent to the workers of a cluster."""
+
+    recipe: RecipeFields
+    axes: Axes
+    dtype: np.dtype[Any]
+    """Of the result."""
+    method: Method
+    settings: Settings
+    every_step: bool = False
+    """The parts are the steps of a Bregman iteration."""
+
+    @classmethod
+    def of(cls, recipe: RecipeFields, image: Pixels, every_step: bool = False) -> "Plan":
+        axes, task = Axes.of(image.shape, recipe.axes), task_of(recipe)
+        method, settings = task.method(recipe), _settings(recipe, axes, task)
+        if every_step and not isinstance(method, ColorBregman):
+            raise TypeError(f"method must be ColorBregman to have steps, got {recipe.method}")
+        return cls(recipe, axes, task.dtype(recipe, image.dtype), method, settings, every_step)
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        if self.every_step and isinstance(self.method, ColorBregman):
+            return task_of(self.recipe).parts * (self.method.steps or 1)
+        return task_of(self.recipe).parts
+
+    def solve(self, data: Planes, settings: Settings, monitor: Monitor) -> Iterable[Planes]:
+        """One array for each of the `parts`."""
+        if self.every_step and isinstance(self.method, ColorBregman):
+            return self.method._steps(data, settings, monitor)
+        return self.method._parts(data, settings, monitor)
+
+    def margins(self) -> list[int]:
+        """Along each axis of the image, how much of its surroundings a part needs.
+
+        Frames are independent, so along a series it is 0. Raises `NotTileableError`.
+        """
+        settings, margins = self.settings, [0] * len(self.axes.shape)
+        overlap = self.method._overlap(settings)
+        for index, (axis, step) in enumerate(zip(self.axes.zyx, settings.spacing, strict=True)):
+            margins[axis] = math.ceil(overlap / step) + settings.operator.reach(index)
+        if self.method._wraps_around:
+            margins[self.axes.zyx[-1]] = self.axes.spatial_shape[-1]
+        return margins
+
+    def working_bytes(self, shape: tuple[int, ...]) -> int:
+        """The peak memory for one frame of a block with this shape."""
+        channels, spatial = self.axes.channel_count, Axes(self.axes.letters, shape).spatial_shape
+        samples = channels * math.prod(self.settings.operator.scene_shape(spatial))
+        return int(samples * self.method._bytes_per_sample(channels, self.settings))
+
+    @property
+    def result_bytes(self) -> int:
+        return math.prod(self.axes.shape) * self.dtype.itemsize * len(self.parts)
+
+    def describe(self) -> str:
+        """What noise was found and what is done. The recipe must be resolved."""
+        done, noise = self.method._describe(self.settings), self.settings.noise
+        return done if noise is None else f"{noise.describe()} {done}"
+
+
+def _settings(recipe: RecipeFields, axes: Axes, task: Task) -> Settings:
+    voxel, channels = VoxelSize.along_zyx(recipe.spacing, axes), axes.channel_count
+    psf = None if recipe.psf is None else prepare_psf(recipe.psf, axes, voxel)
+    low, high = recipe.bounds or (None, None)
+    bounds = (-math.inf if low is None else low, math.inf if high is None else high)
+    return Settings(
+        spacing=relative(voxel),
+        zyx_order=axes.zyx_order,
+        channels=channels,
+        shape=axes.spatial_shape,
+        weight=recipe.weight,
+        strength=recipe.strength,
+        noise=None if recipe.noise is None else NoiseModel._given(recipe.noise, channels),
+        fidelity=recipe.fidelity,
+        operator=task.operator(recipe, psf),
+        bounds=None if low is None and high is None else bounds,
+        value_range=recipe.value_range,
+        tol=recipe.tol,
+        max_iter=recipe.max_iter,
+    )
+
+
+def shifted(settings: Settings, delta: float) -> Settings:
+    """The settings for the image plus a constant."""
+    if not delta:
+        return settings
+
+    def moved(values: Any) -> Any:
+        return None if values is None else tuple((np.atleast_1d(values) + delta).tolist())
+
+    fidelity = settings.fidelity
+    if isinstance(fidelity, Poisson) and (fidelity.gain or fidelity.offset) is not None:
+        fidelity = replace(fidelity, offset=moved(fidelity.offset or 0.0))
+    return replace(
+        settings,
+        noise=settings.noise and settings.noise._shifted(delta),
+        fidelity=fidelity,
+        bounds=moved(settings.bounds),
+        value_range=moved(settings.value_range),
+    )

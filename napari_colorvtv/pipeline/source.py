@@ -1,0 +1,59 @@
+"""An image, and what has been measured on it."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.parameters import same
+from napari_colorvtv.core.typing import Pixels
+from napari_colorvtv.imaging.masks import saturation_level
+from napari_colorvtv.pipeline.holes import hole_margin
+from napari_colorvtv.pipeline.plan import Plan
+from napari_colorvtv.pipeline.sampling import BlockSample
+from napari_colorvtv.solver.noise import NoiseModel, estimate
+
+Measurement = TypeVar("Measurement")
+
+
+class Source:
+    """Each measurement is made once, and serves only runs with the choices that it rests on.
+
+    So a preview that keeps its source measures nothing twice, and never uses a stale figure.
+    """
+
+    def __init__(self, pixels: Pixels) -> None:
+        self.pixels = pixels
+        self._measured: list[tuple[tuple[Any, ...], Any]] = []
+
+    def saturation(self, plan: Plan) -> float:
+        premises = "saturation", plan.axes
+        return self._once(premises, lambda: saturation_level(self.pixels, plan.axes))
+
+    def sample(self, plan: Plan) -> BlockSample:
+        recipe, lower = plan.recipe, plan.method._ignores_constants
+        mask = recipe.mask if isinstance(recipe.mask, np.ndarray) else None
+        premises = "sample", plan.axes, mask, recipe.saturation, lower
+        return self._once(
+            premises, lambda: BlockSample(self.pixels, plan.axes, mask, recipe.saturation, lower)
+        )
+
+    def noise(self, plan: Plan, monitor: Monitor) -> NoiseModel:
+        """Of the `sample`, and so without its pedestal."""
+        # A blurred scene looks like noise that neighbors share, so only white noise counts there.
+        sample, white = self.sample(plan), not plan.settings.operator.is_pointwise
+        return self._once(("noise", sample, white), lambda: estimate(sample, monitor, white=white))
+
+    def hole_margin(self, plan: Plan, monitor: Monitor) -> int:
+        premises = "holes", plan.axes, plan.recipe.mask, plan.recipe.saturation
+        return self._once(
+            premises, lambda: hole_margin(plan.recipe, self.pixels, plan.axes, monitor)
+        )
+
+    def _once(self, premises: tuple[Any, ...], measure: Callable[[], Measurement]) -> Measurement:
+        for known, measurement in self._measured:
+            if same(known, premises):
+                return measurement
+        self._measured.append((premises, measurement := measure()))
+        return measurement

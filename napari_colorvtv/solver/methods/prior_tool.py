@@ -1,0 +1,47 @@
+"""The base of tools that are built from a prior's denoiser."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.parameters import Nested, parameter
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.method import Method, Settings
+from napari_colorvtv.solver.priors import Prior
+
+
+class PriorTool(Method):
+    prior: Prior = parameter(Nested("The prior.", kinds=(Prior,)))
+
+    @staticmethod
+    def _prior(method: Method | None, default: Prior) -> Prior:
+        if method is not None and not isinstance(method, Prior):
+            raise TypeError(f"method must be a prior such as VectorialTV for this, got {method}")
+        return method or default
+
+    @property
+    def _ignores_constants(self) -> bool:
+        return self.prior._ignores_constants
+
+    @property
+    def _wraps_around(self) -> bool:
+        return self.prior._wraps_around
+
+    def _needs_noise(self, settings: Settings) -> bool:
+        return settings.fidelity is not None and settings.fidelity._needs_noise
+
+    def _needs_range(self, settings: Settings) -> bool:
+        return self.prior._needs_range(settings)
+
+    def _overlap(self, settings: Settings) -> int:
+        return self.prior._overlap(settings)
+
+    def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
+        return self.prior._bytes_per_sample(channels, settings) + 12
+
+    def _with_prior_resolved(
+        self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
+    ) -> tuple[Method, Settings]:
+        prior, settings = self.prior._resolve(sample, settings, monitor)
+        assert isinstance(prior, Prior)
+        return replace(self, prior=prior), settings

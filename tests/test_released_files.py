@@ -1,0 +1,66 @@
+"""Recipes and results of the first release open, and make the same pixels."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import napari_colorvtv as cv
+from napari_colorvtv.files import read_image
+from tests.measures import rms
+
+FOLDER = Path(__file__).with_name("fixtures") / "version-1"
+IMAGE = read_image(FOLDER / "input.tif").data
+each_recipe = pytest.mark.parametrize("path", sorted(FOLDER.glob("*.toml")), ids=lambda p: p.stem)
+
+
+def results_of(path):
+    parts = ["_cartoon", "_texture", "_residual"] if path.stem == "decompose" else [""]
+    return [path.with_name(f"{path.stem}{part}.tif") for part in parts]
+
+
+def assert_whole(text):
+    """Every entry comes back. A later release may add some."""
+
+    def within(old, new):
+        if isinstance(old, dict):
+            return all(key == "plugin_version" or within(old[key], new[key]) for key in old)
+        return old == new
+
+    assert within(tomllib.loads(text), tomllib.loads(cv.Recipe.from_toml(text).to_toml()))
+
+
+@each_recipe
+def test_a_recipe_opens_whole_and_runs(path):
+    assert_whole(path.read_text("utf-8"))
+    result = cv.Recipe.load(path).run(IMAGE).image
+    first = result[0] if isinstance(result, tuple) else result
+    # It leaves choices open, which a later release may make better.
+    assert rms(first - read_image(results_of(path)[0]).data) < 0.5 * rms(first - IMAGE)
+
+
+@each_recipe
+def test_the_recipe_in_a_result_makes_its_pixels_again(path):
+    stored = [read_image(result) for result in results_of(path)]
+    assert_whole(stored[0].metadata.provenance.recipe)
+    recipe = cv.Recipe.load(results_of(path)[0])
+    again = np.reshape(recipe.run(IMAGE).image, (-1, *IMAGE.shape))
+    # Another processor rounds differently. The automatic method alone may be improved.
+    allowed = 1.5 if isinstance(recipe.method, cv.Automatic) else 0.01
+    assert rms(again - [result.data for result in stored]) < allowed
+
+
+@pytest.mark.parametrize("suffix", ["ome.tif", "ome.zarr", "png", "jpg"])
+def test_provenance_in_every_format(suffix):
+    expected = cv.Recipe.load(FOLDER / "other.png")
+    assert cv.Recipe.load(FOLDER / f"other.{suffix}") == expected
+    np.testing.assert_allclose(
+        expected.run(IMAGE).image, read_image(FOLDER / "other.png").data, atol=1
+    )
+
+
+def test_there_is_a_fixture_for_each_method_and_task():
+    recipes = [cv.Recipe.load(path) for path in FOLDER.glob("*.toml")]
+    assert len({recipe.task for recipe in recipes}) == 5
+    assert len({type(recipe.method) for recipe in recipes}) == 11
