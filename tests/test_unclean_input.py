@@ -123,7 +123,7 @@ def test_a_frame_of_nothing_but_nan_comes_back():
 
 
 @pytest.mark.parametrize("method", MAIN + OTHERS, ids=name)
-@pytest.mark.parametrize("options", [{}, {"weight": 2.0}, {"noise": 3.0}], ids=list)
+@pytest.mark.parametrize("options", [{}, {"weight": 1.0}, {"noise": 3.0}], ids=list)
 def test_degenerate_images_give_a_sensible_result(method, options):
     for label, image in DEGENERATE.items():
         result = vtv.denoise(image, method, **options)
