@@ -5,13 +5,18 @@ import os
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from PIL import Image, ImageDraw
 
 from napari_colorvtv import compare, denoise, gamma_map
 from napari_colorvtv.imaging import examples
+
+if TYPE_CHECKING:
+    from magicgui.widgets import Widget
+    from napari import Viewer
+    from napari.utils.events import Event
 
 _PLUGIN = "napari-colorvtv"
 _WINDOW = 1360, 720
@@ -39,7 +44,7 @@ def main(arguments: list[str] | None = None) -> None:
         parser.exit(1, f"The picture could not be written: {error}\n")
 
 
-def present(viewer: Any) -> list[Any]:
+def present(viewer: "Viewer") -> list["Widget"]:
     """Do what a user would: open the sample, press Run, and show the result's γ-map.
 
     Returns the two widgets, which are still at work.
@@ -48,7 +53,7 @@ def present(viewer: Any) -> list[Any]:
     dock, denoiser = viewer.window.add_plugin_dock_widget(_PLUGIN, "Denoise")
     _, mapper = viewer.window.add_plugin_dock_widget(_PLUGIN, "γ-map", tabify=True)
 
-    def arrange(event: Any) -> None:
+    def arrange(event: "Event") -> None:
         layer = event.value
         layer.name_overlay.visible = True
         if layer.rgb:
@@ -83,7 +88,7 @@ def write_picture(path: Path) -> None:
     print(f"Wrote {path}")
 
 
-def _print_psnr(noisy: Any, restored: Any, clean: Any) -> None:
+def _print_psnr(noisy: np.ndarray, restored: np.ndarray, clean: np.ndarray) -> None:
     before, after = (compare(image, clean).psnr for image in (noisy, restored))
     print(f"PSNR: {before:.2f} dB before, {after:.2f} dB after", flush=True)
 

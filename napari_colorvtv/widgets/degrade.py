@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from napari import Viewer
 
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.memory import free_bytes
@@ -24,7 +25,7 @@ _BYTES_PER_SAMPLE = 40
 class DegradeWidget(Panel):
     """Blur an image, add noise and punch holes, with a seed, to test a restoration on it."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.picker = ImagePicker(self.viewer, scopes=False)
         steps = {

@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_colorvtv.imaging import examples
 
-LayerData = tuple[Any, dict[str, Any], str]
+LayerData = tuple[ArrayLike | None, dict[str, Any], str]
 
 
 def tissue() -> list[LayerData]:
@@ -104,5 +105,5 @@ def _layers(name: str, sample: examples.Example, **options: Any) -> list[LayerDa
     ]
 
 
-def _hidden(data: Any, name: str, kind: str = "image", **options: Any) -> LayerData:
+def _hidden(data: ArrayLike | None, name: str, kind: str = "image", **options: Any) -> LayerData:
     return data, {"name": name, "visible": False, **options}, kind

@@ -1,9 +1,11 @@
 """The values of the compared images along a line that the user draws."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Shapes
+from napari.utils.events import Event
 
 from napari_colorvtv.widgets.compare.roles import AFTER, BEFORE, REFERENCE
 from napari_colorvtv.widgets.kit.background import Runner
@@ -18,11 +20,11 @@ _MEAN = -1
 
 
 class Profile(Column):
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: ViewerModel) -> None:
         self._viewer = viewer
         self._images: dict[str, LayerImage] = {}
         self.runner = Runner()
-        self.line: Any = None
+        self.line: Shapes | None = None
         self.channel = Menu()
         self.hint = Note()
         self.draw_button = button("Draw a line", self.draw, "Then drag across the image.")
@@ -66,15 +68,15 @@ class Profile(Column):
         self._images = {}
         self.runner.cancel()
 
-    def _on_removed(self, event: Any) -> None:
+    def _on_removed(self, event: Event) -> None:
         if event.value is self.line:
             self.line = None
             self._update()
 
-    def _update(self, *_: Any) -> None:
-        drawn = self.line is not None and self.line.nshapes > 0
-        self.hint.say("Drag across the image." if self.line is not None and not drawn else "")
-        if not (drawn and self._images):
+    def _update(self, *_: object) -> None:
+        empty = self.line is not None and self.line.nshapes == 0
+        self.hint.say("Drag across the image." if empty else "")
+        if self.line is None or empty or not self._images:
             self.runner.cancel()
             self.plot.draw([])
             return

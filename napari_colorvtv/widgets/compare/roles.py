@@ -1,8 +1,9 @@
 """Which layers are compared: before, after, and a reference."""
 
 import re
-from typing import Any
 
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
 from psygnal import Signal
 
 from napari_colorvtv.widgets.kit.controls import Column, LayerMenu, Row
@@ -18,7 +19,7 @@ class RolePicker(Column):
 
     picked = Signal()
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: ViewerModel) -> None:
         self.before = ImagePicker(viewer, label=BEFORE, accepts=is_picture, scopes=False)
         self.after = LayerMenu(viewer, is_picture)
         self.reference = LayerMenu(viewer, is_picture, others=[("None", None)])
@@ -31,7 +32,7 @@ class RolePicker(Column):
             changed.connect(self._emit)
 
     @property
-    def candidates(self) -> list[Any]:
+    def candidates(self) -> list[Image]:
         """The layers on offer, from the bottom up."""
         return self.after.suitable()[::-1]
 
@@ -74,22 +75,22 @@ class RolePicker(Column):
         clean = sources_of(first, layers) if _is_degraded(first) else clean
         self.reference.value = clean[-1] if clean else None
 
-    def _emit(self, *_: Any) -> None:
+    def _emit(self, *_: object) -> None:
         self.picked.emit()
 
 
-def _alike(layer: Any, other: Any) -> bool:
+def _alike(layer: Image, other: Image) -> bool:
     return (layer.rgb, layer.data.shape) == (other.rgb, other.data.shape)
 
 
-def _is_clean(layer: Any) -> bool:
+def _is_clean(layer: Layer) -> bool:
     named = re.search("clean|reference|truth", layer.name, re.IGNORECASE)
     return bool(named) and not is_derived(layer)
 
 
-def _is_degraded(layer: Any) -> bool:
+def _is_degraded(layer: Layer) -> bool:
     return is_derived(layer) and "degradation" in layer.metadata[METADATA_KEY]
 
 
-def _run_of(layer: Any) -> Any:
+def _run_of(layer: Layer) -> str | None:
     return layer.metadata[METADATA_KEY].get("run") if is_derived(layer) else None

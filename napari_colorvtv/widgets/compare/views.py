@@ -5,10 +5,12 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
-from napari.layers import Image
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
+from napari.utils.events import Event
 from psygnal import Signal
 
-from napari_colorvtv.core.typing import Region
+from napari_colorvtv.core.typing import Pixels, Region
 from napari_colorvtv.widgets.kit.background import Job
 from napari_colorvtv.widgets.layers.image import (
     METADATA_KEY,
@@ -26,9 +28,9 @@ _GRIP_PIXELS = 14
 class Stage:
     """Changes to the viewer that are undone together by `clear`."""
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: ViewerModel) -> None:
         self.viewer = viewer
-        self.layers: list[Any] = []
+        self.layers: list[Image] = []
         """The temporary layers."""
         self._undo = ExitStack()
 
@@ -37,24 +39,24 @@ class Stage:
         with self._same_camera():
             self._undo.close()
 
-    def on_clear(self, action: Callable[..., Any], *arguments: Any) -> None:
+    def on_clear(self, action: Callable[..., object], *arguments: object) -> None:
         self._undo.callback(action, *arguments)
 
-    def change(self, target: Any, **values: Any) -> None:
+    def change(self, target: object, **values: object) -> None:
         for name, value in values.items():
             if getattr(target, name) != value:
                 self.on_clear(setattr, target, name, getattr(target, name))
                 setattr(target, name, value)
 
-    def set_grid(self, **values: Any) -> None:
+    def set_grid(self, **values: object) -> None:
         with self._same_camera():
             self.change(self.viewer.canvas.grid, **values)
 
-    def show_only(self, shown: Sequence[Any], among: Sequence[Any]) -> None:
+    def show_only(self, shown: Sequence[Layer], among: Sequence[Layer]) -> None:
         for layer in among:
             self.change(layer, visible=layer in shown)
 
-    def add(self, source: Any, data: Any, name: str, **changes: Any) -> Any:
+    def add(self, source: Image, data: list[Pixels], name: str, **changes: Any) -> Image:
         """Add a temporary image above all others, but below what is drawn on them."""
         layers = self.viewer.layers
         place = layers.index(images_of(self.viewer)[-1]) + 1
@@ -66,19 +68,19 @@ class Stage:
         self.on_clear(self._remove, layer)
         return layer
 
-    def reorder(self, first: Sequence[Any]) -> None:
+    def reorder(self, first: Sequence[Layer]) -> None:
         """Put these layers at the bottom, in this order."""
         if list(self.viewer.layers[: len(first)]) != list(first):
             self.on_clear(self._move_down, list(self.viewer.layers))
             self._move_down(first)
 
-    def _move_down(self, wanted: Sequence[Any]) -> None:
+    def _move_down(self, wanted: Sequence[Layer]) -> None:
         layers = self.viewer.layers
         for place, layer in enumerate(layer for layer in wanted if layer in layers):
             if layers.index(layer) != place:
                 layers.move(layers.index(layer), place)
 
-    def _remove(self, layer: Any) -> None:
+    def _remove(self, layer: Layer) -> None:
         if layer in self.viewer.layers:
             with self._same_selection():
                 self.viewer.layers.remove(layer)
@@ -128,7 +130,7 @@ class Divider:
         self._column = self._column_at(share)
         stage.set_grid(enabled=False)
         stage.show_only(after.layers, images_of(self._viewer))
-        self.layers: list[Any] = []
+        self.layers: list[Image] = []
         for source, pyramid in zip(before.layers, before.pyramids, strict=True):
             cover = {} if self.layers else {"blending": "translucent_no_depth", "opacity": 1.0}
             self.layers.append(
@@ -156,12 +158,12 @@ class Divider:
     def _column_at(self, share: float) -> int:
         return min(max(round(share * self._width), 1), self._width)
 
-    def _cut(self, pyramid: list[Any]) -> list[Any]:
+    def _cut(self, pyramid: list[Pixels]) -> list[Pixels]:
         stops = (round(self._column * level.shape[self._axis] / self._width) for level in pyramid)
         lead = (slice(None),) * self._axis
         return [level[*lead, : max(stop, 1)] for level, stop in zip(pyramid, stops, strict=True)]
 
-    def _drag(self, viewer: Any, event: Any) -> Iterator[None]:
+    def _drag(self, viewer: ViewerModel, event: Event) -> Iterator[None]:
         def column() -> float:
             return self._source.world_to_data(event.position)[self._axis] + 0.5
 
@@ -183,7 +185,7 @@ class Divider:
 
 def subtract(
     before: LayerImage, after: LayerImage, view: Region, job: Job
-) -> list[tuple[list[Any], float]]:
+) -> list[tuple[list[Pixels], float]]:
     """For each layer the levels of After − Before, and a magnitude that few samples exceed."""
     differences = []
     for old, new in zip(before.pyramids, after.pyramids, strict=True):
@@ -207,7 +209,7 @@ def subtract(
     return differences
 
 
-def difference(stage: Stage, after: LayerImage, parts: list[tuple[list[Any], float]]) -> None:
+def difference(stage: Stage, after: LayerImage, parts: list[tuple[list[Pixels], float]]) -> None:
     """Show what `subtract` gave around mid-gray: channel layers side by side."""
     stage.show_only([], stage.viewer.layers if after.stacked else images_of(stage.viewer))
     for source, (pyramid, peak) in zip(after.layers, parts, strict=True):
@@ -217,5 +219,5 @@ def difference(stage: Stage, after: LayerImage, parts: list[tuple[list[Any], flo
     stage.set_grid(stride=1, shape=(-1, -1), enabled=after.stacked)
 
 
-def images_of(viewer: Any) -> list[Any]:
+def images_of(viewer: ViewerModel) -> list[Image]:
     return [layer for layer in viewer.layers if isinstance(layer, Image)]

@@ -3,9 +3,11 @@
 import math
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from magicgui.widgets import CheckBox, Slider
+from napari import Viewer
+from napari.layers import Image
+from napari.utils.events import Event
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QFileDialog
 
@@ -40,7 +42,7 @@ _LOOK_EVENTS = ("contrast_limits", "gamma", "colormap")
 class CompareWidget(Panel):
     """Compare two images by eye and in figures, with or without a reference."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.stage, self._view_runner = views.Stage(self.viewer), Runner()
         self.divider: views.Divider | None = None
@@ -65,8 +67,8 @@ class CompareWidget(Panel):
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._refresh)
         self._open = self._has_new_layers = True
-        self._staged: Any = None
-        self._measured: Any = None
+        self._staged: tuple[object, ...] | None = None
+        self._measured: tuple[object, ...] | None = None
         for changed in (self.choice.picked, self.everything.changed, self.white.edited):
             changed.connect(self._schedule)
         self.view.changed.connect(self._schedule)
@@ -130,21 +132,21 @@ class CompareWidget(Panel):
         if path:
             self.save(path)
 
-    def _schedule(self, *_: Any) -> None:
+    def _schedule(self, *_: object) -> None:
         if self._open:
             self._timer.start(0)
 
-    def _on_inserted(self, event: Any) -> None:
+    def _on_inserted(self, event: Event) -> None:
         if self._open and event.value in self.choice.candidates:
             self._has_new_layers = True
             self._schedule()
 
-    def _on_removed(self, event: Any) -> None:
+    def _on_removed(self, event: Event) -> None:
         if event.value in self.stage.layers:
             self.view.value = AS_IS
         self._schedule()
 
-    def _on_edited(self, event: Any) -> None:
+    def _on_edited(self, event: Event) -> None:
         if event.type not in _LOOK_EVENTS:
             self._staged = self._measured = None
         elif self.divider is not None:
@@ -176,7 +178,9 @@ class CompareWidget(Panel):
             except (ValueError, TypeError) as error:
                 self.status.say(explain(error))
 
-    def _update_view(self, images: dict[str, LayerImage], chosen: Any) -> None:
+    def _update_view(
+        self, images: dict[str, LayerImage], chosen: dict[str, tuple[tuple[Image, ...], str]]
+    ) -> None:
         view = self.view.value if AFTER in images else AS_IS
         self._position_row.visible = view == DIVIDER
         if (wanted := (chosen, view, self.viewer.dims.order)) == self._staged:
@@ -208,7 +212,9 @@ class CompareWidget(Panel):
         if self.divider is not None:
             self.divider.move(ticks / _TICKS)
 
-    def _update_figures(self, images: dict[str, LayerImage], chosen: Any) -> None:
+    def _update_figures(
+        self, images: dict[str, LayerImage], chosen: dict[str, tuple[tuple[Image, ...], str]]
+    ) -> None:
         """Measure unasked what is quick to measure. Otherwise the Measure button waits."""
         more = self.everything.value and self.choice.candidates
         if (wanted := (chosen, more, self.white.text.value)) == self._measured:

@@ -7,11 +7,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image
+from napari.utils.events import Event
 
 from napari_colorvtv.color import map_colors
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.monitor import Monitor
-from napari_colorvtv.core.typing import Region
+from napari_colorvtv.core.typing import Pixels, Region
 from napari_colorvtv.widgets.gamma.quantities import Quantity
 from napari_colorvtv.widgets.kit.background import Job, Runner
 from napari_colorvtv.widgets.layers.image import METADATA_KEY, LayerImage, add_like, placement
@@ -31,16 +34,16 @@ _PLAIN = {"rgb": False, "blending": "translucent", "gamma": 1.0, "opacity": 1.0}
 class LiveMap:
     """The map of one image or, with a second, the first one's map less the second one's."""
 
-    def __init__(self, viewer: Any, on_error: Callable[[Exception], None]) -> None:
-        self.layer: Any = None
+    def __init__(self, viewer: ViewerModel, on_error: Callable[[Exception], None]) -> None:
+        self.layer: Image | None = None
         self.runner = Runner(on_error)
         self._viewer, self._on_error = viewer, on_error
         self._images: tuple[LayerImage, ...] = ()
-        self._shown: tuple[Any, ...] = ()
+        self._shown: tuple[object, ...] = ()
         self._updating = False
 
     @property
-    def sources(self) -> list[Any]:
+    def sources(self) -> list[Image]:
         return [layer for image in self._images for layer in image.layers]
 
     def show(self, quantity: Quantity, *images: LayerImage) -> None:
@@ -73,7 +76,7 @@ class LiveMap:
             images.append(LayerImage.of(*image.layers, letters=image.letters if fits else None))
         return overlap(*images)
 
-    def _compute(self, event: Any = None) -> None:
+    def _compute(self, event: Event | None = None) -> None:
         if self._updating:
             return
         try:
@@ -85,7 +88,12 @@ class LiveMap:
         work = partial(_make_pyramid, self._quantity, images, view)
         self.runner.start(work, partial(self._update, self._quantity, images))
 
-    def _update(self, quantity: Quantity, images: list[LayerImage], result: Any) -> None:
+    def _update(
+        self,
+        quantity: Quantity,
+        images: list[LayerImage],
+        result: tuple[list[Pixels], dict[str, Any]],
+    ) -> None:
         (pyramid, look), source = result, images[0].layers[0]
         names = [layer.name for layer in images[0].layers]
         name = f"{quantity.name} of {' + '.join(names)}"
@@ -97,43 +105,46 @@ class LiveMap:
                 self._viewer.layers.remove(outdated)
             if self.layer is None:
                 metadata = {METADATA_KEY: {"source": names, "map": True}}
-                options = _PLAIN | look | {"metadata": metadata, "offset": images[0].offset}
+                options: dict[str, Any] = (
+                    _PLAIN | look | {"metadata": metadata, "offset": images[0].offset}
+                )
                 self.layer = add_like(self._viewer, source, pyramid, name, **options)
                 self.layer.colorbar.update({"position": "bottom_right", "visible": True})
             else:
                 self.layer.data = pyramid if self.layer.multiscale else pyramid[0]
-                self._place(images[0])
+                _place(self.layer, images[0])
                 if (name, look["contrast_limits"]) != self._shown:
-                    self._restyle(name, look)
+                    self._restyle(self.layer, name, look)
             self._shown = name, look["contrast_limits"]
         finally:
             self._updating = False
 
-    def _restyle(self, name: str, look: dict[str, Any]) -> None:
+    def _restyle(self, layer: Image, name: str, look: dict[str, Any]) -> None:
         if name != self._shown[0]:
-            self.layer.name, self.layer.colormap = name, look["colormap"]
-        elif tuple(self.layer.contrast_limits) != self._shown[1]:
+            layer.name, layer.colormap = name, look["colormap"]
+        elif tuple(layer.contrast_limits) != self._shown[1]:
             return  # The user has set them.
-        self.layer.contrast_limits = look["contrast_limits"]
-        self.layer.contrast_limits_range = look["contrast_limits"]
+        layer.contrast_limits = look["contrast_limits"]
+        layer.contrast_limits_range = look["contrast_limits"]
 
-    def _move(self, event: Any = None) -> None:
+    def _move(self, event: Event | None = None) -> None:
         if self.layer is not None and len(self._images) == 1:
-            self._place(self._images[0])
+            _place(self.layer, self._images[0])
         else:
             self._compute()
 
-    def _place(self, image: LayerImage) -> None:
-        if self.layer.ndim == image.layers[0].ndim:
-            for name, value in placement(image.layers[0], image.offset).items():
-                current = getattr(self.layer, name)
-                if not np.array_equal(getattr(current, "affine_matrix", current), value):
-                    setattr(self.layer, name, value)
+
+def _place(layer: Image, image: LayerImage) -> None:
+    if layer.ndim == image.layers[0].ndim:
+        for name, value in placement(image.layers[0], image.offset).items():
+            current = getattr(layer, name)
+            if not np.array_equal(getattr(current, "affine_matrix", current), value):
+                setattr(layer, name, value)
 
 
 def _make_pyramid(
     quantity: Quantity, images: list[LayerImage], view: Region, job: Job
-) -> tuple[list[Any], dict[str, Any]]:
+) -> tuple[list[Pixels], dict[str, Any]]:
     """The levels of the map, each with the axes of the source layer, and how to display them."""
     pyramid = []
     for level in range(common_levels(*images)):
@@ -144,7 +155,7 @@ def _make_pyramid(
     return pyramid, quantity.display(peak_in_view(pyramid, view))
 
 
-def _map(quantity: Quantity, image: LayerImage, level: int, view: Region, job: Job) -> Any:
+def _map(quantity: Quantity, image: LayerImage, level: int, view: Region, job: Job) -> Pixels:
     is_stack = math.prod(part.stop - part.start for part in view) * 4 < math.prod(image.shape)
     if is_stack and math.prod(image.shape) > _MOST_EAGER_SAMPLES:
         image = replace(image, pyramids=tuple(_by_plane(each, image) for each in image.pyramids))
@@ -157,7 +168,7 @@ def _map(quantity: Quantity, image: LayerImage, level: int, view: Region, job: J
     return np.broadcast_to(values[(slice(None),) * axes.channel + (None,)], data.shape)
 
 
-def _by_plane(pyramid: list[Any], image: LayerImage) -> list[Any]:
+def _by_plane(pyramid: list[Pixels], image: LayerImage) -> list[Pixels]:
     import dask.array as da
 
     chunks = tuple(-1 if letter in "YXCS" else 1 for letter in image.letters)

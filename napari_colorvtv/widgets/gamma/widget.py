@@ -1,9 +1,11 @@
 """The widget that chooses a map, and reads out the color under the cursor."""
 
+from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
+from napari import Viewer
+from napari.utils.events import Event
 
 from napari_colorvtv.widgets.gamma.live_map import LiveMap
 from napari_colorvtv.widgets.gamma.quantities import CHANGE, Quantity, quantities
@@ -37,9 +39,9 @@ _MOST_LISTED_CHANNELS = 6
 class GammaWidget(Panel):
     """Show how colorful an image is, or another part of its color, as a layer that follows it."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
-        self.maps: dict[tuple[Any, ...], LiveMap] = {}
+        self.maps: dict[tuple[Hashable, ...], LiveMap] = {}
         self._image: LayerImage | None = None
         self._quantities: list[Quantity] = []
         self.picker = ImagePicker(self.viewer, accepts=is_picture, scopes=False)
@@ -109,7 +111,7 @@ class GammaWidget(Panel):
         self._point.say(_POINT)
         self._on_choice()
 
-    def _on_choice(self, *_: Any) -> None:
+    def _on_choice(self, *_: object) -> None:
         change = self.quantity.value == CHANGE.name
         self._before_row.visible = change
         colorless = self._image is not None and len(channel_names(self._image)) < 2
@@ -125,12 +127,12 @@ class GammaWidget(Panel):
     def _show_busy(self, _: bool) -> None:
         self.run_button.text = "Computing…" if self.busy else "Show map"
 
-    def _on_removed(self, event: Any) -> None:
+    def _on_removed(self, event: Event) -> None:
         for key, live in list(self.maps.items()):
             if event.value is live.layer or event.value in live.sources:
                 self.maps.pop(key).stop()
 
-    def _read_cursor(self, event: Any = None) -> None:
+    def _read_cursor(self, event: Event | None = None) -> None:
         position = np.array([self.viewer.cursor.position])
         if self._image is None or position.size < self._image.layers[0].ndim:
             return

@@ -88,7 +88,7 @@ class Runner:
             self._running[0].done = lambda _: None
         self._want(None)
 
-    def abandon(self, *_: Any) -> None:
+    def abandon(self, *_: object) -> None:
         """Cancel without telling anyone, because their widgets are being destroyed."""
         with self.busy_changed.blocked():
             self.cancel()

@@ -5,7 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
+from napari import Viewer
+from napari.components import ViewerModel
 from napari.layers import Image, Layer
+from napari.utils.events import Event
 from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtWidgets import QComboBox, QFrame, QLabel, QProgressBar, QScrollArea, QSizePolicy
 
@@ -93,7 +96,7 @@ class Menu(ComboBox):
         if self.value != before:
             self.changed.emit(self.value)
 
-    def reset_choices(self, *_: Any) -> None:
+    def reset_choices(self, *_: object) -> None:
         """magicgui calls this whenever a parent changes; the entries here change by `offer`."""
 
 
@@ -110,7 +113,7 @@ class LayerMenu(Menu):
 
     def __init__(
         self,
-        viewer: Any,
+        viewer: ViewerModel,
         accepts: Callable[[Layer], bool] = is_image,
         *,
         others: Sequence[tuple[str, Any]] = (),
@@ -137,7 +140,7 @@ class LayerMenu(Menu):
             self._others.append((text, value))
             self._list_layers()
 
-    def _list_layers(self, event: Any = None) -> None:
+    def _list_layers(self, event: Event | None = None) -> None:
         layers = self.suitable()
         for layer in layers:
             layer.events.name.connect(self._list_layers, position="last")
@@ -157,7 +160,7 @@ class LayerMenu(Menu):
             return active
         return next(iter([*followed, *(value for _, value in self._others), *ranked]), None)
 
-    def _on_inserted(self, event: Any) -> None:
+    def _on_inserted(self, event: Event) -> None:
         if self._follow and event.value in self.suitable() and self._follow(event.value):
             self._list_layers()
             self.value = event.value
@@ -189,7 +192,7 @@ class Fold(Column):
         self.expand(not self.expanded)
 
 
-def button(text: str, action: Callable[[], Any], help: str = "") -> PushButton:
+def button(text: str, action: Callable[[], object], help: str = "") -> PushButton:
     """A button whose errors become notifications."""
 
     def act() -> None:
@@ -206,7 +209,7 @@ def button(text: str, action: Callable[[], Any], help: str = "") -> PushButton:
 class RunBar(Column):
     """A Run button that gives way to a progress bar and Cancel while `runner` is busy."""
 
-    def __init__(self, runner: Runner, action: Callable[[], Any], text: str = "Run") -> None:
+    def __init__(self, runner: Runner, action: Callable[[], object], text: str = "Run") -> None:
         self.run_button = button(text, action)
         self.run_button.native.setStyleSheet("QPushButton { font-weight: bold; }")
         self.cancel_button = button("Cancel", runner.cancel)
@@ -241,7 +244,7 @@ class _Scroll(QScrollArea):
 class Panel(Container):
     """Base of the dock widgets. It scrolls where the screen is too low, and owns a `runner`."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(labels=False)
         self.viewer = unwrap(napari_viewer)
         guard_layer_removal(self.viewer)

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 from magicgui.widgets import CheckBox, LineEdit, Slider
+from napari.components import ViewerModel
 from psygnal import Signal
 
 from napari_colorvtv.core.parameters import Array, Choice, Flag, Nested, Number, Parameter, Value
@@ -71,7 +72,7 @@ class Field(Column):
     def _set(self, value: Any) -> None:
         raise NotImplementedError
 
-    def _emit(self, *_: Any) -> None:
+    def _emit(self, *_: object) -> None:
         self.edited.emit()
 
 
@@ -200,7 +201,7 @@ class ChoiceField(Field):
 class ArrayField(Field):
     """An array that is taken from an image layer. One that is named after it is taken unasked."""
 
-    def __init__(self, name: str, array: Parameter, viewer: Any) -> None:
+    def __init__(self, name: str, array: Parameter, viewer: ViewerModel) -> None:
         self._name, self._held = name, None
         self.menu = LayerMenu(
             viewer, others=[("Choose a layer", None)], follow=lambda x: name in x.name.lower()
@@ -227,7 +228,7 @@ class NestedField(Field):
         self,
         name: str,
         nested: Nested,
-        viewer: Any = None,
+        viewer: ViewerModel | None = None,
     ) -> None:
         self._viewer = viewer
         self._forms: dict[type, ValueForm] = {}
@@ -244,7 +245,7 @@ class NestedField(Field):
         """The fields of the chosen kind."""
         return self._forms.get(self.menu.value)
 
-    def _show_form(self, *_: Any) -> None:
+    def _show_form(self, *_: object) -> None:
         kind = self.menu.value
         if kind is not None and kind not in self._forms:
             self._forms[kind] = ValueForm(kind, self._viewer)
@@ -266,7 +267,7 @@ class NestedField(Field):
 class ValueForm(Field):
     """The fields of one kind of `Value`. Its hidden parameters keep what they were last set to."""
 
-    def __init__(self, kind: type[Value], viewer: Any = None) -> None:
+    def __init__(self, kind: type[Value], viewer: ViewerModel | None = None) -> None:
         self._kind = kind
         self._hidden: dict[str, Any] = {}
         shown = [name for name, entry in kind.parameters().items() if not entry.hidden]
@@ -299,7 +300,9 @@ def values_of(fields: Mapping[str, Field]) -> dict[str, Any]:
     return {name: field.value for name, field in fields.items()}
 
 
-def fields_for(kind: type[Value], names: Iterable[str], viewer: Any = None) -> dict[str, Field]:
+def fields_for(
+    kind: type[Value], names: Iterable[str], viewer: ViewerModel | None = None
+) -> dict[str, Field]:
     """Fields for some parameters of a kind of `Value`, at their defaults."""
     defaults = {entry.name: entry.default for entry in dataclasses.fields(kind)}
     return {
@@ -307,7 +310,9 @@ def fields_for(kind: type[Value], names: Iterable[str], viewer: Any = None) -> d
     }
 
 
-def field_for(name: str, parameter: Parameter, default: Any, viewer: Any = None) -> Field:
+def field_for(
+    name: str, parameter: Parameter, default: Any, viewer: ViewerModel | None = None
+) -> Field:
     field: Field
     if isinstance(parameter, Array) and parameter.scalar is not None:
         parameter = dataclasses.replace(

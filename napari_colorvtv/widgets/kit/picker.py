@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from magicgui.widgets import CheckBox, LineEdit
+from napari.components import ViewerModel
 from napari.layers import Image, Layer
+from napari.utils.events import Event
 from psygnal import Signal
 from qtpy.QtWidgets import QSizePolicy
 
@@ -44,7 +46,7 @@ class ImagePicker(Column):
 
     def __init__(
         self,
-        viewer: Any,
+        viewer: ViewerModel,
         *,
         label: str = "Image",
         accepts: Callable[[Layer], bool] = is_image,
@@ -147,7 +149,7 @@ class ImagePicker(Column):
     def _letters(self) -> str:
         return Axes.of(self.layer.value.data.shape, self.axes.value.strip()).letters
 
-    def _on_layer(self, *_: Any) -> None:
+    def _on_layer(self, *_: object) -> None:
         layer = self.layer.value
         self.layer.enabled = layer is not None
         if not self._by_hand.get(layer):
@@ -168,7 +170,7 @@ class ImagePicker(Column):
             self._list_channels()
         self._on_axes()
 
-    def _on_layer_edited(self, event: Any) -> None:
+    def _on_layer_edited(self, event: Event) -> None:
         layer = self.layer.value
         if event.source is not layer:
             return
@@ -177,7 +179,7 @@ class ImagePicker(Column):
         else:
             self._on_scope()
 
-    def _on_axes(self, *_: Any) -> None:
+    def _on_axes(self, *_: object) -> None:
         try:
             letters = self._letters() if isinstance(self.layer.value, Image) else ""
         except ValueError:
@@ -192,7 +194,7 @@ class ImagePicker(Column):
         self._scope_row.visible = bool(scopes)
         self._on_scope()
 
-    def _on_scope(self, *_: Any) -> None:
+    def _on_scope(self, *_: object) -> None:
         try:
             self.hint.say(self._describe())
         except ValueError as error:
@@ -212,7 +214,7 @@ class ImagePicker(Column):
             text += f" Voxel size {' × '.join(f'{step:.3g}' for step in self.image().spacing)}."
         return text
 
-    def _list_channels(self, *_: Any) -> None:
+    def _list_channels(self, *_: object) -> None:
         layer, before = self.layer.value, self.layers
         suitable = self.layer.suitable()
         self._by_hand = {other: on for other, on in self._by_hand.items() if other in suitable}
@@ -244,7 +246,7 @@ class ImagePicker(Column):
         layer.events.name.connect(self._list_channels)
         self._channels.append(box)
 
-    def _on_box(self, *_: Any) -> None:
+    def _on_box(self, *_: object) -> None:
         self._by_hand |= {layer: box.value for layer, box in self._boxes.items()}
         self._by_hand[self.layer.value] = True
         self.picked.emit()
@@ -256,7 +258,7 @@ def _is_fresh(layer: Layer) -> bool:
     return layer.visible and not auxiliary and not is_derived(layer)
 
 
-def _origin(layer: Layer | None) -> Any:
+def _origin(layer: Layer | None) -> str | None:
     """The run that made a layer, or None. Only layers of one origin are offered as channels."""
     if layer is None or not is_derived(layer):
         return None

@@ -1,11 +1,11 @@
 """A small line plot in the colors of napari's theme."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from qtpy.QtCore import QPointF, QRectF, Qt
-from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
+from qtpy.QtGui import QColor, QPainter, QPaintEvent, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
 PALETTE = ("#3e8bff", "#e8890c", "#30a46c", "#c455d6", "#e5484d", "#12a5b8")
@@ -17,8 +17,7 @@ _Align = Qt.AlignmentFlag
 class Series(NamedTuple):
     x: np.ndarray
     y: np.ndarray
-    color: Any
-    """Anything that makes a QColor."""
+    color: QColor | str
     label: str = ""
     dots: bool = False
 
@@ -42,7 +41,7 @@ class Plot(QWidget):
         self.setVisible(bool(self.series))
         self.update()
 
-    def paintEvent(self, event: Any) -> None:
+    def paintEvent(self, event: QPaintEvent | None) -> None:
         if not self.series:
             return
         left, right = _limits([entry.x for entry in self.series])

@@ -2,15 +2,17 @@
 
 import weakref
 from contextlib import suppress
-from typing import Any
 
+from napari import Viewer
+from napari.components import ViewerModel
+from napari.utils.events import Event
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
 
 _MARK = "colorvtv"
-_guarded: weakref.WeakSet[Any] = weakref.WeakSet()
+_guarded: weakref.WeakSet[ViewerModel] = weakref.WeakSet()
 
 
-def guard_layer_removal(viewer: Any) -> None:
+def guard_layer_removal(viewer: ViewerModel) -> None:
     """Keep napari from crashing after a layer is removed, which previews do all the time.
 
     napari 0.9 frees a layer's OpenGL objects in whichever context is current. After a repaint
@@ -21,8 +23,8 @@ def guard_layer_removal(viewer: Any) -> None:
     _guarded.add(viewer)
     reference = weakref.ref(viewer)
 
-    def make_canvas_current(_: Any) -> None:
-        owner: Any = reference()
+    def make_canvas_current(_: Event) -> None:
+        owner: Viewer = reference()
         # The canvas has no public name, and a viewer may have no window, or a closed one.
         with suppress(AttributeError, RuntimeError):
             owner.window._qt_viewer.canvas.native.makeCurrent()
@@ -30,7 +32,7 @@ def guard_layer_removal(viewer: Any) -> None:
     viewer.layers.events.removing.connect(make_canvas_current, position="last")
 
 
-def clear_brush_backdrop(viewer: Any) -> None:
+def clear_brush_backdrop(viewer: ViewerModel) -> None:
     """napari 0.9 leaves a black square where the brush last was, which looks like a hole."""
     with suppress(AttributeError):
         viewer.canvas.overlays._brush_circle.box = False

@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Labels, Layer
 
 from napari_colorvtv.core.axes import SPATIAL, Axes
-from napari_colorvtv.core.typing import Region
+from napari_colorvtv.core.typing import AnyArray, Pixels, Region
 from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.widgets.layers.layer_axes import guess_axes
+
+Wrapped = TypeVar("Wrapped", ViewerModel, Layer)
 
 METADATA_KEY = "colorvtv"
 """Every layer that the plugin makes has a dict under this key of its metadata."""
@@ -30,25 +34,26 @@ _DISPLAY = (
 )
 
 
-def unwrap(proxy: Any) -> Any:
+def unwrap(proxy: Wrapped) -> Wrapped:
     """The object behind napari's proxy, which is slow and is not identical to what it wraps."""
     return getattr(proxy, "__wrapped__", proxy)
 
 
-def is_derived(layer: Any) -> bool:
+def is_derived(layer: Layer) -> bool:
     return isinstance(layer.metadata.get(METADATA_KEY), dict)
 
 
-def is_preview(layer: Any) -> bool:
+def is_preview(layer: Layer) -> bool:
     return is_derived(layer) and bool(layer.metadata[METADATA_KEY].get("preview"))
 
 
-def levels(layer: Any) -> list[Any]:
+def levels(layer: Image | Labels) -> list[Pixels]:
     """A layer's arrays, the full resolution first, each as NumPy or dask. Nothing is read."""
     return [as_array(data) for data in (layer.data if layer.multiscale else [layer.data])]
 
 
-def as_array(data: Any) -> Any:
+def as_array(data: Any) -> Pixels:
+    """NumPy or dask, from whatever a layer holds: also Zarr, HDF5 or xarray."""
     if hasattr(data, "dims") and hasattr(data, "coords"):
         data = data.variable.chunk().data if data.chunks is None and _on_disk(data) else data.data
     if isinstance(data, np.ndarray) or hasattr(data, "dask"):
@@ -63,7 +68,7 @@ def _on_disk(xarray: Any) -> bool:
     return not getattr(xarray.variable, "_in_memory", True)
 
 
-def world_matrix(layer: Any) -> np.ndarray:
+def world_matrix(layer: Layer) -> np.ndarray:
     """The homogeneous matrix that takes a layer's data coordinates to the world."""
     corners = np.vstack([np.eye(layer.ndim), np.zeros(layer.ndim)])
     *tips, origin = (np.array(layer.data_to_world(corner), float) for corner in corners)
@@ -73,7 +78,7 @@ def world_matrix(layer: Any) -> np.ndarray:
 
 
 def placement(
-    layer: Any, offset: Sequence[int] = (), new_axis: str | None = None
+    layer: Layer, offset: Sequence[int] = (), new_axis: str | None = None
 ) -> dict[str, Any]:
     """Copies of the arguments that lay a new layer on `layer`, with its first pixel at `offset`.
 
@@ -107,7 +112,7 @@ def _with_first_axis(matrix: np.ndarray) -> np.ndarray:
     return larger
 
 
-def display(layer: Any) -> dict[str, Any]:
+def display(layer: Image) -> dict[str, Any]:
     """The arguments that show a new image layer like `layer`."""
     look = {name: getattr(layer, name) for name in _DISPLAY}
     return look | {"contrast_limits": tuple(layer.contrast_limits)}
@@ -121,15 +126,15 @@ def signed_display(limit: float) -> dict[str, Any]:
 
 
 def add_like(
-    viewer: Any,
-    source: Any,
-    data: Any,
+    viewer: ViewerModel,
+    source: Image,
+    data: Pixels | list[Pixels],
     name: str,
     *,
     offset: Sequence[int] = (),
     new_axis: str | None = None,
     **changes: Any,
-) -> Any:
+) -> Image:
     """Add an image layer that lies on `source` and is displayed like it, but for `changes`.
 
     A list of arrays makes a multiscale layer. napari makes the name unique.
@@ -157,8 +162,8 @@ class LayerImage:
     Make it on the GUI thread, which reads no pixels. Call `read` on any thread.
     """
 
-    layers: tuple[Any, ...]
-    pyramids: tuple[list[Any], ...]
+    layers: tuple[Image, ...]
+    pyramids: tuple[list[Pixels], ...]
     """The `levels` of each layer."""
     letters: str
     """The axes of each layer's array."""
@@ -170,7 +175,7 @@ class LayerImage:
     """The part of each layer's array that is meant."""
 
     @classmethod
-    def of(cls, *layers: Any, letters: str | None = None) -> "LayerImage":
+    def of(cls, *layers: Image, letters: str | None = None) -> "LayerImage":
         layers = tuple(map(unwrap, layers))
         first, guess = layers[0], guess_axes(layers[0])
         shape = tuple(first.data.shape)
@@ -218,12 +223,12 @@ class LayerImage:
     def is_whole(self) -> bool:
         return self.shape[self.stacked :] == self.pyramids[0][0].shape
 
-    def read(self, level: int = 0) -> Any:
+    def read(self, level: int = 0) -> Pixels:
         """The image as a NumPy array, or lazily as a dask array. Coarser levels come whole."""
         parts = [p[level] if level or self.is_whole else p[0][self.region] for p in self.pyramids]
         return np.stack(parts) if self.stacked else parts[0]
 
-    def split(self, image: Any, lead: int = 0) -> list[Any]:
+    def split(self, image: AnyArray, lead: int = 0) -> list[AnyArray]:
         """Cut an array that is laid out like `read`, after `lead` axes, into one for each layer."""
         if not self.stacked:
             return [image]
@@ -232,7 +237,7 @@ class LayerImage:
     def plane_by_plane(self) -> "LayerImage":
         return replace(self, letters=self.letters.replace("Z", "Q"))
 
-    def current_slice(self, viewer: Any) -> "LayerImage":
+    def current_slice(self, viewer: ViewerModel) -> "LayerImage":
         """The slice in view, with all its channels. The other axes stay, with length one."""
         letters, region = list(self.letters), list(self.region)
         for axis, index in self.slider_positions(viewer).items():
@@ -240,7 +245,7 @@ class LayerImage:
                 letters[axis], region[axis] = "Q", slice(index, index + 1)
         return replace(self, letters="".join(letters), region=tuple(region))
 
-    def slider_positions(self, viewer: Any) -> dict[int, int]:
+    def slider_positions(self, viewer: ViewerModel) -> dict[int, int]:
         """The index in view along each axis of the layer that is not displayed."""
         layer = self.layers[0]
         extra = viewer.dims.ndim - layer.ndim
@@ -258,12 +263,12 @@ def within(outer: Region, inner: Region) -> Region:
     return tuple(slice(b.start - a.start, b.stop - a.start) for a, b in pairs)
 
 
-def crop(array: Any, outer: Region, inner: Region) -> Any:
+def crop(array: np.ndarray, outer: Region, inner: Region) -> np.ndarray:
     """The part `inner` of an array that was cut out at `outer`, and may have channels in front."""
-    return array[..., *within(outer, inner)]
+    return array[(slice(None),) * (array.ndim - len(inner)) + within(outer, inner)]
 
 
-def can_be_channels(layer: Any, other: Any) -> bool:
+def can_be_channels(layer: Image, other: Image) -> bool:
     return (
         not (layer.rgb or other.rgb)
         and layer.data.shape == other.data.shape
@@ -271,7 +276,7 @@ def can_be_channels(layer: Any, other: Any) -> bool:
     )
 
 
-def _steps(layer: Any) -> list[float]:
+def _steps(layer: Layer) -> list[float]:
     """The layer's scale, with all lengths in the unit of its last axis."""
     last = layer.units[-1]
     return [

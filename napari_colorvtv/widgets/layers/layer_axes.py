@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_colorvtv.core.axes import DIMENSION_NAMES, SPATIAL, Axes
@@ -20,7 +21,7 @@ class AxesGuess(NamedTuple):
     """The voxel size that the layer's file gives, by letter."""
 
 
-def guess_axes(layer: Any, viewer: Any = None) -> AxesGuess:
+def guess_axes(layer: Image, viewer: ViewerModel | None = None) -> AxesGuess:
     """Take the axes from the layer's labels, its metadata or its file, or else from its shape."""
     shape = tuple(layer.data.shape)
     in_file, voxel = _from_file(layer.source.path, shape)
@@ -42,7 +43,9 @@ def describe_axes(letters: str, shape: Sequence[int]) -> str:
     return " × ".join(f"{size}{nouns.get(letter, ' planes')}" for letter, size in sizes)
 
 
-def _namings(layer: Any, viewer: Any, in_file: str) -> Iterator[tuple[str, Any]]:
+def _namings(
+    layer: Image, viewer: ViewerModel | None, in_file: str
+) -> Iterator[tuple[str, object]]:
     yield "from the axis labels", layer.axis_labels
     data = layer.data[0] if layer.multiscale else layer.data
     yield "from the array's dimensions", getattr(data, "dims", None)
@@ -55,11 +58,11 @@ def _namings(layer: Any, viewer: Any, in_file: str) -> Iterator[tuple[str, Any]]
             yield "from the viewer's axis labels", labels
 
 
-def _images(viewer: Any) -> list[Image]:
+def _images(viewer: ViewerModel) -> list[Image]:
     return [layer for layer in viewer.layers if isinstance(layer, Image)]
 
 
-def _letters(names: Any, layer: Any) -> str | None:
+def _letters(names: object, layer: Image) -> str | None:
     """Axis letters from names, or None if the names say nothing or do not fit."""
     ndim, shape = layer.ndim, layer.data.shape
     if isinstance(names, str):
@@ -77,7 +80,7 @@ def _letters(names: Any, layer: Any) -> str | None:
         return None
 
 
-def _complete(letters: str, layer: Any) -> str:
+def _complete(letters: str, layer: Image) -> str:
     """Fill each "?": the last two are Y and X, a short one holds channels, others a series."""
     known, shape, rgb = list(letters), layer.data.shape, layer.rgb
     unknown = [axis for axis, letter in enumerate(known) if letter == "?"]

@@ -1,19 +1,20 @@
 """Looking at parts of results that may be too large to compute whole."""
 
 import uuid
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from napari_colorvtv.core.heartbeat import Callback
 from napari_colorvtv.core.monitor import Progress
-from napari_colorvtv.core.typing import Region
+from napari_colorvtv.core.typing import DaskArray, Pixels, Region
 
 _SIGNED_PERCENTILE = 99.5
 _PROBE = 512
 
 
-def compute_ahead(lazy: Any, region: Region, callback: Callback) -> Any:
+def compute_ahead(lazy: DaskArray, region: Region, callback: Callback) -> DaskArray:
     """The same dask array, in which the blocks that touch `region` are already computed."""
     import dask.array as da
     from dask.highlevelgraph import HighLevelGraph
@@ -32,7 +33,7 @@ def compute_ahead(lazy: Any, region: Region, callback: Callback) -> Any:
         for position in np.ndindex(*map(len, touched))
     ]
 
-    def report(key: Any, tasks: Any, state: dict[str, Any]) -> None:
+    def report(key: Hashable, tasks: object, state: dict[str, Any]) -> None:
         done = len(state["finished"])
         left = sum(len(state[stage]) for stage in ("ready", "waiting", "running"))
         callback(Progress(done / max(done + left, 1), 0, "Restoring what is in view"))
@@ -44,11 +45,12 @@ def compute_ahead(lazy: Any, region: Region, callback: Callback) -> Any:
         callbacks=[(None, None, report, None, None)],
     )
     graph |= {(name, *index): block for index, block in zip(indices, computed, strict=True)}
-    layers = HighLevelGraph.from_collections(name, graph, dependencies=[lazy])
+    sources: list[Any] = [lazy]  # dask's arrays do not fit its own DaskCollection protocol.
+    layers = HighLevelGraph.from_collections(name, graph, dependencies=sources)
     return da.Array(layers, name, lazy.chunks, meta=lazy)
 
 
-def typical_peak(data: Any, view: Region) -> float:
+def typical_peak(data: Pixels, view: Region) -> float:
     """A magnitude that few samples in the middle of `view` exceed."""
     middle = []
     for part in view:

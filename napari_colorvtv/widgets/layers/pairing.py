@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from napari.layers import Image
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
 
 from napari_colorvtv.core.axes import Axes
-from napari_colorvtv.core.typing import Region
+from napari_colorvtv.core.typing import Pixels, Region
 from napari_colorvtv.widgets.layers.image import (
     METADATA_KEY,
     LayerImage,
@@ -22,20 +22,20 @@ from napari_colorvtv.widgets.layers.lazy import typical_peak
 _SAMPLE_SIDE = 400
 
 
-def is_picture(layer: Any) -> bool:
+def is_picture(layer: Layer) -> bool:
     """Whether a layer is an image in its own right, and not a map that was made of one."""
     return isinstance(layer, Image) and not (
         is_derived(layer) and "map" in layer.metadata[METADATA_KEY]
     )
 
 
-def sources_of(layer: Any, layers: Sequence[Any]) -> list[Any]:
+def sources_of(layer: Layer, layers: Sequence[Image]) -> list[Image]:
     """Those of `layers` from which the plugin made `layer`."""
     names = layer.metadata[METADATA_KEY].get("source", ()) if is_derived(layer) else ()
     return [other for other in layers if other.name in names]
 
 
-def counterpart(image: LayerImage, layer: Any, layers: Sequence[Any]) -> LayerImage:
+def counterpart(image: LayerImage, layer: Image, layers: Sequence[Image]) -> LayerImage:
     """`layer`, read like `image`. If that has a layer per channel, the others are in `layers`."""
     first = image.layers[0]
     if layer in image.layers:
@@ -95,7 +95,7 @@ def common_levels(*images: LayerImage) -> int:
     return len(shapes[0]) if alike else 1
 
 
-def slice_in_view(image: LayerImage, viewer: Any) -> Region:
+def slice_in_view(image: LayerImage, viewer: ViewerModel) -> Region:
     """The displayed slice, within the image's region and without the samples of an RGB layer."""
     view = [slice(0, part.stop - part.start) for part in image.region[: image.layers[0].ndim]]
     for axis, index in image.slider_positions(viewer).items():
@@ -104,7 +104,7 @@ def slice_in_view(image: LayerImage, viewer: Any) -> Region:
     return tuple(view)
 
 
-def peak_in_view(pyramid: Sequence[Any], view: Region) -> float:
+def peak_in_view(pyramid: Sequence[Pixels], view: Region) -> float:
     """A round magnitude that few samples exceed, from all over `slice_in_view`."""
     ratios = np.divide(pyramid[-1].shape, pyramid[0].shape)
     index = []
@@ -127,7 +127,7 @@ def channel_names(image: LayerImage) -> list[str]:
     return [f"ch{channel}" for channel in range(axes.channel_count)]
 
 
-def to_pixels(layer: Any, points: np.ndarray) -> np.ndarray:
+def to_pixels(layer: Layer, points: np.ndarray) -> np.ndarray:
     """The nearest pixel of each world point, as (axis, point). It may lie outside the layer."""
     matrix = np.linalg.inv(world_matrix(layer))
     return np.rint(points[:, -layer.ndim :] @ matrix[:-1, :-1].T + matrix[:-1, -1]).astype(int).T
@@ -137,20 +137,20 @@ def colors_at(image: LayerImage, pixels: np.ndarray) -> np.ndarray:
     """The (channel, point) values at `to_pixels`, and NaN outside. It may read from disk."""
     axes = Axes.of(image.shape, image.axes)
     shape = image.pyramids[0][0].shape
-    index: list[Any] = [*pixels, *[0] * (len(shape) - len(pixels))]
+    index: list[np.ndarray | int] = [*pixels, *[0] * (len(shape) - len(pixels))]
     if axes.channel is not None and not image.stacked:
         index[axes.channel] = np.arange(axes.channel_count)[:, None]
-    index = [np.atleast_2d(part) for part in np.broadcast_arrays(*index)]
-    inside = np.all([(i >= 0) & (i < size) for i, size in zip(index, shape, strict=True)], (0, 1))
+    full = [np.atleast_2d(part) for part in np.broadcast_arrays(*index)]
+    inside = np.all([(i >= 0) & (i < size) for i, size in zip(full, shape, strict=True)], (0, 1))
     colors = np.full((axes.channel_count, len(inside)), np.nan)
     if inside.any():
-        within = tuple(part[:, inside] for part in index)
+        within = tuple(part[:, inside] for part in full)
         arrays = (getattr(pyramid[0], "vindex", pyramid[0]) for pyramid in image.pyramids)
         colors[:, inside] = np.concatenate([np.asarray(array[within]) for array in arrays])
     return colors
 
 
-def _misfit(first: Any, second: Any) -> ValueError:
+def _misfit(first: Image, second: Image) -> ValueError:
     return ValueError(
         f"{first.name!r} {first.data.shape} and {second.name!r} {second.data.shape} do not match; "
         "they need the same axes, and the same shape or the same pixel grid"

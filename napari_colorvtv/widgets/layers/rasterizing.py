@@ -2,24 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from napari.layers import Labels, Shapes
+from napari.layers import Labels, Layer, Shapes
 from scipy import ndimage
 
 from napari_colorvtv.core.axes import SPATIAL
+from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.widgets.layers.image import LayerImage, levels, world_matrix
 
 _ANGLES = np.linspace(0, 2 * np.pi, 64, endpoint=False)
 _CIRCLE = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 
 
-def is_mask(layer: Any) -> bool:
+def is_mask(layer: Layer) -> bool:
     return isinstance(layer, Labels | Shapes)
 
 
-def mask_reader(layer: Any, image: LayerImage) -> Callable[[], np.ndarray]:
+def mask_reader(layer: Labels | Shapes, image: LayerImage) -> Callable[[], np.ndarray]:
     """Take note of a mask layer now, and return the function that draws it, on any thread.
 
     The mask is true under what is painted. It is shaped like the image, but has length one along
@@ -52,7 +52,7 @@ def mask_reader(layer: Any, image: LayerImage) -> Callable[[], np.ndarray]:
     return lambda: fit(_draw(shapes, np.linalg.inv(to_mask), shape))
 
 
-def _resample(labels: Any, to_labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _resample(labels: Pixels, to_labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Whether the center of each pixel lies on a label. Only the labels under it are read."""
     linear, shift = to_labels[:-1, :-1], to_labels[:-1, -1]
     reach = linear * (np.array(shape) - 1)
@@ -68,7 +68,9 @@ def _resample(labels: Any, to_labels: np.ndarray, shape: tuple[int, ...]) -> np.
     )
 
 
-def _draw(shapes: list[Any], to_pixels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _draw(
+    shapes: list[tuple[np.ndarray, str, float]], to_pixels: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
     from skimage.draw import polygon
 
     mask = np.zeros(shape, bool)
@@ -79,7 +81,7 @@ def _draw(shapes: list[Any], to_pixels: np.ndarray, shape: tuple[int, ...]) -> n
             points = np.tile(vertices[0].astype(float), (len(outline), 1))
             points[:, plane] = outline
             points = points @ to_pixels[:-1, :-1].T + to_pixels[:-1, -1]
-            index: list[Any] = list(np.rint(points[0]).astype(int))
+            index: list[np.ndarray] = list(np.rint(points[0]).astype(int))
             if all(0 <= index[a] < shape[a] for a in range(len(shape)) if a not in plane):
                 rows, columns = points[:, plane].T
                 inside = polygon(rows, columns, shape=[shape[axis] for axis in plane])

@@ -1,10 +1,10 @@
 """A Vectors layer on a regular grid, as an image with one signed channel for each component."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from napari.layers import Image
+from napari.components import ViewerModel
+from napari.layers import Image, Vectors
 
 from napari_colorvtv.widgets.layers.image import METADATA_KEY, LayerImage, placement
 
@@ -18,13 +18,13 @@ _DISPLAY = ("blending", "edge_width", "length", "opacity", "vector_style")
 class VectorGrid(LayerImage):
     """Its one image layer holds (component, *grid), with NaN where there is no vector."""
 
-    source: Any
+    source: Vectors
     starts: np.ndarray
     indices: tuple[np.ndarray, ...]
     """The grid point of each vector, by axis."""
 
     @classmethod
-    def of_vectors(cls, layer: Any) -> "VectorGrid":
+    def of_vectors(cls, layer: Vectors) -> "VectorGrid":
         starts, vectors = np.array(layer.data[:, 0]), layer.data[:, 1]
         complaint = (
             f"The vectors of {layer.name!r} must start on a regular grid, one at each point."
@@ -41,18 +41,20 @@ class VectorGrid(LayerImage):
         indices = tuple(nearest.T)
         if np.bincount(np.ravel_multi_index(indices, shape)).max() > 1:
             raise ValueError(complaint)
-        components: Any = np.full((layer.ndim, *shape), np.nan)
+        components = np.full((layer.ndim, *shape), np.nan)
         components[:, *indices] = vectors.T
         proxy = Image(components, rgb=False, scale=(1, *steps * layer.scale), visible=False)
         letters = "C" + "ZYX".rjust(layer.ndim, "T")[-layer.ndim :]
         image = LayerImage.of(proxy, letters=letters)
         return cls(**vars(image), source=layer, starts=starts, indices=indices)
 
-    def vectors(self, components: Any) -> np.ndarray:
+    def vectors(self, components: np.ndarray) -> np.ndarray:
         """The data of a Vectors layer with these components, in the source's order."""
-        return np.stack([self.starts, components[:, *self.indices].T], axis=1)
+        return np.stack([self.starts, np.moveaxis(components, 0, -1)[self.indices]], axis=1)
 
-    def add_like(self, viewer: Any, components: np.ndarray, name: str, record: dict) -> Any:
+    def add_like(
+        self, viewer: ViewerModel, components: np.ndarray, name: str, record: dict
+    ) -> Vectors:
         """Add a Vectors layer that lies on the source and is displayed like it."""
         source = self.source
         return viewer.add_vectors(

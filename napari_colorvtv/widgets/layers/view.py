@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Layer
 from qtpy.QtCore import QTimer
 
 from napari_colorvtv.core.typing import Region
@@ -20,7 +22,9 @@ from napari_colorvtv.widgets.layers.image import (
 PREVIEW_METADATA = {METADATA_KEY: {"preview": True}}
 
 
-def visible_region(image: LayerImage, viewer: Any, most_pixels: int | None) -> tuple[Region, bool]:
+def visible_region(
+    image: LayerImage, viewer: ViewerModel, most_pixels: int | None
+) -> tuple[Region, bool]:
     """The part of the layers' arrays that is in view, with all its channels.
 
     Of more than `most_pixels` only the middle is taken, and the second value is then False.
@@ -61,7 +65,7 @@ class Sight(NamedTuple):
     """The part in view, if the layer is displayed at its full resolution."""
 
     @classmethod
-    def of(cls, image: LayerImage, viewer: Any) -> "Sight":
+    def of(cls, image: LayerImage, viewer: ViewerModel) -> "Sight":
         visible, _ = visible_region(image, viewer, None)
         sliders = image.slider_positions(viewer)
         plane = tuple(
@@ -75,7 +79,7 @@ def contains(outer: Region, inner: Region) -> bool:
     return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(outer, inner, strict=True))
 
 
-def look_of(image: LayerImage) -> tuple[Any, ...]:
+def look_of(image: LayerImage) -> tuple[object, ...]:
     """A value that changes whenever the layers are moved or displayed differently."""
     return tuple(
         (*x.contrast_limits, x.gamma, x.colormap.name, x.data_to_world(np.arange(x.ndim) + 1.5))
@@ -92,7 +96,7 @@ def painter(image: LayerImage) -> Callable[[list[np.ndarray]], np.ndarray]:
     ]
 
     def paint(arrays: list[np.ndarray]) -> np.ndarray:
-        total: Any = 0
+        total: np.ndarray | int = 0
         for array, (low, high, rgb, table) in zip(arrays, looks, strict=True):
             level = (array.astype(np.float32) - low) * (255 / (high - low))
             index = np.rint(np.nan_to_num(level).clip(0, 255)).astype(np.uint8)
@@ -106,10 +110,10 @@ def painter(image: LayerImage) -> Callable[[list[np.ndarray]], np.ndarray]:
 class Overlay:
     """One temporary layer on top of its source. Several channel layers show in it as RGB."""
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: ViewerModel) -> None:
         self.viewer = viewer
-        self.source: tuple[Any, ...] = ()
-        self.layer: Any = None
+        self.source: tuple[object, ...] = ()
+        self.layer: Layer | None = None
 
     @property
     def was_removed(self) -> bool:
@@ -162,12 +166,13 @@ class Overlay:
             layers = self.viewer.layers
             QTimer.singleShot(0, lambda: layer in layers and layers.remove(layer))
 
-    def add(self, add: Callable[[], Any]) -> None:
+    def add(self, add: Callable[[], Layer]) -> Layer:
         """Add the layer and leave the selection alone, so that a mask can still be painted."""
         selection = self.viewer.layers.selection
         active = selection.active
         mode = getattr(active, "mode", None)
-        self.layer = add()
+        self.layer = layer = add()
         if active is not None:
             selection.active = active
             active.mode = mode
+        return layer

@@ -1,6 +1,7 @@
 """The base of all restoration widgets."""
 
 import threading
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -8,9 +9,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 from magicgui.widgets import Widget
+from napari import Viewer
+from napari.layers import Image
 from qtpy.QtWidgets import QFileDialog
 
 from napari_colorvtv.core.parameters import Nested
+from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.pipeline.recipe import Recipe, Result
 from napari_colorvtv.pipeline.tasks import DEBLUR, DENOISE, INPAINT, Task, task_of
 from napari_colorvtv.solver.method import Method
@@ -31,6 +35,8 @@ from napari_colorvtv.widgets.restore.preview import Preview
 from napari_colorvtv.widgets.restore.recipe_fields import recipe_field
 from napari_colorvtv.widgets.restore.request import Request
 from napari_colorvtv.widgets.restore.results import Delivery, Output
+
+Computation = Callable[[Recipe, Pixels, Job], tuple[Result, list[Output]]]
 
 _RECIPE_FILES = "Recipe (*.toml)"
 
@@ -59,7 +65,7 @@ class RestorationWidget(Panel):
     parameter_settings: ClassVar[tuple[str, ...]] = ("weight",)
     solver_settings: ClassVar[tuple[str, ...]] = ("bounds", "dtype", "tol", "max_iter")
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self._loaded = Recipe()
         self.picker = self.make_picker()
@@ -114,7 +120,7 @@ class RestorationWidget(Panel):
         sight = Sight.of(request.image, self.viewer)
         compute = self.computation()
 
-        def work(job: Job) -> tuple[Delivery, Any]:
+        def work(job: Job) -> tuple[Delivery, list[Series]]:
             array = request.image.read()
             result, outputs = compute(request.recipe(), array, job)
             delivery = Delivery(request.image, result.report, sight).prepare(outputs, job)
@@ -124,10 +130,10 @@ class RestorationWidget(Panel):
         self.explanation.clear()
         self.runner.start(work, lambda done: self.deliver(*done))
 
-    def computation(self) -> Any:
-        """The function `(recipe, array, job) -> (result, outputs)` that runs off the GUI thread."""
+    def computation(self) -> Computation:
+        """The function that runs off the GUI thread."""
 
-        def compute(recipe: Recipe, array: Any, job: Job) -> tuple[Result, list[Output]]:
+        def compute(recipe: Recipe, array: Pixels, job: Job) -> tuple[Result, list[Output]]:
             result = recipe.run(array, callback=job)
             return result, self.outputs(result)
 
@@ -138,11 +144,11 @@ class RestorationWidget(Panel):
         name = task_of(result.report.recipe).parts[0].name if by_task else self.title
         return [Output(name, result.image)]
 
-    def measure(self, result: Result, array: Any, image: LayerImage) -> list[Series]:
+    def measure(self, result: Result, array: Pixels, image: LayerImage) -> list[Series]:
         """The curves of the noise plot, if this widget has one. Runs off the GUI thread."""
         return []
 
-    def deliver(self, delivery: Delivery, curves: Any) -> list[Any]:
+    def deliver(self, delivery: Delivery, curves: list[Series]) -> list[Image]:
         layers = delivery.add_to(self.viewer)
         self.explanation.explain(delivery, layers, curves)
         return layers

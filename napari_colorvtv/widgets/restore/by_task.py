@@ -1,9 +1,8 @@
 """The widgets for those who think by task, and want the method chosen for them."""
 
-from typing import Any
-
 from magicgui.widgets import Widget
 
+from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.pipeline.recipe import Recipe, Result
 from napari_colorvtv.pipeline.tasks import DEBLUR, DECOMPOSE, DENOISE, ENHANCE, INPAINT, task_of
 from napari_colorvtv.solver.methods.automatic import Automatic
@@ -23,7 +22,7 @@ class DenoiseWidget(RestorationWidget):
     method = Automatic
     takes_damage = False
 
-    def measure(self, result: Result, array: Any, image: LayerImage) -> list[Series]:
+    def measure(self, result: Result, array: Pixels, image: LayerImage) -> list[Series]:
         return noise_curves(result.report, array, image)
 
     @classmethod

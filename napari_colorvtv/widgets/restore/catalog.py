@@ -2,6 +2,8 @@
 
 from typing import Any, ClassVar, Protocol, TypeVar
 
+from napari import Viewer
+
 from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.solver.method import Method
 from napari_colorvtv.widgets.kit.picker import ImagePicker
@@ -15,7 +17,7 @@ class RecipeWidget(Protocol):
     @property
     def method(self) -> type[Method] | None: ...
 
-    def __init__(self, napari_viewer: Any) -> None: ...
+    def __init__(self, napari_viewer: Viewer) -> None: ...
 
     @classmethod
     def handles(cls, recipe: Recipe) -> bool: ...
@@ -34,7 +36,7 @@ def registered(kind: Kind) -> Kind:
     return kind
 
 
-def open_for(recipe: Recipe, viewer: Any, picker: ImagePicker) -> RecipeWidget:
+def open_for(recipe: Recipe, viewer: Viewer, picker: ImagePicker) -> RecipeWidget:
     """Bring the widget for a recipe to the front, set to the same image as `picker`."""
     kind = next((kind for kind in IMAGE_WIDGETS if kind.handles(recipe)), None)
     if kind is None:

@@ -5,12 +5,17 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, Widget
+from napari import Viewer
+from napari.layers import Image
+from napari.utils.events import Event
 
+from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.pipeline.recipe import Recipe, Result
 from napari_colorvtv.solver.methods.bregman import ColorBregman
 from napari_colorvtv.widgets.kit.background import Job
 from napari_colorvtv.widgets.kit.controls import button, tooltip
-from napari_colorvtv.widgets.restore.base import RestorationWidget
+from napari_colorvtv.widgets.kit.plot import Series
+from napari_colorvtv.widgets.restore.base import Computation, RestorationWidget
 from napari_colorvtv.widgets.restore.catalog import registered
 from napari_colorvtv.widgets.restore.results import Delivery, Output
 
@@ -25,8 +30,8 @@ class BregmanWidget(RestorationWidget):
     method = ColorBregman
     noise_settings = ("noise",)
 
-    def __init__(self, napari_viewer: Any) -> None:
-        self._steps: tuple[Delivery, list[Any]] | None = None
+    def __init__(self, napari_viewer: Viewer) -> None:
+        self._steps: tuple[Delivery, list[Image]] | None = None
         super().__init__(napari_viewer)
         self.keep_button = button("Keep the step in view", self.keep_step, _KEEP_HELP)
         self.explanation.append(self.keep_button)
@@ -37,10 +42,10 @@ class BregmanWidget(RestorationWidget):
         self.every_step = CheckBox(value=True, text="Show every step", tooltip=tooltip(_STEPS_HELP))
         return [*super().main_widgets(), self.every_step]
 
-    def computation(self) -> Any:
+    def computation(self) -> Computation:
         last_step = super().computation()
 
-        def every_step(recipe: Recipe, array: Any, job: Job) -> tuple[Result, list[Output]]:
+        def every_step(recipe: Recipe, array: Pixels, job: Job) -> tuple[Result, list[Output]]:
             if not isinstance(array, np.ndarray):
                 return last_step(recipe, array, job)
             result = recipe.steps(array, callback=job)
@@ -48,7 +53,7 @@ class BregmanWidget(RestorationWidget):
 
         return every_step if self.every_step.value else last_step
 
-    def deliver(self, delivery: Delivery, curves: Any) -> list[Any]:
+    def deliver(self, delivery: Delivery, curves: list[Series]) -> list[Image]:
         layers = super().deliver(delivery, curves)
         stepped = layers[0].ndim > delivery.image.layers[0].ndim
         self._remember((delivery, layers) if stepped else None)
@@ -76,10 +81,10 @@ class BregmanWidget(RestorationWidget):
 
         self.runner.start(work, lambda delivery: delivery.add_to(self.viewer))
 
-    def _remember(self, steps: tuple[Delivery, list[Any]] | None) -> None:
+    def _remember(self, steps: tuple[Delivery, list[Image]] | None) -> None:
         self._steps = steps
         self.keep_button.visible = steps is not None
 
-    def _on_layer_removed(self, event: Any) -> None:
+    def _on_layer_removed(self, event: Event) -> None:
         if self._steps is not None and event.value in self._steps[1]:
             self._remember(None)

@@ -1,10 +1,12 @@
 """What a run found and did: a sentence, the noise plot, and the part that it removed."""
 
-from typing import Any
-
 import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image
+from napari.utils.events import Event
 from qtpy.QtGui import QColor
 
+from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.recipe import Report
 from napari_colorvtv.pipeline.source import Source
@@ -28,7 +30,7 @@ _PLOT_HELP = (
 _RGB = ("#e5484d", "#30a46c", "#3e8bff")
 
 
-def noise_curves(report: Report, array: Any, image: LayerImage) -> list[Series]:
+def noise_curves(report: Report, array: Pixels, image: LayerImage) -> list[Series]:
     """For each channel, the noise measured against intensity, and the model's line through it."""
     if report.noise is None:
         return []
@@ -46,7 +48,7 @@ def noise_curves(report: Report, array: Any, image: LayerImage) -> list[Series]:
     return curves
 
 
-def _color(image: LayerImage, channel: int, channels: int) -> Any:
+def _color(image: LayerImage, channel: int, channels: int) -> QColor | str:
     if image.stacked:  # Dimmed, so that it reads on the light theme too.
         return QColor.fromRgbF(*(0.75 * image.layers[channel].colormap.colors[-1][:3]).tolist())
     return (
@@ -55,9 +57,9 @@ def _color(image: LayerImage, channel: int, channels: int) -> Any:
 
 
 class Explanation(Column):
-    def __init__(self, viewer: Any, runner: Runner) -> None:
+    def __init__(self, viewer: ViewerModel, runner: Runner) -> None:
         self._viewer, self._runner = viewer, runner
-        self._last: tuple[Delivery, list[Any]] | None = None
+        self._last: tuple[Delivery, list[Image]] | None = None
         self.note = Note()
         self.removed_button = button("Show what was removed", self.show_removed, _REMOVED_HELP)
         super().__init__(self.note, self.removed_button)
@@ -77,12 +79,12 @@ class Explanation(Column):
         self.plot.draw([])
         self.say("")
 
-    def keep_only_for(self, layers: list[Any]) -> None:
+    def keep_only_for(self, layers: list[Image]) -> None:
         """Clear what was said of other layers, which would be taken to be about these."""
         if self._about and self._about.isdisjoint(map(id, layers)):
             self.clear()
 
-    def explain(self, delivery: Delivery, results: list[Any], curves: list[Series]) -> None:
+    def explain(self, delivery: Delivery, results: list[Image], curves: list[Series]) -> None:
         self.say(" ".join([delivery.report.summary, *delivery.notes]))
         self.plot.draw(curves)
         self._about = set(map(id, delivery.image.layers))
@@ -104,10 +106,10 @@ class Explanation(Column):
 
         self._runner.start(work, lambda done: done.add_to(self._viewer))
 
-    def _remember(self, last: tuple[Delivery, list[Any]] | None) -> None:
+    def _remember(self, last: tuple[Delivery, list[Image]] | None) -> None:
         self._last = last
         self.removed_button.visible = last is not None
 
-    def _on_layer_removed(self, event: Any) -> None:
+    def _on_layer_removed(self, event: Event) -> None:
         if self._last is not None and event.value in (*self._last[0].image.layers, *self._last[1]):
             self._remember(None)

@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, FileEdit
+from napari.components import ViewerModel
 from napari.layers import Labels, Layer
 from napari.utils.colormaps import CyclicLabelColormap
+from napari.utils.events import Event
 from psygnal import Signal
 
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.typing import ImageLike
 from napari_colorvtv.imaging.psf import GeneratedPSF
 from napari_colorvtv.widgets.kit.controls import Column, LayerMenu, Row, button, tooltip
 from napari_colorvtv.widgets.kit.forms import FROM_RECIPE, ValueForm, kinds_of, title_of
@@ -19,7 +22,7 @@ from napari_colorvtv.widgets.kit.window import clear_brush_backdrop
 from napari_colorvtv.widgets.layers.image import LayerImage, levels, placement
 from napari_colorvtv.widgets.layers.rasterizing import is_mask, mask_reader
 
-Reader = Callable[[], Any]
+Reader = Callable[[], ImageLike | GeneratedPSF | None]
 
 _FILE = "From a file…"
 _PSF_HELP = "The point-spread function: what the blur makes of one point of light."
@@ -36,8 +39,8 @@ class PSFInput(Column):
 
     edited = Signal()
 
-    def __init__(self, viewer: Any, *, required: bool) -> None:
-        self._held: Any = None
+    def __init__(self, viewer: ViewerModel, *, required: bool) -> None:
+        self._held: ImageLike | None = None
         kinds = kinds_of(GeneratedPSF)
         others: list[tuple[str, Any]] = [] if required else [("None", None)]
         others += [(title_of(kind), kind) for kind in kinds] + [(_FILE, _FILE)]
@@ -72,7 +75,7 @@ class PSFInput(Column):
         psf = self._held if choice == FROM_RECIPE else self.forms[choice].value
         return lambda: psf
 
-    def take(self, psf: Any) -> None:
+    def take(self, psf: ImageLike | GeneratedPSF | None) -> None:
         """Show the PSF of a recipe."""
         if isinstance(psf, GeneratedPSF):
             self.menu.value = type(psf)
@@ -85,7 +88,7 @@ class PSFInput(Column):
             self.menu.value = FROM_RECIPE
         self._update()
 
-    def _update(self, *_: Any) -> None:
+    def _update(self, *_: object) -> None:
         choice = self.menu.value
         if isinstance(choice, type) and choice not in self.forms:
             self.forms[choice] = ValueForm(choice)
@@ -117,9 +120,11 @@ class MaskInput(Column):
 
     edited = Signal()
 
-    def __init__(self, viewer: Any, image: Callable[[], LayerImage], *, required: bool) -> None:
+    def __init__(
+        self, viewer: ViewerModel, image: Callable[[], LayerImage], *, required: bool
+    ) -> None:
         self._viewer, self._image, self._required = viewer, image, required
-        self._held: Any = None
+        self._held: ImageLike | None = None
         others = [("None", None), ("NaN samples", "nan"), ("Saturated samples", "saturated")]
         self.menu = LayerMenu(viewer, is_mask, others=others, follow=is_mask if required else None)
         self.paint_button = button(
@@ -146,7 +151,7 @@ class MaskInput(Column):
 
         return read
 
-    def take(self, mask: Any) -> None:
+    def take(self, mask: ImageLike | str | None) -> None:
         """Show the mask of a recipe."""
         if mask is None or isinstance(mask, str):
             self.menu.value = mask
@@ -170,7 +175,7 @@ class MaskInput(Column):
         layer.mode = "paint"
         self.menu.value = layer
 
-    def _on_choice(self, *_: Any) -> None:
+    def _on_choice(self, *_: object) -> None:
         if isinstance(layer := self.menu.value, Layer):
             events = layer.events
             for event in (
@@ -187,6 +192,6 @@ class MaskInput(Column):
                 events.edge_width.connect(self._on_edit)
         self.edited.emit()
 
-    def _on_edit(self, event: Any) -> None:
+    def _on_edit(self, event: Event) -> None:
         if event.source is self.menu.value:
             self.edited.emit()

@@ -1,10 +1,10 @@
 """Live preview: the region in view, restored again whenever it or a setting changes."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox
+from napari.components import ViewerModel
 from qtpy.QtCore import QTimer
 
 from napari_colorvtv.core.monitor import Monitor
@@ -25,12 +25,14 @@ _HELP = "Restore what is in view whenever you change a setting, pan or move to a
 class Preview(Column):
     """A check box that keeps one temporary layer up to date while it is on."""
 
-    def __init__(self, viewer: Any, request: Callable[[], Request], overlay: Overlay) -> None:
+    def __init__(
+        self, viewer: ViewerModel, request: Callable[[], Request], overlay: Overlay
+    ) -> None:
         self._viewer, self._make_request, self.overlay = viewer, request, overlay
         self._request: Request | None = None
         self._restorer: RegionRestorer | None = None
         self._covered: Region | None = None
-        self._view: tuple[Any, ...] = ()
+        self._view: tuple[object, ...] = ()
         self._was_visible = False
         self.runner = Runner(self._fail)
         self.switch = CheckBox(text="Live preview", tooltip=tooltip(_HELP))
@@ -74,7 +76,7 @@ class Preview(Column):
             self.overlay.remove()
             self.note.say("")
 
-    def _current_view(self, image: LayerImage) -> tuple[Any, ...]:
+    def _current_view(self, image: LayerImage) -> tuple[object, ...]:
         sliders = None if image.is_whole else image.slider_positions(self._viewer)
         return sliders, look_of(image)
 

@@ -7,9 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
 
 from napari_colorvtv.core.axes import SPATIAL
-from napari_colorvtv.core.typing import Region
+from napari_colorvtv.core.typing import DaskArray, Pixels, Region
 from napari_colorvtv.pipeline.recipe import Report
 from napari_colorvtv.pipeline.tasks import task_of
 from napari_colorvtv.widgets.kit.background import Job
@@ -31,7 +33,7 @@ class Output(NamedTuple):
     """One image of a run, laid out like `LayerImage.read`."""
 
     name: str
-    data: Any
+    data: Pixels
     signed: bool = False
     """It is displayed around mid-gray."""
     new_axis: str | None = None
@@ -52,7 +54,7 @@ class Delivery:
     sight: Sight
     """Of a lazy result this much is computed now, so that adding its layer does not stall."""
     notes: list[str] = field(default_factory=list)
-    _layers: list[tuple[Any, Any, str, dict[str, Any]]] = field(default_factory=list)
+    _layers: list[tuple[Image, list[Pixels], str, dict[str, Any]]] = field(default_factory=list)
 
     def prepare(self, outputs: Sequence[Output], job: Job) -> "Delivery":
         record = provenance(self.report)
@@ -60,7 +62,7 @@ class Delivery:
             self._prepare(output, record | {"run": uuid.uuid4().hex}, job)
         return self
 
-    def add_to(self, viewer: Any) -> list[Any]:
+    def add_to(self, viewer: ViewerModel) -> list[Image]:
         names = [source.name for source in self.image.layers]
         added = []
         for source, data, name, options in self._layers:
@@ -104,14 +106,14 @@ class Delivery:
                 options |= signed_display(typical_peak(part, self.sight.plane))
             self._layers.append((source, levels, output.name, options))
 
-    def _borrows_overviews(self, data: Any) -> bool:
+    def _borrows_overviews(self, data: Pixels) -> bool:
         """Whether the source's coarser levels must do, as the result's would take all its tiles."""
         multiscale = self.image.is_whole and len(self.image.pyramids[0]) > 1
         sides = zip(self.sight.plane, self.image.letters, strict=True)
         pixels = math.prod(part.stop - part.start for part, letter in sides if letter in SPATIAL)
         return multiscale and not isinstance(data, np.ndarray) and pixels > _LARGEST_OVERVIEW
 
-    def _compute_what_is_shown(self, lazy: Any, job: Job) -> Any:
+    def _compute_what_is_shown(self, lazy: DaskArray, job: Job) -> DaskArray:
         shown: Region | None = self.sight.plane
         self.notes = ["The rest is computed as you look at it."]
         if self._borrows_overviews(lazy):
@@ -122,12 +124,12 @@ class Delivery:
         return compute_ahead(lazy, (slice(None),) * self.image.stacked + shown, job)
 
 
-def _is_result_of(layer: Any, names: list[str]) -> bool:
+def _is_result_of(layer: Layer, names: list[str]) -> bool:
     record = layer.metadata[METADATA_KEY] if is_derived(layer) else {}
     return "recipe" in record and record["source"] == names
 
 
-def _subsample(data: Any, shape: Sequence[int], lead: int) -> Any:
+def _subsample(data: Pixels, shape: Sequence[int], lead: int) -> Pixels:
     """The nearest samples on a coarser grid."""
     for axis, size in enumerate(shape, start=lead):
         if size != data.shape[axis]:
@@ -136,7 +138,7 @@ def _subsample(data: Any, shape: Sequence[int], lead: int) -> Any:
     return data
 
 
-def _narrow(data: Any, dtype: np.dtype) -> Any:
+def _narrow(data: Pixels, dtype: np.dtype) -> Pixels:
     """Back to a layer's own type, after stacking with others has widened it."""
     if data.dtype != dtype and dtype.kind in "iu":
         data = data.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)

@@ -3,9 +3,10 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from napari.components import ViewerModel
 
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.monitor import Monitor, Progress
@@ -33,10 +34,10 @@ class Trial(NamedTuple):
 Judge = Callable[[str, Recipe | None, np.ndarray, Job], Trial]
 
 
-def make_judge(part: LayerImage, reference: LayerImage | None, viewer: Any) -> Judge:
+def make_judge(part: LayerImage, reference: LayerImage | None, viewer: ViewerModel) -> Judge:
     """The function, for any thread, that gives a result its picture and its figures."""
     axes, paint = Axes.of(part.shape, part.axes), painter(part)
-    index: list[Any] = []
+    index: list[slice | int] = []
     sliders = part.slider_positions(viewer)
     shown = [axis for axis in range(part.layers[0].ndim) if axis not in sliders][-2:]
     for axis, size in enumerate(part.shape[part.stacked :][: part.layers[0].ndim]):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox
+from napari import Viewer
 
 from napari_colorvtv.core.parameters import Number
 from napari_colorvtv.pipeline.recipe import Recipe
@@ -38,7 +39,7 @@ _ABOUT = "Runs methods, or a range of strengths, on what is in view, to compare 
 class TryAllWidget(Panel):
     title = "Try them all"
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.trials: list[Trial] = []
         self._part: LayerImage | None = None
@@ -145,7 +146,7 @@ class TryAllWidget(Panel):
             pixels = self._overlay.prepare(self._part)(trial.pixels)
             self._overlay.show(self._part, pixels, f"Trial: {trial.title}")
 
-    def _on_vary(self, *_: Any) -> None:
+    def _on_vary(self, *_: object) -> None:
         self._methods_fold.visible = self.vary.value is None
         self.strengths.visible = self.vary.value is not None
 

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from napari.components import ViewerModel
 from napari.layers import Layer, Vectors
 
 from napari_colorvtv.core.typing import Region
 from napari_colorvtv.solver.priors import Prior, VectorialTV
+from napari_colorvtv.widgets.kit.background import Job
 from napari_colorvtv.widgets.kit.forms import Field
 from napari_colorvtv.widgets.kit.picker import ImagePicker
 from napari_colorvtv.widgets.layers.image import LayerImage
@@ -20,7 +22,7 @@ from napari_colorvtv.widgets.restore.results import provenance
 class _VectorsPicker(ImagePicker):
     no_layer = "Open a Vectors layer on a regular grid first, or File → Open Sample → ColorVTV."
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: ViewerModel) -> None:
         super().__init__(viewer, label="Vectors", accepts=_is_vectors)
 
     def image(self) -> VectorGrid:
@@ -40,14 +42,15 @@ class _VectorsOverlay(Overlay):
     def prepare(self, image: LayerImage) -> Callable[[np.ndarray], np.ndarray]:
         return lambda components: components
 
-    def show(self, part: Any, pixels: np.ndarray, name: str) -> None:
+    def show(self, part: LayerImage, pixels: np.ndarray, name: str) -> None:
+        assert isinstance(part, VectorGrid)
         if self.layer is not None and self.source == (part.source, len(part.starts)):
             self.layer.data = part.vectors(pixels)
             return
         self.remove()
         self.source = part.source, len(part.starts)
-        self.add(lambda: part.add_like(self.viewer, pixels, name, {"preview": True}))
-        self.layer.edge_color = "yellow"
+        layer = self.add(lambda: part.add_like(self.viewer, pixels, name, {"preview": True}))
+        layer.edge_color = "yellow"
 
 
 class VectorFieldWidget(RestorationWidget):
@@ -67,13 +70,14 @@ class VectorFieldWidget(RestorationWidget):
 
     def run(self) -> None:
         request = self.request()
-        grid: Any = request.image
+        grid = request.image
+        assert isinstance(grid, VectorGrid)
 
-        def work(job: Any) -> tuple[Any, dict[str, Any]]:
+        def work(job: Job) -> tuple[np.ndarray, dict[str, Any]]:
             result = request.recipe().run(grid.read(), callback=job)
             return result.image, provenance(result.report)
 
-        def done(result: tuple[Any, dict[str, Any]]) -> None:
+        def done(result: tuple[np.ndarray, dict[str, Any]]) -> None:
             components, record = result
             grid.add_like(self.viewer, components, f"{grid.source.name} (denoised)", record)
             grid.source.visible = False
