@@ -15,6 +15,7 @@ from napari_colorvtv.core.arrays import open_image
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.blockwise import windows
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import ImageLike, Pixels
 from napari_colorvtv.solver.terms.opponent_space import opponent_basis, pair_differences
 
 __all__ = [
@@ -30,7 +31,7 @@ __all__ = [
 Values = NDArray[np.float64]
 
 
-def gamma_map(image: Any, *, axes: str | None = None) -> Any:
+def gamma_map(image: ImageLike, *, axes: str | None = None) -> Any:
     """The colorfulness γ = (r − g)² + (g − b)² + (b − r)² of each pixel.
 
     With any other number of channels the sum runs over all pairs. γ is in the image's units,
@@ -55,11 +56,13 @@ def gamma_map(image: Any, *, axes: str | None = None) -> Any:
     """
     array, layout = open_image(image, axes)
     gamma = map_colors(colorfulness, array, layout)
-    if not hasattr(image, "coords"):
-        return gamma
-    if layout.channel is not None:
-        image = image.isel({image.dims[layout.channel]: 0}, drop=True)
-    return type(image)(gamma, coords=image.coords, dims=image.dims, name="gamma")
+    return _labeled(gamma, image, layout.channel) if hasattr(image, "coords") else gamma
+
+
+def _labeled(gamma: Pixels, xarray: Any, channel: int | None) -> Any:
+    if channel is not None:
+        xarray = xarray.isel({xarray.dims[channel]: 0}, drop=True)
+    return type(xarray)(gamma, coords=xarray.coords, dims=xarray.dims, name="gamma")
 
 
 def to_opponent(colors: ArrayLike) -> Values:
@@ -113,8 +116,8 @@ def colorfulness(planes: Values) -> Values:
 
 
 def map_colors(
-    function: Callable[[Values], Values], image: Any, axes: Axes, monitor: Monitor | None = None
-) -> Any:
+    function: Callable[[Values], Values], image: Pixels, axes: Axes, monitor: Monitor | None = None
+) -> Pixels:
     """Turn each color into a number. `function` gets float64 blocks with the channels first.
 
     The result is float32, without the channel axis, and lazy for a dask array.

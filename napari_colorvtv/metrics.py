@@ -1,7 +1,7 @@
 """How close an image is to a reference, and what a restoration changed where there is none."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.blockwise import Window, gather
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Number
+from napari_colorvtv.core.typing import ImageLike, Pixels
 from napari_colorvtv.core.value_range import finite_limits, full_scale
 
 Block = NDArray[np.float64]
@@ -52,7 +53,11 @@ class Change(NamedTuple):
 
 
 def compare(
-    image: Any, reference: Any, *, axes: str | None = None, data_range: float | None = None
+    image: ImageLike,
+    reference: ImageLike,
+    *,
+    axes: str | None = None,
+    data_range: float | None = None,
 ) -> Comparison:
     """Measure PSNR, SSIM and ΔE2000 against a reference, as scikit-image defines them.
 
@@ -85,14 +90,14 @@ def compare(
     return measure_closeness(image, reference, layout, data_range, Monitor())
 
 
-def common_range(image: Any, reference: Any, axes: Axes, monitor: Monitor) -> float:
+def common_range(image: Pixels, reference: Pixels, axes: Axes, monitor: Monitor) -> float:
     """The value of white for two images. Refuses a pair that is plainly in different units."""
 
-    def limits(array: Any) -> tuple[float, float]:
+    def limits(array: Pixels) -> tuple[float, float]:
         found = gather(lambda _, block: finite_limits(block), [array], axes, monitor.aside())
         return min(low for low, _ in found), max(high for _, high in found)
 
-    def is_short_integer(array: Any) -> bool:
+    def is_short_integer(array: Pixels) -> bool:
         return array.dtype.kind in "iu" and array.dtype.itemsize <= 2
 
     if is_short_integer(image) != is_short_integer(reference):
@@ -109,7 +114,7 @@ def common_range(image: Any, reference: Any, axes: Axes, monitor: Monitor) -> fl
 
 
 def measure_closeness(
-    image: Any, reference: Any, axes: Axes, data_range: float, monitor: Monitor
+    image: Pixels, reference: Pixels, axes: Axes, data_range: float, monitor: Monitor
 ) -> Comparison:
     from skimage.color import deltaE_ciede2000, rgb2lab
 
@@ -136,7 +141,7 @@ def measure_closeness(
     return Comparison(psnr, ssim, distance if axes.channel_count == 3 else None)
 
 
-def measure_change(restored: Any, original: Any, axes: Axes, monitor: Monitor) -> Change:
+def measure_change(restored: Pixels, original: Pixels, axes: Axes, monitor: Monitor) -> Change:
     def measure(core: Window, *blocks: Block) -> Block:
         known, (after, before) = _known(*blocks)
         removed, whole = before - after, known[core].all(axis=0)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -122,7 +121,7 @@ class Axes:
         return arranged.transpose(np.argsort((*self.series, self.channel, *self.zyx)).tolist())
 
 
-def check_letters(letters: Any) -> str:
+def check_letters(letters: object) -> str:
     """Return axis letters in upper case, after the checks that need no image."""
     if not isinstance(letters, str):
         raise TypeError(f'axes must be a string such as "YXS" or "TZCYX", got {letters!r:.60}')

@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Pixels
 
 Result = TypeVar("Result")
 Window = tuple[slice, ...]
@@ -32,7 +33,7 @@ def windows(shape: Sequence[int], channels: int) -> Iterator[Window]:
 
 def gather(
     measure: Callable[..., Result],
-    images: Sequence[Any],
+    images: Sequence[Pixels],
     axes: Axes,
     monitor: Monitor,
     halo: int = 0,
@@ -45,7 +46,7 @@ def gather(
     arranged = [axes.arrange(image) for image in images]
     total, measured = math.prod(axes.series_shape + axes.spatial_shape), [0]
 
-    def visit(shape: tuple[int, ...], *parts: Any) -> list[Result]:
+    def visit(shape: tuple[int, ...], *parts: Pixels) -> list[Result]:
         results = []
         series, spatial = shape[: len(axes.series)], shape[len(axes.series) + 1 :]
         for frame in np.ndindex(series):
@@ -63,7 +64,9 @@ def gather(
     return list(itertools.chain(*_by_chunk(visit, arranged, len(axes.series), halo)))
 
 
-def _by_chunk(visit: Callable[..., Result], arranged: list[Any], channel: int, halo: int) -> Any:
+def _by_chunk(
+    visit: Callable[..., Result], arranged: list[Pixels], channel: int, halo: int
+) -> tuple[Result, ...]:
     """Visit all chunks in one graph, which computes each of them once."""
     import dask
     import dask.array as da

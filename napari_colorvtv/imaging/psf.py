@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.parameters import Number, Value, parameter
@@ -117,7 +117,7 @@ class MotionPSF(GeneratedPSF, key="motion-psf"):
         return np.histogramdd(points, edges)[0]
 
 
-def prepare_psf(psf: Any, axes: Axes, voxel: VoxelSize) -> Planes:
+def prepare_psf(psf: ArrayLike | GeneratedPSF, axes: Axes, voxel: VoxelSize) -> Planes:
     """Check a PSF against an image, and return it as (1 or channels, Z, Y, X).
 
     Each channel is taken off its background and sums to 1. The center stays at `size // 2`.
@@ -206,7 +206,7 @@ def _ring(shape: tuple[int, ...], depth: float) -> NDArray[np.bool_]:
     return ring
 
 
-def _real(psf: Any) -> Kernel:
+def _real(psf: ArrayLike) -> Kernel:
     try:
         array = np.asarray(psf)
     except ValueError:

@@ -1,14 +1,12 @@
 """The extra margin with which a tile sees across the holes that are to be filled."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.arrays import is_lazy
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.monitor import Monitor
-from napari_colorvtv.core.typing import DaskArray, Pixels
+from napari_colorvtv.core.typing import DaskArray, Pixels, Region
 from napari_colorvtv.pipeline.fields import RecipeFields
 
 _BLOCK = 8
@@ -52,7 +50,7 @@ class _Uncopied:
     def __init__(self, array: Pixels) -> None:
         self._array, self.shape, self.dtype, self.ndim = array, array.shape, array.dtype, array.ndim
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Region) -> Pixels:
         return self._array[key]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.solver.engine.grid import Field, Layout, Offset, Stage
+from napari_colorvtv.solver.engine.grid import Field, Layout, Offset, Shift, Stage
 
 
 class EagerGrid:
@@ -18,12 +18,17 @@ class EagerGrid:
         self._scalars = np.zeros(len(layout.scalars), np.float32)
         self._sums = np.zeros(len(layout.sums))
 
-    def store(self, name: str, values: NDArray[Any], shift: Any = 0, scale: float = 1) -> None:
+    def store(self, name: str, values: NDArray[Any], shift: Shift = 0, scale: float = 1) -> None:
         planes = self._planes[self._layout.planes.span(name)][: len(values)]
         planes[:] = ((values.T - shift) / scale).T
 
     def load(
-        self, name: str, count: int, shift: Any = 0, scale: float = 1, like: Any = None
+        self,
+        name: str,
+        count: int,
+        shift: Shift = 0,
+        scale: float = 1,
+        like: NDArray[np.float32] | None = None,
     ) -> NDArray[np.float32]:
         planes = self._planes[self._layout.planes.span(name)][:count]
         return (planes.T * scale + shift).T.astype(np.float32)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from napari_colorvtv.core.threads import parallel_map, split, thread_count
 from napari_colorvtv.solver.engine import kernels
 from napari_colorvtv.solver.engine.compiler import LANES, compile_stage
-from napari_colorvtv.solver.engine.grid import Layout, Stage
+from napari_colorvtv.solver.engine.grid import Layout, Shift, Stage
 
 _ALIGNMENT = 4 * LANES
 _TILE_ROW_BYTES = 128 << 10
@@ -41,12 +41,17 @@ class FusedGrid:
         tile_cells = max(8, _TILE_ROW_BYTES // (planes * _ALIGNMENT))
         self._tile = (1 if depth == 1 else _VOLUME_TILE_ROWS, tile_cells)
 
-    def store(self, name: str, values: NDArray[Any], shift: Any = 0, scale: float = 1) -> None:
+    def store(self, name: str, values: NDArray[Any], shift: Shift = 0, scale: float = 1) -> None:
         values = np.require(values, np.float32, "A")
         self._copy(self._in_array(values), self._in_cells(name), len(values), (shift, 1 / scale, 0))
 
     def load(
-        self, name: str, count: int, shift: Any = 0, scale: float = 1, like: Any = None
+        self,
+        name: str,
+        count: int,
+        shift: Shift = 0,
+        scale: float = 1,
+        like: NDArray[np.float32] | None = None,
     ) -> NDArray[np.float32]:
         values = (
             np.empty((count, *self._shape), np.float32) if like is None else np.empty_like(like)
@@ -72,7 +77,9 @@ class FusedGrid:
             parallel_map(advance, phase)
         return sums.sum(axis=(0, 1))
 
-    def _phases(self, up: NDArray[np.int64], down: NDArray[np.int64]) -> list[list[Any]]:
+    def _phases(
+        self, up: NDArray[np.int64], down: NDArray[np.int64]
+    ) -> list[list[NDArray[np.int64]]]:
         """Strips that shrink from stage to stage, then the wedges between."""
         height = self._volume[1]
         wedge = int(up[-1] + down[-1]) + 4 * self._layout.reach
@@ -95,7 +102,11 @@ class FusedGrid:
         return values.ctypes.data, plane, z, y, x * LANES, x
 
     def _copy(
-        self, source: tuple[int, ...], target: tuple[int, ...], count: int, affine: tuple[Any, ...]
+        self,
+        source: tuple[int, ...],
+        target: tuple[int, ...],
+        count: int,
+        affine: tuple[Shift, float, Shift],
     ) -> None:
         shape, factors = (count, *self._volume), np.empty((count, 3), np.float32)
         factors[:, 0], factors[:, 1], factors[:, 2] = affine

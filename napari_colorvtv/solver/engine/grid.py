@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Offset: TypeAlias = tuple[int, ...]
+Shift: TypeAlias = float | tuple[float, ...]
+"""One for all planes, or one for each."""
 Field: TypeAlias = Any
 """One number per pixel: an array, or its tracer during compilation. Use it with NumPy ufuncs."""
 
@@ -74,11 +76,16 @@ Stage: TypeAlias = Callable[[Cell], None]
 
 
 class Grid(Protocol):
-    def store(self, name: str, values: NDArray[Any], shift: Any = 0, scale: float = 1) -> None:
+    def store(self, name: str, values: NDArray[Any], shift: Shift = 0, scale: float = 1) -> None:
         """Set the first planes of a name to (values − shift) / scale; shift may be per plane."""
 
     def load(
-        self, name: str, count: int, shift: Any = 0, scale: float = 1, like: Any = None
+        self,
+        name: str,
+        count: int,
+        shift: Shift = 0,
+        scale: float = 1,
+        like: NDArray[np.float32] | None = None,
     ) -> NDArray[np.float32]:
         """A copy of the first planes of a name, times scale plus shift, laid out as `like` is."""
 

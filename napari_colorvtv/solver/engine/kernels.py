@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import numpy as np
 from numba import types
+from numpy.typing import NDArray
 
 from napari_colorvtv.core.compiling import intrinsic, kernel
 from napari_colorvtv.solver.engine.compiler import LANES, ROW_FUNCTION, VECTOR, broadcast
@@ -53,7 +55,14 @@ def _copy_cell(
 
 @kernel
 def wavefront(
-    origin: int, geometry: Any, code: Any, lags: Any, rows: Any, tile: Any, scalars: Any, sums: Any
+    origin: int,
+    geometry: NDArray[np.int64],
+    code: NDArray[np.int64],
+    lags: NDArray[np.int64],
+    rows: NDArray[np.int64],
+    tile: tuple[int, int],
+    scalars: NDArray[np.float32],
+    sums: NDArray[np.float64],
 ) -> None:
     """Run all stages over small tiles, each stage trailing the one before by its lag.
 
@@ -84,7 +93,14 @@ def wavefront(
 
 
 @kernel
-def copy_rows(source: Any, target: Any, shape: Any, affine: Any, top: int, bottom: int) -> None:
+def copy_rows(
+    source: tuple[int, ...],
+    target: tuple[int, ...],
+    shape: tuple[int, ...],
+    affine: NDArray[np.float32],
+    top: int,
+    bottom: int,
+) -> None:
     """target = (source − a) · b + c for some rows of every plane, with its (a, b, c) in `affine`.
 
     Each side is an address and the byte strides of (plane, z, y, cell, lane), so that one compiled

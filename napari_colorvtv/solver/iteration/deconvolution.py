@@ -6,14 +6,14 @@ a few warm-started primal-dual iterations; one FFT solve then makes them agree a
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map, thread_count
-from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.core.typing import Planes, Region
 from napari_colorvtv.solver.iteration.primal_dual import DataTerm, PrimalDual, Status
 from napari_colorvtv.solver.iteration.stages import tangent
 from napari_colorvtv.solver.iteration.steps import Schedule
@@ -26,6 +26,11 @@ _INNER = Schedule(scale=1.5, decay=0, relaxation=1.25)
 """Steady and barely over-relaxed: an inner iteration that rings would make the outer one ring."""
 _INNER_ITERATIONS, _MOST_INNER_ITERATIONS = 6, 48
 _PROBE = 3.0
+
+_Side: TypeAlias = tuple[
+    Planes, Region, Callable[[slice], Planes], NDArray[Any], NDArray[Any] | None
+]
+"""A variable, where its proximal step acts, that step, and its filters to and from the scene."""
 
 
 class Deconvolution:
@@ -46,8 +51,8 @@ class Deconvolution:
         units, self._misfit = energy.units, data.misfit
         self._blur = blur = BlurCanvas(psf, data.target.shape[1:])
         self._target = units.inward(data.target)
-        self._confidence: Any = np.float32(1) if data.confidence is None else data.confidence
-        self._data_weight: Any = self._confidence
+        self._confidence = np.ones((), np.float32) if data.confidence is None else data.confidence
+        self._data_weight = self._confidence
         self._data_step, self._prior_step = _steps(data.misfit, *inverse_curvatures)
         self._scene: Planes | None = None
         self._inner, self._last_gap = _INNER_ITERATIONS, math.inf
@@ -122,14 +127,14 @@ class Deconvolution:
         It goes plane by plane, so that all of it runs on the pool, and within the cache.
         """
         blur, channels = self._blur, len(scene)
-        sides = [
+        sides: list[_Side] = [
             (self._sharp, blur.scene[1:], scene.__getitem__, self._from_sharp, None),
             (self._blurred, blur.image[1:], self._nearest_image, self._from_blurred, blur.transfer),
         ]
         jobs = [(side, slice(c, c + 1)) for c in range(channels) for side in sides]
         spread = parallel_map if len(jobs) >= thread_count() else _in_turn
 
-        def reflect(job: tuple[Any, slice]) -> NDArray[Any]:
+        def reflect(job: tuple[_Side, slice]) -> NDArray[Any]:
             (state, where, nearest, share, _), channel = job
             near, reflected = nearest(channel), state[channel].copy()
             move = reflected[:, *where]
@@ -142,7 +147,7 @@ class Deconvolution:
             spectrum *= _of(share, channel)
             return spectrum
 
-        def project(job: tuple[Any, slice]) -> None:
+        def project(job: tuple[_Side, slice]) -> None:
             (state, _, _, _, transfer), channel = job
             spectrum = spectra[2 * channel.start] + spectra[2 * channel.start + 1]
             if transfer is not None:

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
@@ -144,6 +144,6 @@ def _typical_difference(data: Planes) -> float:
     return max(float(differences.mean()), least) if differences.size else least
 
 
-def _product(factors: list[Any]) -> NDArray[np.float32] | None:
+def _product(factors: list[ArrayLike | None]) -> NDArray[np.float32] | None:
     given = [np.asarray(factor, np.float32) for factor in factors if factor is not None]
     return math.prod(given[1:], start=given[0]) if given else None

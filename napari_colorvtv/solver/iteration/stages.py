@@ -4,11 +4,10 @@ G is the fidelity, the bounds and a linear term; x is the image and a prior's au
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from itertools import count
-from typing import Any
 
 import numpy as np
 
@@ -219,10 +218,10 @@ def _read_dual(cell: Cell, planes: list[list[int]], row: int, column: int, offse
     return cell.read("dual", planes[row][column], offset)
 
 
-def _entries(*matrices: Any) -> Iterator[tuple[Any, ...]]:
+def _entries(*matrices: Sequence[Sequence[Field]]) -> Iterator[tuple[Field, ...]]:
     for rows in zip(*matrices, strict=True):
         yield from zip(*rows, strict=True)
 
 
-def _zipped(function: Any, *matrices: Matrix) -> Matrix:
+def _zipped(function: Callable[..., Field], *matrices: Matrix) -> Matrix:
     return [list(map(function, *rows)) for rows in zip(*matrices, strict=True)]

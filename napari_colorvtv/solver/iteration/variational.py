@@ -36,7 +36,7 @@ def _minimize(
     data: Planes,
     settings: ProblemSettings,
     monitor: Monitor,
-    confidence: Any = None,
+    confidence: Planes | None = None,
 ) -> Planes:
     problem = Problem(prior, data, settings, confidence)
     if problem.weight == 0 and settings.operator.is_pointwise:

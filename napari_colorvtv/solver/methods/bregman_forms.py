@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +23,7 @@ def summed_steps(
     """The subgradient form, which keeps λ·W p, and the residual form, which keeps W q."""
     problem, solver = run.problem, run.solver
     target = problem.units.inward(problem.data.target)
-    kept: Any = 0
+    kept: Planes | float = 0
     while True:
         yield run.run()
         residual = target - solver.predicted()

@@ -161,7 +161,7 @@ def _graph(slopes: Floats) -> SurfaceElement:
     return SurfaceElement(_shrunk_along(slopes, 1 / (area * (area + 1))), area)
 
 
-def _shrunk_along(direction: Floats, amount: Any) -> Floats:
+def _shrunk_along(direction: Floats, amount: Floats | float) -> Floats:
     """I − amount·d dᵀ at each pixel."""
     identity = np.eye(len(direction)).reshape((len(direction),) * 2 + (1,) * (direction.ndim - 1))
     return identity - amount * direction[:, None] * direction[None]

@@ -6,7 +6,7 @@ written as branch-free NumPy, so that the engine can fuse them.
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -177,7 +177,7 @@ def _threshold(sizes: list[Field], total: Field) -> Field:
             np.maximum(ordered[i], ordered[j]),
             np.minimum(ordered[i], ordered[j]),
         )
-    cut: Any = 0.0
+    cut: Field = 0.0
     excess = -total
     for count, size in enumerate(ordered, start=1):
         excess = excess + size

@@ -17,7 +17,7 @@ def plane(index: int) -> Signal:
     return ((index, 1.0),)
 
 
-def mix(matrix: Any, signals: Sequence[Signal]) -> list[Signal]:
+def mix(matrix: Iterable[Iterable[float]], signals: Sequence[Signal]) -> list[Signal]:
     """One signal for each row of `matrix`."""
     return [
         _collect(

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -110,7 +110,7 @@ class FramedTerm(Term):
 
 def combine(parts: Iterable[tuple[Field, float]]) -> Field:
     """Σ coefficient·value, without multiplying by ±1."""
-    total: Any = 0.0
+    total: Field = 0.0
     for value, coefficient in sorted(parts, key=lambda part: part[1] < 0):
         total = total - value if coefficient == -1 else total + value * coefficient
     return total
