@@ -14,8 +14,11 @@ from napari_colorvtv.core.voxels import VoxelSize, relative
 
 Kernel = NDArray[np.float64]
 
+# No fit is recorded for these.
 _LARGEST_SIZE = 1000
+"""The largest σ, radius or length of a generated PSF, in pixels."""
 _MOST_SAMPLES = 2**26
+"""The largest Gaussian kernel."""
 _SUBSAMPLES = 64
 """Points per pixel with which the area of a disc or the path of a motion is measured."""
 _TAIL_SHARE = 1 / 3

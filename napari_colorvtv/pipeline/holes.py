@@ -9,10 +9,11 @@ from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import DaskArray, Pixels, Region
 from napari_colorvtv.pipeline.fields import RecipeFields
 
+# No fit is recorded; the tests of holes wider than a margin check these.
 _BLOCK = 8
-"""Holes thinner than this are covered by the method's own margin."""
+"""The side of the blocks in which holes are measured. The method's margin covers thinner ones."""
 _REACH_IN_DEPTHS = 4
-"""Twice the hole's width. Along a long hole, influence fades within about one width."""
+"""The margin over a hole's inradius. Along a long hole, influence fades within about one width."""
 _CHUNK_BYTES = "16 MiB"
 
 

@@ -26,6 +26,7 @@ from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tile_graph import lazy_parts
 from napari_colorvtv.pipeline.tiles import Margins, Tile, Tiling
 
+# Limits on cost. No fit is recorded.
 _ALWAYS_FITS = 1 << 23
 """Samples for which the memory is not worth asking about."""
 _LARGEST_DETOUR = 2048**2

@@ -20,9 +20,13 @@ from napari_colorvtv.core.value_range import finite_limits
 Index = tuple[int | slice, ...]
 Missing = NDArray[np.bool_] | None
 
+# These bound the cost of measuring. No fit is recorded.
 _PIXELS = 1 << 20
+"""The size of a sample, for up to four channels."""
 _BLOCK = {1: (1 << 16,), 2: (256, 256), 3: (16, 128, 128)}
+"""The shape of its blocks, by the number of spatial axes."""
 _FEWEST_BLOCKS = 8
+"""However many channels there are."""
 _MOST_ROUNDS = 32
 """How many times the usual number of blocks may be read, where most of the image is blank."""
 ALIGNMENT = 16

@@ -19,12 +19,16 @@ from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.sampling import ALIGNMENT
 from napari_colorvtv.pipeline.source import Source
 
+# Trade-offs between overhead and memory. No fit is recorded.
 _SIDES = {1: {"": 1 << 18}, 2: {"": 512}, 3: {"": 256, "Z": 64}}
 """By the number of spatial axes. Small enough that a viewer computes little it does not show."""
 _SLIDE_PIXELS = 4096**2
-"""A larger plane gets tiles twice as long, which spend less on margins and on bookkeeping."""
+"""A larger plane gets tiles twice as long: at 512 pixels, margins and bookkeeping were measured at
+up to a third of the solve."""
 _SIDE_IN_MARGINS = 4
+"""The least side of a tile over its margin, memory permitting."""
 _TILE_BYTES = 1 << 29
+"""The working memory above which a tile is halved."""
 
 
 class Tile(NamedTuple):

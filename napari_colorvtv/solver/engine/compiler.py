@@ -16,6 +16,7 @@ from napari_colorvtv.solver.engine.grid import Field, Layout, Offset, Stage
 from napari_colorvtv.solver.engine.tracing import FLOAT, INT32, INT64, Lanes
 
 LANES = 16
+"""The SIMD width in float32 values: one 64-byte cache line."""
 VECTOR = ir.VectorType(FLOAT, LANES)
 _DOUBLE = ir.DoubleType()
 ROW_FUNCTION = ir.FunctionType(
@@ -26,6 +27,7 @@ ROW_FUNCTION = ir.FunctionType(
 height and width, then the distance in vectors to the next slice and to the next row."""
 
 _LONGEST_BLOCK = 400
+"""Instructions in an LLVM basic block, which bounds the time to compile. No fit is recorded."""
 _llvm_lock = threading.Lock()
 
 

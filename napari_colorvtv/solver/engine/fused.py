@@ -13,12 +13,16 @@ from napari_colorvtv.solver.engine.compiler import LANES, compile_stage
 from napari_colorvtv.solver.engine.grid import Layout, Shift, Stage
 
 _ALIGNMENT = 4 * LANES
+
+# These set the speed and never the result. No measurement behind them is recorded.
 _TILE_ROW_BYTES = 128 << 10
 """Long enough for the prefetcher to get going, short enough for a wavefront to stay in cache."""
 _VOLUME_TILE_ROWS = 8
+"""The height of a cache tile in a volume, where the wavefront also spans several slices."""
 _VALUES_PER_THREAD = 1 << 21
 """Below this, handing work to another thread costs more than it saves."""
 _VALUES_PER_STRIP = 1 << 29
+"""The most work between two checks for cancellation."""
 _PASSES_PER_COPY = 8
 """A copy is as slow as this many stages, since it is the first to touch the memory."""
 

@@ -21,11 +21,15 @@ from napari_colorvtv.solver.terms.blur import BlurCanvas
 from napari_colorvtv.solver.terms.energy import Energy
 from napari_colorvtv.solver.terms.misfits import Counting, Misfit, ReweightedAbsolute, Squared
 
+# Tuned for the fewest iterations along with `_steps`; on which images is not recorded.
 _RELAXATION = 1.7
+"""The over-relaxation of the Douglas-Rachford update, between 1 and 2."""
 _INNER = Schedule(scale=1.5, decay=0, relaxation=1.25)
 """Steady and barely over-relaxed: an inner iteration that rings would make the outer one ring."""
 _INNER_ITERATIONS, _MOST_INNER_ITERATIONS = 6, 48
-_PROBE = 3.0
+"""Primal-dual iterations for each proximal step of the prior: at first, and after stalls."""
+_RESIDUAL_WEIGHT = 3.0
+"""The weight of the squared stationarity residual in the estimate of the duality gap."""
 
 _Side: TypeAlias = tuple[
     Planes, Region, Callable[[slice], Planes], NDArray[Any], NDArray[Any] | None
@@ -164,7 +168,7 @@ class Deconvolution:
         at_image = _total(self._data_weight * self._misfit.value(image, self._target))
         data_gap = misfit - at_image - _total(force * (predicted - image))
         imbalance = _total((self._prior_step * self._blur.adjoint(force) - scene_move) ** 2)
-        primal_gap = (inner.primal_gap + _PROBE * imbalance) / self._prior_step
+        primal_gap = (inner.primal_gap + _RESIDUAL_WEIGHT * imbalance) / self._prior_step
         return Status(
             inner.dual_gap / self._prior_step + abs(data_gap), primal_gap, misfit, inner.terms
         )

@@ -11,10 +11,13 @@ from napari_colorvtv.solver.iteration.primal_dual import Status
 from napari_colorvtv.solver.iteration.problem import Problem
 from napari_colorvtv.solver.terms.misfits import ReweightedAbsolute
 
+# No fit is recorded for these.
 FINEST_TOL = 2e-6
 """Single precision cannot certify a smaller relative gap."""
 _ROUNDING = 2e-7
+"""The float32 rounding error for each pixel, which the duality gap is allowed on top of `tol`."""
 _FIRST_BATCH = 16
+"""Iterations before the duality gap is first evaluated."""
 _WEIGHT_RANGE = 1e4
 """How far the search for a noise ball's weight may go from its start, as a factor."""
 

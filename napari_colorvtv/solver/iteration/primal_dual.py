@@ -19,8 +19,9 @@ from napari_colorvtv.solver.terms.energy import Energy
 from napari_colorvtv.solver.terms.misfits import Misfit
 
 _SWEEP = 16
-"""Iterations that advance together while their rows are in cache."""
+"""Iterations that advance together while their rows are in cache. No measurement is recorded."""
 _FAR = 1e30
+"""An open bound: the compiled stages assume that nothing is infinite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +118,7 @@ class PrimalDual:
 
     def subgradient(self, terms: int) -> Planes:
         """Lᵀp of the first terms: their weighted subgradient at the present image."""
-        self._run([Subgradient(self.model, terms)], self._scalars(self.schedule.probe))
+        self._run([Subgradient(self.model, terms)], self._scalars(self.schedule.gap_steps))
         self._waiting = [self.model.restart]
         return self.grid.load("extrapolated", self.model.channels)
 
@@ -138,13 +139,13 @@ class PrimalDual:
             rows = scalars[2 * start : 2 * stop]
             if measure and stop == iterations:
                 stages.append(model.measure)
-                rows = np.vstack([rows, self._scalars(self.schedule.probe)])
+                rows = np.vstack([rows, self._scalars(self.schedule.gap_steps)])
             status = self._run(stages, rows)
         return status
 
     def reweight(self) -> Status:
         """Take new tangents of the non-convex terms. The status holds the smoothed energy."""
-        return self._run([self.model.reweight], self._scalars(self.schedule.probe))
+        return self._run([self.model.reweight], self._scalars(self.schedule.gap_steps))
 
     def _run(self, stages: list[Stage], scalars: NDArray[np.float32]) -> Status:
         waiting, self._waiting = self._waiting, []

@@ -20,7 +20,8 @@ from napari_colorvtv.solver.terms.missing import interpolate
 
 _HOLE_STEP = 12.0
 _OUTLIER_STEP = 4.0
-"""Good primal steps for missing samples and for outliers, in typical pixel differences."""
+"""Primal step sizes for missing samples and for outliers, in mean absolute differences between
+neighboring pixels. What they were tuned on is not recorded."""
 
 
 class Problem:
@@ -100,8 +101,10 @@ class Problem:
             * of_prior
             * (1 if self.settings.operator.keeps_known else math.sqrt(self.missing))
         )
-        firm = type(data.misfit) is Squared and not energy.auxiliary and in_holes < of_data
-        schedule = Schedule(of_data) if firm else Schedule.gentle(max(of_data, in_holes))
+        strongly_convex = (
+            type(data.misfit) is Squared and not energy.auxiliary and in_holes < of_data
+        )
+        schedule = Schedule(of_data) if strongly_convex else Schedule.gentle(max(of_data, in_holes))
         return PrimalDual(energy, data, self.weight, schedule, monitor, has_linear_term)
 
     @property

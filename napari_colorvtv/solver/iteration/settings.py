@@ -9,7 +9,9 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.terms.fidelities import Fidelity
 from napari_colorvtv.solver.terms.forward import ForwardOperator, Identity
 
+# No fit is recorded. docs/benchmarks.md gives the resulting distance from the exact minimizer.
 DEFAULT_TOL = 3e-3
+"""The relative duality gap at which a solve stops."""
 DEFAULT_MAX_ITER = 10_000
 
 

@@ -18,7 +18,7 @@ from napari_colorvtv.solver.terms.stencils import Signal
 from napari_colorvtv.solver.terms.term import ReadSignal, Term, combine
 
 SMOOTHING = 1e-3
-"""The ε of the non-convex powers (|t| + ε)^p, as a share of the value range."""
+"""The ε of the non-convex powers (|t| + ε)^p, as a share of the value range. No fit is recorded."""
 
 
 @dataclass(frozen=True)

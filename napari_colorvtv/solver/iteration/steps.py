@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.solver.iteration.stages import Model
 
+# These and the numbers in `Schedule` are tuned step sizes; on which images is not recorded.
 _START = 3.0
+"""1/τ in the first iteration, before the floor is added."""
 _AUXILIARY = 0.5
 """The step of auxiliary planes, relative to that of the image."""
 
@@ -38,7 +40,7 @@ class Schedule:
         return np.outer(taus, [1, _AUXILIARY])
 
     @property
-    def probe(self) -> NDArray[np.float64]:
+    def gap_steps(self) -> NDArray[np.float64]:
         """The long steps with which the duality gap is measured."""
         return self.scale * np.array([[10.0, 5.0]])
 

@@ -23,11 +23,16 @@ from napari_colorvtv.solver.terms.fidelities import Gaussian
 from napari_colorvtv.solver.terms.forward import Convolution
 
 _OVERSMOOTHING = 3.0, 4.5
-"""The weight over the best one for a single solve: for separate channels, and for coupled ones."""
+"""The weight over the best one for a single solve: for separate channels, and for coupled ones.
+Fitted to the coupling; on which images is not recorded."""
+
+# No fit is recorded for the rest.
 _TRIAL_TOL = 0.02
+"""The relative duality gap of the trial run that chooses the number of steps."""
 _MOST_STEPS = 60
+"""The limit of that choice, and the number of steps that fill holes."""
 _STEPS_PAST_NOISE = 3
-"""Behind a blur, the residual reaches the noise level well before the error is least."""
+"""Steps after the discrepancy principle would stop, which behind a blur is too early."""
 _HOLE_WEIGHT = 0.5
 """Where there is no noise to go by: the weight as a share of the value range."""
 

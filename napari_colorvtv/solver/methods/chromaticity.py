@@ -15,9 +15,11 @@ from napari_colorvtv.solver.methods.denoiser import Denoiser
 from napari_colorvtv.solver.priors import ChannelTV, VectorialTV
 from napari_colorvtv.solver.terms.missing import completed
 
+# No fit is recorded for these.
 _DARKEST = 0.02
 """The least confidence in a pixel's color, which keeps the problem strongly convex."""
 _MOST_ROUNDS = 50
+"""The most updates of the Lagrange multiplier that holds the color on the unit sphere."""
 
 
 class ChromaticityBrightness(Denoiser, key="chromaticity"):

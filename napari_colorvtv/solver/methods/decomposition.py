@@ -17,11 +17,13 @@ from napari_colorvtv.solver.noise.weight import balancing_weight, mosaic
 from napari_colorvtv.solver.priors import VectorialTV
 from napari_colorvtv.solver.terms.missing import completed
 
+# No fit is recorded for these.
 _TEXTURE_SCALE = 3.0
-"""Texture is what a Gaussian filter this many pixels wide takes away."""
+"""Texture is what a Gaussian filter with this σ, in pixels, takes away."""
 _TEXTURE_MARGIN = 2.5
+"""μ over the weight that would just remove that texture, were it noise."""
 _WEIGHT_RATIO = 20.0
-"""μ over λ."""
+"""μ over λ, where only one of them is given or chosen."""
 
 
 class Decompose(PriorTool):

@@ -16,11 +16,15 @@ from napari_colorvtv.solver.terms.fidelities import Fidelity, Impulse, Poisson
 from napari_colorvtv.solver.terms.forward import Convolution, Masking
 from napari_colorvtv.solver.terms.missing import completed
 
-_ALIKE = 0.6
-"""Photographs and bright-field slides score 0.8 to 1 in `_likeness`, unrelated stains near 0."""
-_UNEVEN = 4.0
+_LEAST_CORRELATION = 0.6
+"""The `_channel_correlation` above which channels are coupled. Photographs and bright-field slides
+score 0.8 to 1, unrelated stains near 0."""
+
+# No fit is recorded for these two.
+_VARIANCE_RATIO = 4.0
 """Noise whose variance changes by more than this factor is worth weighing as photon counts."""
 _HOT_PIXELS = 1e-3
+"""The share of hot pixels above which deblurring takes the impulse fidelity."""
 
 
 def resolve_default(
@@ -36,7 +40,7 @@ def resolve_default(
         bounds = settings.bounds or ((0.0, math.inf) if never_negative else None)
         fidelity = settings.fidelity or _fidelity(patches, settings)
         settings = replace(settings, bounds=bounds, fidelity=fidelity)
-    prior = _prior(settings, couple and _likeness(patches) > _ALIKE)
+    prior = _prior(settings, couple and _channel_correlation(patches) > _LEAST_CORRELATION)
     return prior._resolve(sample, settings, monitor)
 
 
@@ -55,11 +59,11 @@ def _fidelity(image: Planes, settings: Settings) -> Fidelity | None:
     if not all(noise.gain):
         return None
     dark, bright = np.quantile(noise.variance(image), [0.05, 0.99])
-    return Poisson() if bright > _UNEVEN * dark else None
+    return Poisson() if bright > _VARIANCE_RATIO * dark else None
 
 
-def _likeness(image: Planes) -> float:
-    """The share of the structure that is gray: 1 for equal channels, 0 for unrelated ones."""
+def _channel_correlation(image: Planes) -> float:
+    """Of the band-passed channels: 1 for equal ones, 0 for unrelated ones."""
     channels, axes = len(image), tuple(range(1, image.ndim))
     smooth = ndimage.gaussian_filter(image, 1.5, axes=axes, output=np.float64)
     edges = smooth - ndimage.gaussian_filter(smooth, 3.0, axes=axes)

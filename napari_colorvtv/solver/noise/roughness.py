@@ -8,8 +8,11 @@ from scipy import fft
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.terms.missing import completed
 
+# These bound the cost of fitting the spectrum. No fit is recorded.
 _BLOCKS = 4
+"""The most blocks of the sample that are used."""
 _SIDE = {1: 4096, 2: 512, 3: 96}
+"""The longest side taken from each, by the number of spatial axes."""
 
 
 def scene_gradient(
@@ -44,8 +47,8 @@ def scene_gradient(
     return sigma * float(np.exp(best))
 
 
-def transmission(psf: Planes) -> float:
-    """The mean of |K| over all frequencies: 1 for no blur."""
+def mean_mtf(psf: Planes) -> float:
+    """The modulation transfer function |K|, averaged over all frequencies: 1 for no blur."""
     return float(
         abs(
             fft.fftn(psf.mean(axis=0), [fft.next_fast_len(size + 8) for size in psf.shape[1:]])

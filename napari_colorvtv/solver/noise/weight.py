@@ -25,26 +25,36 @@ from napari_colorvtv.solver.iteration.settings import (
 )
 from napari_colorvtv.solver.iteration.variational import minimize
 from napari_colorvtv.solver.noise.model import NoiseModel
-from napari_colorvtv.solver.noise.roughness import scene_gradient, transmission
+from napari_colorvtv.solver.noise.roughness import mean_mtf, scene_gradient
 from napari_colorvtv.solver.terms.energy import Regularizer
 from napari_colorvtv.solver.terms.fidelities import Fidelity, Impulse, Poisson, per_channel
 from napari_colorvtv.solver.terms.forward import Convolution, Identity
 from napari_colorvtv.solver.terms.missing import completed
 
 _BALANCE = 1.15
-_DEBLUR_FACTOR, _BY_NOISE, _BY_BLUR, _LARGEST_DEBLUR_FACTOR = 2.1, 0.53, 0.65, 1.5
-"""A power law through the best weights for shake, defocus and mild blurs at three noise levels."""
-_WIDE_BLUR = 0.03
-"""Below this transmission, as in most volumes, the best weight falls no further."""
+"""λ·⟨∂J(n), n⟩ over ‖n‖² for pure noise n, at the starting weight. No fit is recorded."""
+_DEBLUR_FACTOR, _NOISE_POWER, _MTF_POWER, _LARGEST_DEBLUR_FACTOR = 2.1, 0.53, 0.65, 1.5
+"""The factor on that weight behind a blur: a power law in σ over the scene's rms gradient and in
+the mean MTF, and a cap on its first part. Fitted to the best weights for shake, defocus and mild
+blurs at three noise levels, on Kodak crops."""
+_LEAST_MTF = 0.03
+"""Below this mean MTF the best weight falls no further, as found on volumes and wide defocus."""
 _BLURRED_OUTLIERS = 0.25
+"""Replaces the power of σ for the impulse fidelity. Tuned; on which images is not recorded."""
+
+# The cost and the precision of the search by SURE. No fit is recorded.
 _TRIAL_ITERATIONS = 600
+"""The most iterations of one trial solve."""
 _MOSAIC_SAMPLES = 200_000
+"""The size of the image on which weights are tried."""
 _PATCH = {1: (1024,), 2: (48, 64), 3: (12, 32, 32)}
+"""The shape of its patches, by the number of spatial axes."""
 _SEED = 0x5EED_C0105
 """No seed that a user would pick: a probe equal to simulated noise would mislead."""
 _PERTURBATION = 0.2
-"""The size of the probe for Stein's estimate, relative to the noise."""
+"""The finite-difference step of Monte Carlo SURE, relative to the noise."""
 _STEP, _STEPS = math.sqrt(2), range(-4, 6)
+"""The ratio between weights that are tried, and the powers of it that may be."""
 
 
 class SureTrial:
@@ -111,13 +121,15 @@ def _deblurring_weight(
     if sigma == 0:
         return 0.0
     weight = balancing_weight(prior, noise, settings)
-    weight *= max(transmission(blur.psf), _WIDE_BLUR) ** _BY_BLUR
+    weight *= max(mean_mtf(blur.psf), _LEAST_MTF) ** _MTF_POWER
     weight = _for_fidelity(weight, sigma, settings.fidelity)
     if isinstance(settings.fidelity, Impulse):
         return weight * _BLURRED_OUTLIERS
     roughness = scene_gradient(sample, blur.psf, sigma, settings.spacing)
     roughness = min(roughness, span or sigma)  # A PSF that is too wide.
-    return weight * min(_DEBLUR_FACTOR * (sigma / roughness) ** _BY_NOISE, _LARGEST_DEBLUR_FACTOR)
+    return weight * min(
+        _DEBLUR_FACTOR * (sigma / roughness) ** _NOISE_POWER, _LARGEST_DEBLUR_FACTOR
+    )
 
 
 def _for_fidelity(weight: float, sigma: float, fidelity: Fidelity | None) -> float:

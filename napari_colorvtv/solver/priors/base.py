@@ -16,9 +16,12 @@ from napari_colorvtv.solver.terms.energy import Energy, Units
 from napari_colorvtv.solver.terms.fidelities import Gaussian, NoiseBall, Poisson
 from napari_colorvtv.solver.terms.stencils import Signal
 
+# No fit is recorded; the tests that compare tiles with the whole image check these.
 _OVERLAP = 24
+"""The least margin of a tile, in pixels."""
 _OVERLAP_PER_WEIGHT = 200
-"""A change at one pixel fades within a few pixels, and farther the more is smoothed."""
+"""More margin for each unit of λ over the value range: a change fades more slowly the more is
+smoothed."""
 
 
 class Prior(Method):

@@ -20,6 +20,8 @@ from napari_colorvtv.solver.terms.stencils import Signal, plane
 from napari_colorvtv.solver.terms.term import ReadDual, ReadSignal, Term
 
 _POWER_STEPS, _NORM_MARGIN = 40, 1.03
+"""Power iterations for ‖A‖, and a safety factor, as they approach it from below. No fit is
+recorded."""
 
 
 @dataclass(frozen=True)

@@ -20,12 +20,17 @@ from napari_colorvtv.solver.terms.norms import Power
 from napari_colorvtv.solver.terms.stencils import Signal, gradient, mix
 from napari_colorvtv.solver.terms.term import FramedTerm
 
+# Their gain was measured on missing pixels and scratches; what they were fitted on is not recorded.
 _EXPONENT = 1.5
+"""The p of every term, between total variation (1) and a quadratic penalty (2)."""
 _CHROMINANCE = 4.0
+"""The weight of second differences between channels, relative to those within one."""
 _ALONG_EDGES = 12.0
+"""The weight of the first derivative along edges, relative to the second differences."""
 _NEIGHBORHOOD = 2.5
-"""The width, in pixels, over which the direction of an edge is averaged."""
+"""The integration scale of the structure tensor: a Gaussian's σ in pixels."""
 _DRAFT_TOL = 0.03
+"""The relative duality gap of the first solve, which only gives the structure tensor."""
 
 
 class EdgeFollowingTV(Prior, key="edge-following"):

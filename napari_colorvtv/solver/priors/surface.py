@@ -25,7 +25,7 @@ from napari_colorvtv.solver.terms.stencils import Signal, gradient
 from napari_colorvtv.solver.terms.term import FramedTerm
 
 _WRAP = 48
-"""Columns by which a panorama is continued around, so that its two ends meet."""
+"""Columns of periodic padding, so that the two ends of a panorama meet. No fit is recorded."""
 
 
 class SurfaceTV(Prior, key="surface"):

@@ -12,7 +12,8 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.terms.blur import scene_margins
 
 _BLUR_REACH = 3
-"""In PSF radii: undoing a blur reaches farther than the blur. The seam test holds it."""
+"""A tile's extra margin in PSF radii, since deconvolution reaches farther than the blur. No fit is
+recorded; the test of tiled deblurring checks it on one PSF."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

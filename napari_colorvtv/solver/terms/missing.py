@@ -8,8 +8,11 @@ from scipy import ndimage
 
 from napari_colorvtv.core.typing import Planes
 
+# No fit is recorded for these.
 _BLOCK = 8
+"""The side, in pixels, of the blocks in which holes are grouped into separate problems."""
 _SMOOTHING_PASSES = 3
+"""Box filter passes on each level of the pyramid that interpolates missing samples."""
 _BOX_OVERHEAD = 6000
 """Solving one more box takes about as long as this many more pixels."""
 

@@ -15,8 +15,13 @@ from napari_colorvtv.solver.engine.grid import Field
 Matrix: TypeAlias = list[list[Field]]
 
 TINY = 1e-30
+"""Keeps roots, logarithms and divisions away from zero in float32."""
+
+# Fixed iteration counts, since a stage cannot branch. No fit is recorded.
 _JACOBI_SWEEPS = 3
+"""Sweeps of the one-sided Jacobi SVD. Two vectors need only one."""
 _EXTRA_STEPS = 2
+"""Further steps of Halley's method in the proximal map of a power close to 1."""
 
 
 @dataclass(frozen=True)
