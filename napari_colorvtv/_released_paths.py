@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
@@ -50,6 +51,15 @@ class _Redirection(MetaPathFinder, Loader):
         sys.modules[name] = import_module(_PACKAGE + MOVED[name.removeprefix(_PACKAGE)])
 
 
+def _attribute(package: str, name: str) -> ModuleType:
+    """The release imported its modules with the package, which made them its attributes."""
+    if f"{package}.{name}".removeprefix(_PACKAGE) not in MOVED:
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+    return import_module(f"{package}.{name}")
+
+
 def install() -> None:
-    # Last, so that it is asked only about what no other finder has.
-    sys.meta_path.append(_Redirection())
+    # First, because an upgrade leaves folders of cached kernels, which would pass for packages.
+    sys.meta_path.insert(0, _Redirection())
+    for package in _PACKAGE[:-1], _PACKAGE + "solver":
+        vars(import_module(package))["__getattr__"] = partial(_attribute, package)

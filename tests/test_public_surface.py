@@ -5,6 +5,8 @@ import dataclasses
 import importlib
 import inspect
 import pickle
+import subprocess
+import sys
 from collections import Counter
 from pathlib import Path
 
@@ -94,6 +96,11 @@ def test_the_import_paths_of_the_first_manual():
 def test_a_moved_module_is_one_module(old, new):
     released, present = (importlib.import_module(f"napari_colorvtv.{name}") for name in (old, new))
     assert released is present
+
+
+def test_moved_modules_are_attributes_after_a_plain_import():
+    program = "import napari_colorvtv as vtv; vtv.recipe.Report, vtv.solver.stencils.gradient"
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_a_pickle_of_the_first_release_opens():

@@ -140,7 +140,11 @@ class RecipeFields(Value):
         return {name: asked[name] for name in asked if same(getattr(self, name), found[name])}
 
     def _drop(self, findings: _Findings) -> None:
-        self._set(**self._asked(), _findings=None)
+        asked = self._asked()
+        if self.weight is not None and "weight" not in asked:
+            # A weight means something only with the energy that it was set for.
+            asked = {name: asked[name] for name in asked.keys() - {"method", "fidelity", "bounds"}}
+        self._set(**asked, _findings=None)
         measured, method = findings.found.get("method"), self.method
         # The method may have been edited, and have brought its measurements along.
         if method and measured and same(method._hidden(), measured._hidden()):

@@ -65,3 +65,11 @@ def test_the_coupling_in_a_file_goes_with_the_noise_also_when_the_method_is_edit
     edited = replace(loaded.method, refine=False)
     assert replace(loaded, method=edited).method.components is not None
     assert replace(loaded, method=edited, noise=9.0).method == cv.Automatic(refine=False)
+
+
+def test_an_edited_weight_keeps_the_energy_that_it_belongs_to():
+    counts = np.random.default_rng(0).poisson(200 * portrait(128) ** 2)
+    resolved = cv.Recipe("deblur", psf=cv.GaussianPSF(1)).resolve(counts)
+    assert isinstance(resolved.fidelity, cv.Poisson)
+    edited = replace(resolved, mask=np.eye(128, dtype=bool), weight=2 * resolved.weight)
+    assert (edited.method, edited.fidelity) == (resolved.method, resolved.fidelity)
