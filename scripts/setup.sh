@@ -1,10 +1,12 @@
-# Sourced by the other scripts. Installs what is missing, and sets $python to the environment's.
+# Sourced by the other scripts. Installs what is missing, and sets $python to the environment's
+# interpreter and $bin to the folder of its commands.
 #
 #   PYTHON          the interpreter to build the environment from (default: the first one found)
 #   COLORVTV_VENV   where the environment lives (default: .venv in the checkout)
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${COLORVTV_VENV:-$root/.venv}
+resolution=
 case $venv in /* | ?:*) ;; *) venv=$PWD/$venv ;; esac
 
 qt_packages="libgl1 libegl1 libgl1-mesa-dri libglib2.0-0 libxkbcommon-x11-0 libxcb-cursor0
@@ -59,6 +61,17 @@ find_python() {
     return 1
 }
 
+# Every released Python from 3.11 on that is on PATH or in pyenv, one a line, the oldest first.
+list_pythons() {
+    local candidate probe='import sys
+if sys.version_info >= (3, 11) and sys.version_info.releaselevel == "final":
+    print(sys.version_info.minor, sys.executable)'
+    for candidate in python3 python python3.{11..30} \
+        "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.*[0-9]/bin/python; do
+        "$candidate" -c "$probe" 2>/dev/null || true
+    done | tr -d '\r' | sort -s -n -k 1,1 | cut -d ' ' -f 2-
+}
+
 create_environment() {
     local base
     find_python >/dev/null || install_system_packages python3 python3-venv
@@ -74,8 +87,9 @@ create_environment() {
 # Install the checkout with these extras, and any further packages, unless that was done since
 # pyproject.toml last changed.
 install_project() {
-    local extras=$1 bin=$venv/bin
+    local extras=$1
     shift
+    bin=$venv/bin
     case $(uname) in MINGW* | MSYS* | CYGWIN*) bin=$venv/Scripts ;; esac
     python=$bin/python
     "$python" -m pip --version >/dev/null 2>&1 || create_environment
@@ -91,11 +105,14 @@ install_project() {
 
 # uv takes seconds where pip takes minutes, but only pip knows a mirror that its settings name.
 install_python_packages() {
-    local pip=("$python" -m pip --disable-pip-version-check)
-    case $("${pip[@]}" config list) in
-        *.index-url=*) ;;
-        *) "${pip[@]}" install -q uv &&
-            "$python" -m uv pip install -q --compile-bytecode --python "$python" "$@" && return ;;
-    esac
-    "${pip[@]}" install -q "$@"
+    local pip=("$python" -m pip --disable-pip-version-check) mirror
+    local uv=("$python" -m uv pip install -q --compile-bytecode --python "$python")
+    mirror=$("${pip[@]}" config list | sed -n "s/^[^=]*\.index-url='\(.*\)'.*/\1/p" | sed -n 1p)
+    if [ -n "$resolution" ]; then
+        # pip cannot choose the lowest versions. Without --upgrade, uv keeps what is installed.
+        "${pip[@]}" install -q uv
+        "${uv[@]}" ${mirror:+--default-index "$mirror"} --resolution "$resolution" --upgrade "$@"
+    elif [ -n "$mirror" ] || ! { "${pip[@]}" install -q uv && "${uv[@]}" "$@"; }; then
+        "${pip[@]}" install -q "$@"
+    fi
 }
