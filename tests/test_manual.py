@@ -24,7 +24,7 @@ from napari_colorvtv.files import ImageFile, Metadata, write_image
 from napari_colorvtv.imaging import examples
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 SCHEDULER = "tcp://127.0.0.1:8786"
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
