@@ -81,10 +81,9 @@ def compare(
     """
     data_range = _DATA_RANGE.check("data_range", data_range)
     image, layout = open_image(image, axes)
-    if np.shape(reference) != layout.shape:
-        raise ValueError(
-            f"reference has shape {np.shape(reference)}; it needs the image's, {layout.shape}"
-        )
+    shape = reference.shape if hasattr(reference, "shape") else np.shape(reference)
+    if shape != layout.shape:
+        raise ValueError(f"reference has shape {shape}; it needs the image's, {layout.shape}")
     reference, _ = open_image(reference, layout.letters, "reference")
     data_range = data_range or common_range(image, reference, layout, Monitor())
     return measure_closeness(image, reference, layout, data_range, Monitor())

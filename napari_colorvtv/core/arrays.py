@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.axes import DIMENSION_NAMES, Axes
+from napari_colorvtv.core.chunk_graph import compute
 from napari_colorvtv.core.typing import DaskArray, Pixels, Planes
 from napari_colorvtv.core.value_range import finite_limits
 
@@ -32,6 +33,11 @@ def open_image(image: Any, axes: str | None, name: str = "image") -> tuple[Pixel
 
 def is_lazy(array: Pixels) -> TypeGuard[DaskArray]:
     return not isinstance(array, np.ndarray)
+
+
+def loaded(array: Pixels) -> NDArray[Any]:
+    """Unlike `np.asarray`, also with query planning, and on a cluster that is not the default."""
+    return np.asarray(compute([array])[0] if is_lazy(array) else array)
 
 
 def wrap_like(original: Any, result: Pixels) -> Any:

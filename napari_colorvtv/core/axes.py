@@ -115,9 +115,8 @@ class Axes:
     def unarrange(self, arranged: AnyArray) -> AnyArray:
         """The inverse of `arrange`, for an image without alpha."""
         if self.channel is None:
-            return arranged.squeeze(len(self.series)).transpose(
-                np.argsort(self.series + self.zyx).tolist()
-            )
+            plain = arranged[(slice(None),) * len(self.series) + (0,)]
+            return plain.transpose(np.argsort(self.series + self.zyx).tolist())
         return arranged.transpose(np.argsort((*self.series, self.channel, *self.zyx)).tolist())
 
 

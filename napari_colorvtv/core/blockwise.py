@@ -3,13 +3,17 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
+from napari_colorvtv.core.arrays import is_lazy
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.chunk_graph import block_regions, compute, holder_of, map_windows
 from napari_colorvtv.core.monitor import Monitor
-from napari_colorvtv.core.typing import Pixels
+from napari_colorvtv.core.typing import DaskArray, Pixels
 
 Result = TypeVar("Result")
 Window = tuple[slice, ...]
@@ -46,46 +50,62 @@ def gather(
     arranged = [axes.arrange(image) for image in images]
     total, measured = math.prod(axes.series_shape + axes.spatial_shape), [0]
 
-    def visit(shape: tuple[int, ...], *parts: Pixels) -> list[Result]:
-        results = []
-        series, spatial = shape[: len(axes.series)], shape[len(axes.series) + 1 :]
-        for frame in np.ndindex(series):
-            for window in windows(spatial, axes.channel_count):
-                monitor.tick(measured[0] / total)
-                reach = (*frame, slice(None), *(slice(w.start, w.stop + halo) for w in window))
-                sizes = [part.stop - part.start for part in window]
-                blocks = (part[reach].astype(np.float64) for part in parts)
-                results.append(measure((slice(None), *map(slice, sizes)), *blocks))
-                measured[0] += math.prod(sizes)
-        return results
+    def advance(pixels: int) -> None:
+        monitor.tick(measured[0] / total)
+        measured[0] += pixels
 
-    if all(isinstance(image, np.ndarray) for image in arranged):
-        return visit(arranged[0].shape, *arranged)
-    return list(itertools.chain(*_by_chunk(visit, arranged, len(axes.series), halo)))
+    visit = partial(_visit, measure, len(axes.series), halo)
+    if not any(map(is_lazy, arranged)):
+        return visit(advance, arranged[0].shape, *arranged)
+    # A monitor cannot be sent to the workers of a cluster.
+    remote = holder_of(list(filter(is_lazy, arranged))) is not None
+    found = _by_chunk(visit, None if remote else advance, arranged, len(axes.series), halo)
+    (results,) = compute([found], lambda _: advance(0), scheduler="threads")
+    return list(itertools.chain(*results.flat))
+
+
+def _visit(
+    measure: Callable[..., Result],
+    channel: int,
+    halo: int,
+    advance: Callable[[int], None] | None,
+    shape: tuple[int, ...],
+    *parts: Pixels,
+) -> list[Result]:
+    """Measure the blocks of `shape`, which the parts may exceed by the halo."""
+    results = []
+    for frame in np.ndindex(shape[:channel]):
+        for window in windows(shape[channel + 1 :], shape[channel]):
+            sizes = [part.stop - part.start for part in window]
+            if advance:
+                advance(math.prod(sizes))
+            reach = (*frame, slice(None), *(slice(w.start, w.stop + halo) for w in window))
+            blocks = (part[reach].astype(np.float64) for part in parts)
+            results.append(measure((slice(None), *map(slice, sizes)), *blocks))
+    return results
 
 
 def _by_chunk(
-    visit: Callable[..., Result], arranged: list[Pixels], channel: int, halo: int
-) -> tuple[Result, ...]:
-    """Visit all chunks in one graph, which computes each of them once."""
-    import dask
+    visit: Callable[..., object], advance: object, arranged: list[Pixels], channel: int, halo: int
+) -> DaskArray:
+    """What visiting each chunk gives, in one graph, which computes each of them once."""
     import dask.array as da
 
-    lazy = next(image for image in arranged if not isinstance(image, np.ndarray))
-    depth = {
-        axis: (0, halo)
-        for axis in range(channel + 1, lazy.ndim)
-        if halo and lazy.numblocks[axis] > 1 and lazy.shape[axis] > halo
-    }
-    chunks = [*lazy.chunks[:channel], *((size,) for size in lazy.shape[channel:])]
-    for axis in depth if halo else range(channel + 1, lazy.ndim):
-        chunks[axis] = da.overlap.ensure_minimum_chunksize(halo, lazy.chunks[axis])
-    parts = []
-    for image in arranged:
-        if isinstance(image, np.ndarray):
-            image = da.from_array(image, tuple(chunks), name=False)
-        parts.append(da.overlap.overlap(image.rechunk(tuple(chunks)), depth, "none").to_delayed())
-    jobs = zip(itertools.product(*chunks), *(part.flat for part in parts), strict=True)
-    tasks = [dask.delayed(visit, pure=False)(*job) for job in jobs]
-    # The monitor cannot be sent to the workers of a cluster that the user may have started.
-    return dask.compute(*tasks, scheduler="threads")
+    lazy = next(filter(is_lazy, arranged))
+    chunks = (*lazy.chunks[:channel], (lazy.shape[channel],), *lazy.chunks[channel + 1 :])
+    arrays = [a if is_lazy(a) else da.from_array(a, chunks, name=False) for a in arranged]
+    grid = {}
+    for position, core in block_regions(chunks).items():
+        region = tuple(
+            slice(part.start, min(part.stop + halo * (axis > channel), length))
+            for axis, (part, length) in enumerate(zip(core, lazy.shape, strict=True))
+        )
+        grid[position] = region, tuple(part.stop - part.start for part in core)
+    return map_windows(partial(_boxed, visit), advance, arrays, grid)
+
+
+def _boxed(visit: Callable[..., object], *arguments: Any) -> NDArray[np.object_]:
+    """As the one element of a block, which has as many axes as the last argument."""
+    box = np.empty(1, object)
+    box[0] = visit(*arguments)
+    return box.reshape((1,) * arguments[-1].ndim)

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.core.arrays import is_lazy
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.chunk_graph import compute
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import DaskArray, Pixels, Region
 from napari_colorvtv.pipeline.fields import RecipeFields
@@ -58,16 +59,17 @@ class _Uncopied:
 def _scan(missing: DaskArray, count: int, monitor: Monitor) -> int:
     """The greatest depth in a dask array whose last `count` axes are spatial."""
     spatial = range(missing.ndim - count, missing.ndim)
-    missing = missing.rechunk({a: -(-missing.chunksize[a] // _BLOCK) * _BLOCK for a in spatial})
+    missing = missing.rechunk({a: -(-max(missing.chunks[a]) // _BLOCK) * _BLOCK for a in spatial})
     coarse = tuple(
         tuple(-(-size // _BLOCK) for size in sizes) if axis in spatial else sizes
         for axis, sizes in enumerate(missing.chunks)
     )
-    solid = missing.map_blocks(_solid_blocks, count, chunks=coarse, meta=missing._meta)
+    solid = missing.map_blocks(
+        _solid_blocks, count, chunks=coarse, meta=np.empty((0,) * missing.ndim, bool)
+    )
     planes = solid.rechunk(dict.fromkeys(spatial, -1))
     depths = planes.map_blocks(_depths, count, drop_axis=list(spatial), dtype=int)
-    callbacks = [(None, None, lambda *_: monitor.tick(), None, None)]
-    return int(depths.max().compute(callbacks=callbacks))
+    return int(np.max(compute([depths], lambda _: monitor.tick())[0]))
 
 
 def _solid_blocks(missing: NDArray[np.bool_], count: int) -> NDArray[np.bool_]:

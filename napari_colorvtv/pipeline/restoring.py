@@ -12,7 +12,7 @@ from typing import Any, Generic
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import is_lazy
+from napari_colorvtv.core.arrays import is_lazy, loaded
 from napari_colorvtv.core.errors import NotTileableError
 from napari_colorvtv.core.memory import shortage, usable_bytes
 from napari_colorvtv.core.monitor import Monitor
@@ -70,19 +70,19 @@ def restore(
     plan, whole = Plan.of(recipe, image, every_step), tuple(slice(0, size) for size in image.shape)
     with monitor.part(0.15, 1, "Restoring"):
         if in_memory and _fits_at_once(plan):
-            parts = restore_block(plan, np.asarray(image), (0,) * image.ndim, monitor)
+            parts = restore_block(plan, loaded(image), (0,) * image.ndim, monitor)
             return Restored(recipe, plan, list(map(np.ascontiguousarray, parts)), whole)
         margins = Margins.of(plan, source, monitor)
         if region is not None:
             tile = _tile_for(region, plan, margins)
-            parts = tile.restore(plan, np.asarray(image[tile.window]), monitor)
+            parts = tile.restore(plan, loaded(image[tile.window]), monitor)
             return Restored(recipe, plan, parts, tile.core)
         tiling = Tiling.of(plan, margins)
         if is_lazy(image) and not in_memory:
             lazy, tallies = lazy_parts(plan, image, tiling, warn_in_tiles)
             return Restored(recipe, plan, lazy, whole, tiling, tallies)
         _require_room_for_result(plan)
-        parts = _tile_by_tile(plan, np.asarray(image), tiling, monitor)
+        parts = _tile_by_tile(plan, loaded(image), tiling, monitor)
         return Restored(recipe, plan, parts, whole, tiling)
 
 

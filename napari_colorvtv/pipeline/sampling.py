@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.core.arrays import is_lazy, pedestal_of, to_planes
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.chunk_graph import compute
 from napari_colorvtv.core.typing import Pixels, Planes
 from napari_colorvtv.core.value_range import finite_limits
 
@@ -87,9 +88,7 @@ class BlockSample(Sequence[Planes]):
         parts = [self._array[index] for index in indices]
         if not is_lazy(self._array):
             return parts
-        import dask
-
-        return [np.asarray(part) for part in dask.compute(*parts)]
+        return [np.asarray(part) for part in compute(list(filter(is_lazy, parts)))]
 
     def _masked(self, index: Index) -> Missing:
         if self._mask is None:
