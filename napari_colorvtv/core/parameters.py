@@ -61,6 +61,8 @@ class Number(Parameter):
         complaint = f"{name} must be {self._needs()}, got {value!r:.60}"
         if isinstance(value, bool) or not isinstance(value, Integral if self.integer else Real):
             raise TypeError(complaint)
+        if isinstance(value, int) and value.bit_length() > 1023:  # No float holds it.
+            raise ValueError(complaint)
         number = int(value) if isinstance(value, Integral) and self.integer else float(value)
         on_limit = self.exclusive and number in (self.low, self.high)
         if on_limit or not (math.isfinite(number) and self.low <= number <= self.high):
@@ -91,10 +93,11 @@ class Choice(Parameter):
         return f"{super().explain()} One of {', '.join(map(repr, self.choices))}."
 
     def convert(self, name: str, value: Any) -> str:
-        if not isinstance(value, str) or value not in self.choices:
+        spellings = {choice.lower(): choice for choice in self.choices}
+        if not isinstance(value, str) or value.lower() not in spellings:
             listed = ", ".join(map(repr, self.choices))
             raise ValueError(f"{name} must be one of {listed}, got {value!r:.60}")
-        return value
+        return spellings[value.lower()]
 
 
 @dataclass(frozen=True, kw_only=True)

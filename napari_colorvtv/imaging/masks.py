@@ -18,8 +18,8 @@ class Mask(Parameter):
     """An array that is true or non-zero where data is missing, or the name of a rule."""
 
     def convert(self, name: str, value: Any) -> Any:
-        if isinstance(value, str) and value in RULES:
-            return value
+        if isinstance(value, str) and value.lower() in RULES:
+            return value.lower()
         array = np.asarray(value)
         if array.dtype.kind not in "biuf" or array.ndim == 0:
             error = ValueError if isinstance(value, str) else TypeError

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.limits import LONGEST_PSF, MOST_GENERATED_SAMPLES, MOST_PSF_SAMPLES
 from napari_colorvtv.core.parameters import Number, Value, parameter
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.core.voxels import VoxelSize, relative
@@ -17,8 +18,6 @@ Kernel = NDArray[np.float64]
 # No fit is recorded for these.
 _LARGEST_SIZE = 1000
 """The largest σ, radius or length of a generated PSF, in pixels."""
-_MOST_SAMPLES = 2**26
-"""The largest Gaussian kernel."""
 _SUBSAMPLES = 64
 """Points per pixel with which the area of a disc or the path of a motion is measured."""
 _TAIL_SHARE = 1 / 3
@@ -32,9 +31,23 @@ class GeneratedPSF(Value):
 
     def kernel(self, spacing: Sequence[float] = (1.0, 1.0)) -> Kernel:
         """The blur, summing to 1, on a grid with this voxel size along (Z, Y,) X."""
+        if math.prod(shape := self._shape(relative(spacing))) > MOST_GENERATED_SAMPLES:
+            raise ValueError(
+                f"psf is too large: {_sizes(shape)} pixels, and the limit is "
+                f"{MOST_GENERATED_SAMPLES:,} in all; its sizes are in pixels"
+            )
         kernel = self._sample(relative(spacing))
         kernel = kernel.reshape((1,) * (len(spacing) - kernel.ndim) + kernel.shape)
         return _trim(kernel[None] / kernel.sum())[0]
+
+    def _reach(self, spacing: tuple[float, ...]) -> Sequence[float]:
+        """How many pixels it extends from its center along the last axes, where that is known."""
+        return ()
+
+    def _shape(self, spacing: tuple[float, ...]) -> tuple[int, ...]:
+        """That of the kernel, found without making it."""
+        lengths = [2 * math.ceil(reach) + 1 for reach in self._reach(spacing)]
+        return (*[1] * (len(spacing) - len(lengths)), *lengths)
 
     def _sample(self, spacing: tuple[float, ...]) -> Kernel:
         """The unnormalized kernel. It may leave out leading axes, along which it does not blur."""
@@ -56,16 +69,20 @@ class GaussianPSF(GeneratedPSF, key="gaussian-psf"):
         default=1.5,
     )
 
-    def _sample(self, spacing: tuple[float, ...]) -> Kernel:
+    def _reach(self, spacing: tuple[float, ...]) -> Sequence[float]:
+        return list(3 * self._widths(spacing))
+
+    def _widths(self, spacing: tuple[float, ...]) -> Kernel:
         if isinstance(self.sigma, tuple) and len(self.sigma) not in (1, len(spacing)):
             raise ValueError(
                 f"psf has {len(self.sigma)} values of sigma, but the image has {len(spacing)} "
                 "spatial axes; it needs one value, or one for each"
             )
-        widths = np.asarray(self.sigma) / spacing
+        return np.asarray(self.sigma) / spacing
+
+    def _sample(self, spacing: tuple[float, ...]) -> Kernel:
+        widths = self._widths(spacing)
         offsets = [_offsets(3 * width) for width in widths]
-        if math.prod(map(len, offsets)) > _MOST_SAMPLES:
-            raise ValueError(f"psf with sigma={self.sigma} is too large; sigma is in pixels")
         kernel = np.ones(())
         for offset, width in zip(offsets, widths, strict=True):
             kernel = np.multiply.outer(kernel, np.exp(-0.5 * (offset / max(width, 1e-3)) ** 2))
@@ -80,6 +97,9 @@ class DiscPSF(GeneratedPSF, key="disc-psf"):
     radius: float = parameter(
         Number("Radius of the blur in pixels", low=0, high=_LARGEST_SIZE), default=3.0
     )
+
+    def _reach(self, spacing: tuple[float, ...]) -> Sequence[float]:
+        return [self.radius / step for step in spacing[-2:]]
 
     def _sample(self, spacing: tuple[float, ...]) -> Kernel:
         radius = max(self.radius, 0.5)
@@ -120,20 +140,57 @@ class MotionPSF(GeneratedPSF, key="motion-psf"):
         return np.histogramdd(points, edges)[0]
 
 
+def generated_kind(name: str) -> type[GeneratedPSF] | None:
+    """The PSF that goes by this name, with or without "-psf", in any letter case."""
+    short = name.lower().removesuffix("-psf")
+    kind = Value.registry.get(f"{'disc' if short == 'disk' else short}-psf")
+    return kind if kind and issubclass(kind, GeneratedPSF) else None
+
+
+def describe_psf(psf: ArrayLike | GeneratedPSF) -> str:
+    """A sentence by which a user can tell whether it was understood."""
+    if not isinstance(psf, GeneratedPSF):
+        return f"The PSF was given, and measures {_sizes(np.shape(psf))}."
+    values = {name: getattr(psf, name) for name in psf.parameters()}
+    settings = (
+        f"{name} {value if isinstance(value, str) else _sizes(np.atleast_1d(value).tolist())}"
+        for name, value in values.items()
+        if value is not None
+    )
+    return f"The PSF was {psf.title}, with {', '.join(settings)}."
+
+
 def prepare_psf(psf: ArrayLike | GeneratedPSF, axes: Axes, voxel: VoxelSize) -> Planes:
     """Check a PSF against an image, and return it as (1 or channels, Z, Y, X).
 
     Each channel is taken off its background and sums to 1. The center stays at `size // 2`.
     """
     if isinstance(psf, GeneratedPSF):
+        _check_extent(psf._shape(relative(voxel)), axes.spatial_shape)
         return np.ascontiguousarray(psf.kernel(voxel)[None], np.float32)
     given = _by_channel(_real(psf), axes)
+    _check_extent(given[0].transpose(axes.zyx_order).shape, axes.spatial_shape)
     kernels = np.stack([remove_background(kernel.transpose(axes.zyx_order)) for kernel in given])
     spatial = tuple(range(1, kernels.ndim))
     totals = kernels.sum(axis=spatial, keepdims=True)
     if (totals <= 1e-6 * np.abs(kernels).sum(axis=spatial, keepdims=True)).any():
         raise ValueError("psf sums to zero or less; it needs a positive sum in every channel")
     return np.ascontiguousarray(_trim(kernels / totals), np.float32)
+
+
+def _check_extent(shape: Sequence[int], image: Sequence[int]) -> None:
+    """Deblurring works on the image with a margin as wide as the PSF, however small the image."""
+    longest = [max(LONGEST_PSF, 2 * length + 1) for length in image]
+    most = max(MOST_PSF_SAMPLES, 8 * math.prod(image))
+    if math.prod(shape) > most or np.greater(shape, longest).any():
+        raise ValueError(
+            f"psf is too large: {_sizes(shape)} pixels, and for an image of {_sizes(image)} the "
+            f"limit is {_sizes(longest)}, and {most:,} in all; its sizes are in pixels"
+        )
+
+
+def _sizes(values: Sequence[float]) -> str:
+    return " × ".join(f"{value:g}" for value in values)
 
 
 def remove_background(kernel: Kernel) -> Kernel:

@@ -60,7 +60,8 @@ class Letters(Parameter):
 class DataType(Parameter):
     def convert(self, name: str, value: Any) -> str:
         try:
-            dtype = np.dtype(value)
+            # In NumPy's short codes, such as "B", the case has a meaning.
+            dtype = np.dtype(value.lower() if isinstance(value, str) and len(value) > 3 else value)
         except (TypeError, ValueError, SyntaxError):
             dtype = np.dtype(object)
         if dtype.kind not in "biuf":

@@ -11,7 +11,7 @@ from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Pixels, Planes
 from napari_colorvtv.core.voxels import VoxelSize, relative
-from napari_colorvtv.imaging.psf import prepare_psf
+from napari_colorvtv.imaging.psf import describe_psf, prepare_psf
 from napari_colorvtv.pipeline.fields import RecipeFields
 from napari_colorvtv.pipeline.tasks import Part, Task, task_of
 from napari_colorvtv.solver.method import Method, Settings
@@ -37,6 +37,8 @@ class Plan:
     def of(cls, recipe: RecipeFields, image: Pixels, every_step: bool = False) -> "Plan":
         axes, task = Axes.of(image.shape, recipe.axes), task_of(recipe)
         method, settings = task.method(recipe), _settings(recipe, axes, task)
+        if recipe.method is not None:
+            recipe.method._check_size(axes.channel_count, len(axes.spatial))
         if every_step and not isinstance(method, ColorBregman):
             raise TypeError(f"method must be ColorBregman to have steps, got {recipe.method}")
         return cls(recipe, axes, task.dtype(recipe, image.dtype), method, settings, every_step)
@@ -79,6 +81,8 @@ class Plan:
     def describe(self) -> str:
         """What noise was found and what is done. The recipe must be resolved."""
         done, noise = self.method._describe(self.settings), self.settings.noise
+        if self.recipe.psf is not None:
+            done += f" {describe_psf(self.recipe.psf)}"
         return done if noise is None else f"{noise.describe()} {done}"
 
 

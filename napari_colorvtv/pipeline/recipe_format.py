@@ -7,19 +7,22 @@ import math
 import re
 import tomllib
 import zlib
-from collections.abc import Iterable
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import tomli_w
 
 from napari_colorvtv._version import __version__
+from napari_colorvtv.core import limits
 from napari_colorvtv.core.errors import RecipeError
 from napari_colorvtv.core.memory import free_bytes
 from napari_colorvtv.core.parameters import Nested, Value
+from napari_colorvtv.imaging.psf import generated_kind
 from napari_colorvtv.pipeline.fields import AnyRecipe, RecipeFields
-from napari_colorvtv.pipeline.tasks import TASKS, task_of
+from napari_colorvtv.pipeline.options import PointSpread
+from napari_colorvtv.pipeline.tasks import foreign_settings
 
 FORMAT_VERSION = 1
 _UNSET = "auto"
@@ -27,15 +30,16 @@ _UNSET = "auto"
 _LARGEST_LISTED = 16
 """Larger arrays are packed."""
 _ARRAY_KEYS = ("shape", "dtype", "data")
-_LARGEST_FILE = 1 << 30
+_TOO_DEEP = f"the recipe is nested too deeply; the limit is {limits.DEEPEST_NESTING} levels"
+_LONG_KEY = re.compile(rf"""^[ \t\[]*(?:[\w"' -]*+\.){{{limits.DEEPEST_NESTING}}}""", re.MULTILINE)
+"""Parsing a dotted key takes a time that grows with the square of its length."""
 _FLAT_LIST = re.compile(r"\[\n([^][]*),\n *\]")
 
 
 def dumps(recipe: RecipeFields) -> str:
     """Every setting of the task is written, so that the file outlives a change of defaults."""
     entries = {"version": FORMAT_VERSION, "plugin_version": __version__} | _encode_fields(recipe)
-    foreign = (task for task in TASKS.values() if task is not task_of(recipe))
-    for name in (name for task in foreign for name in task.own_settings):
+    for name in foreign_settings(recipe):
         if name in entries and entries[name] == recipe._defaults()[name]:
             del entries[name]
     # tomli_w gives each number of a list a line of its own.
@@ -52,10 +56,13 @@ def save(recipe: RecipeFields, path: Path) -> None:
         draft.write_bytes(text.encode())
 
 
-def loads(kind: type[AnyRecipe], content: str | bytes) -> AnyRecipe:
+def loads(kind: type[AnyRecipe], content: str | bytes, image_size: int = 0) -> AnyRecipe:
+    """`image_size` is that of a result that carries the recipe; its arrays may be as large."""
     from napari_colorvtv.files.text import decode_text
 
     text = decode_text(content).replace("\N{NO-BREAK SPACE}", " ")  # As pasted from a web page.
+    if _LONG_KEY.search(text):
+        raise RecipeError(_TOO_DEEP)
     try:
         entries = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -63,9 +70,15 @@ def loads(kind: type[AnyRecipe], content: str | bytes) -> AnyRecipe:
         hint = '; it has curly quotes where it needs straight ones (")' if curly else ""
         raise RecipeError(f"the recipe is not valid TOML: {error}{hint}") from None
     except RecursionError:
-        raise RecipeError("the recipe is nested too deeply") from None
-    _check_version(entries.pop("version", None), entries.pop("plugin_version", None))
-    return _build(kind, entries, where="")
+        raise RecipeError(_TOO_DEEP) from None
+    entries = _in_lower_case(entries, depth=0)
+    written_by = entries.pop("plugin_version", None)
+    _check_version(entries.pop("version", None), written_by)
+    _check_sizes(entries, image_size)
+    recipe: AnyRecipe = _build(kind, entries, where="")
+    if written_by is None:  # What a release wrote always opens. The command notes idle settings.
+        _refuse_idle(recipe, entries)
+    return recipe
 
 
 def load(kind: type[AnyRecipe], path: Path) -> AnyRecipe:
@@ -74,17 +87,20 @@ def load(kind: type[AnyRecipe], path: Path) -> AnyRecipe:
     from napari_colorvtv.files.reading import is_image
 
     content: str | bytes
+    image_size = 0
     if is_image(path):
-        provenance = read_header(path).metadata.provenance
+        header = read_header(path)
+        provenance, image_size = header.metadata.provenance, math.prod(header.shape)
         if provenance is None or provenance.recipe is None:
             raise RecipeError(f"{path}: it is an image that carries no recipe")
         content = provenance.recipe
-    elif path.stat().st_size > _LARGEST_FILE:
-        raise RecipeError(f"{path}: it is too large to be a recipe")
+    elif path.stat().st_size > limits.LARGEST_RECIPE_BYTES:
+        most = limits.LARGEST_RECIPE_BYTES >> 20
+        raise RecipeError(f"{path}: it is too large to be a recipe; the limit is {most} MiB")
     else:
         content = path.read_bytes()
     try:
-        return loads(kind, content)
+        return loads(kind, content, image_size)
     except RecipeError as error:
         raise RecipeError(f"{path}: {error}") from None
 
@@ -121,6 +137,64 @@ def _pack(array: np.ndarray) -> dict[str, Any]:
     return {"shape": list(array.shape), "dtype": array.dtype.name, "data": data}
 
 
+def _in_lower_case(entry: Any, depth: int) -> Any:
+    """The same tables, with their keys in lower case."""
+    if depth > limits.DEEPEST_NESTING:
+        raise RecipeError(_TOO_DEEP)
+    if isinstance(entry, list):
+        return [_in_lower_case(item, depth + 1) for item in entry]
+    if not isinstance(entry, dict):
+        return entry
+    table = {}
+    for key, value in entry.items():
+        if key.lower() in table:
+            raise RecipeError(f"the key {key.lower()!r:.40} stands twice")
+        table[key.lower()] = _in_lower_case(value, depth + 1)
+    return table
+
+
+def _check_sizes(entries: dict[str, Any], image_size: int) -> None:
+    """A few kilobytes of packed data can inflate a thousandfold, so shapes are checked first."""
+    mask = entries.get("mask")
+    in_mask = _packed_count(mask) if isinstance(mask, dict) and mask.get("dtype") == "bool" else 0
+    for name, count, most in (
+        ("mask has", in_mask, max(limits.MOST_MASK_ENTRIES, image_size)),
+        (
+            "arrays have",
+            _packed_count(entries) - in_mask,
+            max(limits.MOST_RECIPE_NUMBERS, image_size),
+        ),
+    ):
+        if count > most:
+            raise RecipeError(f"its {name} {count:,} entries, and the limit is {most:,}")
+
+
+def _packed_count(entry: Any) -> int:
+    if isinstance(entry, dict):
+        if "data" in entry and _is_shape(entry.get("shape")):
+            return int(math.prod(entry["shape"]))
+        entry = list(entry.values())
+    return sum(map(_packed_count, entry)) if isinstance(entry, list) else 0
+
+
+def _is_shape(entry: Any) -> TypeGuard[list[int]]:
+    return (
+        isinstance(entry, list)
+        and len(entry) <= 64
+        and all(type(n) is int and n > 0 for n in entry)
+    )
+
+
+def _refuse_idle(recipe: RecipeFields, entries: dict[str, Any]) -> None:
+    """A key of another task is a slip, unless it has its default and can mean nothing else."""
+    for name, task in foreign_settings(recipe).items():
+        tables = {table: getattr(recipe, table) for table in ("method", "fidelity")}
+        meant = [table for table, value in tables.items() if value and name in value.parameters()]
+        if name in entries and (meant or getattr(recipe, name) != recipe._defaults()[name]):
+            hint = f"; put it in the table [{meant[0]}]" if meant else ""
+            raise RecipeError(f"{name} has no effect here, as it belongs to {task.name}{hint}")
+
+
 def _check_version(found: Any, written_by: Any) -> None:
     if found is None:
         raise RecipeError(f"version is missing; a recipe starts with version = {FORMAT_VERSION}")
@@ -140,8 +214,11 @@ def _build(kind: Any, entries: dict[str, Any], where: str) -> Any:
     _refuse_unknown(entries, parameters, where)
     settings = {}
     for name, entry in entries.items():
-        if isinstance(parameters[name], Nested) and isinstance(entry, str) and entry != _UNSET:
+        has_kind = isinstance(parameters[name], Nested | PointSpread)
+        if has_kind and isinstance(entry, str) and entry.lower() != _UNSET:
             entry = {"kind": entry}
+        if isinstance(parameters[name], PointSpread) and isinstance(entry, dict):
+            entry = _as_psf(entry)
         settings[name] = _decode(entry, where + name)
     for name, default in kind._defaults().items():
         if default is dataclasses.MISSING and name not in settings:
@@ -152,28 +229,35 @@ def _build(kind: Any, entries: dict[str, Any], where: str) -> Any:
         raise RecipeError(f"in [{where[:-1]}], {error}" if where else str(error)) from None
 
 
+def _as_psf(table: dict[str, Any]) -> dict[str, Any]:
+    """Here "gaussian" is the blur, and elsewhere the noise."""
+    kind = generated_kind(str(table.get("kind")))
+    return table if kind is None else table | {"kind": kind.key}
+
+
 def _decode(entry: Any, where: str) -> Any:
     if isinstance(entry, list):
         return [_decode(item, where) for item in entry]
     if not isinstance(entry, dict):
-        return None if entry == _UNSET else entry
+        return None if isinstance(entry, str) and entry.lower() == _UNSET else entry
     if "kind" not in entry:
         if entry.keys() & set(_ARRAY_KEYS):
             return _unpack(entry, where)
         raise RecipeError(f"{where}.kind is missing; it says what the table describes")
     entries = dict(entry)
     key = entries.pop("kind")
-    if not isinstance(key, str) or key not in Value.registry:
+    kinds = {name.lower(): kind for name, kind in Value.registry.items()}
+    if not isinstance(key, str) or key.lower() not in kinds:
         raise RecipeError(
             f"{where} has the unknown kind {key!r:.40}{_hint(str(key), Value.registry)}"
         )
-    return _build(Value.registry[key], entries, f"{where}.")
+    return _build(kinds[key.lower()], entries, f"{where}.")
 
 
 def _unpack(entry: dict[str, Any], where: str) -> np.ndarray:
     _refuse_unknown(entry, _ARRAY_KEYS, f"{where}.")
     shape, name, data = map(entry.get, _ARRAY_KEYS)
-    if not (isinstance(shape, list) and all(type(n) is int and n > 0 for n in shape)):
+    if not _is_shape(shape):
         raise RecipeError(f"{where}.shape must be a list of whole numbers, got {shape!r:.40}")
     if not isinstance(name, str) or np.dtype(np.sctypeDict.get(name, object)).kind not in "biuf":
         raise RecipeError(f"{where}.dtype must name a real type such as float64, got {name!r:.40}")
@@ -192,11 +276,10 @@ def _unpack(entry: dict[str, Any], where: str) -> np.ndarray:
         return (
             np.unpackbits(np.frombuffer(content, np.uint8), count=count).view(bool).reshape(shape)
         )
-    return np.frombuffer(content, dtype.newbyteorder("<")).astype(dtype).reshape(shape)
+    return np.frombuffer(content, dtype.newbyteorder("<")).reshape(shape)
 
 
-def _refuse_unknown(entries: dict[str, Any], known: Iterable[str], where: str) -> None:
-
+def _refuse_unknown(entries: dict[str, Any], known: Collection[str], where: str) -> None:
     for name in entries.keys() - set(known):
         hint = _hint(name, known)
         if where and name in RecipeFields.parameters():
@@ -204,6 +287,8 @@ def _refuse_unknown(entries: dict[str, Any], known: Iterable[str], where: str) -
         raise RecipeError(f"unknown key {where + name!r:.80}{hint}")
 
 
-def _hint(name: str, known: Iterable[str]) -> str:
+def _hint(name: str, known: Collection[str]) -> str:
     close = difflib.get_close_matches(name.lower(), list(known), n=1)
-    return f"; did you mean {close[0]!r}?" if close else f"; known are {', '.join(sorted(known))}"
+    if close:
+        return f"; did you mean {close[0]!r}?"
+    return f"; known are {', '.join(sorted(known))}" if known else "; this kind has no settings"

@@ -155,3 +155,22 @@ TASKS = {task.name: task for task in (DENOISE, DEBLUR, INPAINT, DECOMPOSE, ENHAN
 
 def task_of(recipe: RecipeFields) -> Task:
     return TASKS[recipe.task]
+
+
+def foreign_settings(recipe: RecipeFields) -> dict[str, Task]:
+    """The fields that only another task heeds, each with that task."""
+    others = (task for task in TASKS.values() if task is not task_of(recipe))
+    return {name: task for task in others for name in task.own_settings}
+
+
+def idle_settings(recipe: RecipeFields) -> list[str]:
+    """A sentence for each setting that differs from its default, and has no effect."""
+    found = [
+        f"{name} has no effect, as it belongs to the task {task.name}"
+        for name, task in foreign_settings(recipe).items()
+        if getattr(recipe, name) != recipe._defaults()[name]
+    ]
+    weighted = recipe.weight is not None and not isinstance(recipe.fidelity, NoiseBall)
+    if task_of(recipe).restores and weighted and recipe.strength != 1:
+        found.append("strength has no effect beside a weight; change the weight, or leave it out")
+    return found

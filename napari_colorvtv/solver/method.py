@@ -40,6 +40,9 @@ class Method(Value):
         """Whether the two ends of the last axis meet, so that tiles must span it."""
         return False
 
+    def _check_size(self, channels: int, dimensions: int) -> None:
+        """Raise if such an image takes the method beyond a limit."""
+
     def _needs_range(self, settings: Settings) -> bool:
         """Whether the result depends on `settings.value_range`."""
         return settings.weight is None

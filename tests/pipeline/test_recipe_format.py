@@ -9,7 +9,9 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 import napari_colorvtv as cv
 from napari_colorvtv import Recipe
+from napari_colorvtv.core import limits
 from napari_colorvtv.core.parameters import Value
+from napari_colorvtv.files import ImageFile, Metadata, Provenance, write_image
 from napari_colorvtv.solver.method import Method
 from napari_colorvtv.solver.terms.fidelities import Fidelity
 
@@ -86,6 +88,43 @@ def test_a_short_file_written_by_hand():
     assert Recipe.from_toml('version = 1\nmethod = "opponent"') == Recipe(method=cv.OpponentTV())
 
 
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        (
+            'Task = "Deblur"\n[PSF]\nKind = "gaussian"\nSigma = 2',
+            Recipe("deblur", psf=cv.GaussianPSF(2)),
+        ),
+        ('task = "deblur"\npsf = "Disk"', Recipe("deblur", psf=cv.DiscPSF())),
+        (
+            'task = "INPAINT"\nmask = "NaN"\ndtype = "Float32"',
+            Recipe("inpaint", mask="nan", dtype="f4"),
+        ),
+        (
+            'bounds = [0, "Auto"]\nfidelity = "Poisson"',
+            Recipe(bounds=(0, None), fidelity=cv.Poisson()),
+        ),
+        ('gain = 3.0\ndetail = "all"', Recipe()),
+    ],
+)
+def test_names_as_people_write_them(text, meant):
+    assert Recipe.from_toml(f"version = 1\n{text}") == meant
+
+
+def test_what_was_saved_opens_even_with_an_idle_setting():
+    assert Recipe.from_toml(Recipe(gain=2.5).to_toml()) == Recipe(gain=2.5)
+
+
+def test_the_mask_in_a_result_may_be_as_large_as_its_image(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "MOST_MASK_ENTRIES", 50)
+    recipe = Recipe("inpaint", mask=np.eye(8, dtype=bool))
+    metadata = Metadata(axes="YX", provenance=Provenance("1.0", recipe.to_toml()))
+    write_image(tmp_path / "a.tif", ImageFile(np.zeros((8, 8)), metadata))
+    assert Recipe.load(tmp_path / "a.tif") == recipe
+    with pytest.raises(ValueError, match="the limit is 50"):
+        Recipe.from_toml(recipe.to_toml())
+
+
 PACKED = 'version = 1\n[mask]\ndata = "eJxjAAAAAQAB"\n'
 
 
@@ -106,10 +145,15 @@ PACKED = 'version = 1\n[mask]\ndata = "eJxjAAAAAQAB"\n'
         ('version = 1\n[method]\nkind = "opponent"\np = 7', r"in \[method\], p must be .* got 7"),
         ('version = 1\n[method]\nkind = "poisson"', "method must be"),
         ('version = 1\nweight = "heavy"', "weight must be .* got 'heavy'"),
+        ('version = 1\nfidelity = "poisson"\ngain = 2.5', r"gain has no effect.*\[fidelity\]"),
+        ('version = 1\nfidelity = "poisson"\ngain = 3.0', "gain has no effect"),
+        ("version = 1\ntexture_weight = 4", "texture_weight has no effect.*decompose"),
+        ('version = 1\n[fidelity]\nkind = "gaussian"\nsigma = 1', "has no settings"),
+        ("version = 1\nweight = 1\nWeight = 2", "'weight' stands twice"),
         ("version = 1\nweight = 0,5", "not valid TOML.*line 2"),
         ("version = 1\ntask = “deblur”", "curly quotes"),
         (PACKED + 'shape = [9]\ndtype = "bool"', "mask.data is damaged"),
-        (PACKED + 'shape = [1000000000, 1000000]\ndtype = "bool"', "more than fits in memory"),
+        (PACKED + 'shape = [1000000000, 1000000]\ndtype = "bool"', "the limit is 1,073,741,824"),
         (PACKED + 'shape = [1]\ndtype = "object"', "mask.dtype must name a real type"),
     ],
 )

@@ -8,6 +8,7 @@ from itertools import count, islice
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_colorvtv.core.limits import MOST_BREGMAN_STEPS
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Array, Choice, Nested, Number, parameter
 from napari_colorvtv.core.typing import Planes
@@ -62,6 +63,7 @@ class ColorBregman(Method, key="bregman"):
             "More steps bring back more detail, and in the end the noise. By default they stop "
             "by the noise level.",
             low=1,
+            high=MOST_BREGMAN_STEPS,
             integer=True,
             optional=True,
         ),

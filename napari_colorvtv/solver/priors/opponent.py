@@ -1,10 +1,12 @@
 """The double-opponent energy, of any order and with any exponents."""
 
+import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 
+from napari_colorvtv.core.limits import MOST_DERIVATIVES
 from napari_colorvtv.core.parameters import Number, parameter
 from napari_colorvtv.solver.priors.base import Prior
 from napari_colorvtv.solver.priors.first_order import ISOTROPIC
@@ -94,7 +96,20 @@ class OpponentTV(Prior, key="opponent"):
         count = max(len(value) if isinstance(value, tuple) else 1 for value in values)
         return [tuple(v[m] if isinstance(v, tuple) else v for v in values) for m in range(count)]
 
+    def _check_size(self, channels: int, dimensions: int) -> None:
+        pairs, orders = math.comb(channels, 2), self._orders()
+        count = sum(
+            (channels * bool(alpha) + pairs * bool(beta)) * math.comb(order + dimensions - 1, order)
+            for order, (alpha, beta, _, _) in enumerate(orders, start=1)
+        )
+        if count > MOST_DERIVATIVES:
+            raise ValueError(
+                f"{channels} channels to order {len(orders)} take {count:,} derivatives for each "
+                f"pixel, and the limit is {MOST_DERIVATIVES:,}; use fewer orders, or DecorrelatedTV"
+            )
+
     def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
+        self._check_size(len(channels), len(energy.spacing))  # Also inside another method.
         differences = mix(pair_differences(len(channels)), channels) if np.any(self.beta) else []
         for order, (alpha, beta, p, q) in enumerate(self._orders(), start=1):
             for weight, exponent, signals in (alpha, p, channels), (beta, q, differences):
