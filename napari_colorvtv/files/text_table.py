@@ -38,13 +38,14 @@ def parse_table(content: bytes) -> np.ndarray:
     for row in rows:
         _check(row, rows[0])
     _refuse_thousands(rows)
-    return np.array([[float(cell.replace(",", ".")) for cell in row.cells] for row in rows])
+    return np.array([_values(row.cells) for row in rows])
 
 
 def _separator(lines: list[str]) -> str:
     """Judged by the lines of numbers, since a title may hold any punctuation."""
     numeric = [line.strip() for line in lines if not re.search(r"[^\W\d_eE]", line)]
-    body = "\n".join(numeric or lines[-1:])
+    numeric = numeric or [lines[-1].strip()]  # Each row may start with a name.
+    body = "\n".join(numeric)
     for separator in ";|":
         if separator in body and not all(line.find(separator) == len(line) - 1 for line in numeric):
             return separator
@@ -87,24 +88,81 @@ def _first_row_of_numbers(rows: list[_Row]) -> int:
 
 
 def _numbers_only(rows: list[_Row]) -> list[_Row]:
-    """Drop titles, empty leading columns, and the numbering that pandas and ImageJ write."""
+    """Drop titles, empty leading columns, and the labels of rows and columns."""
     start = _first_row_of_numbers(rows)
-    head, *body = rows[start:]
-    numbered = head.cells[1:] if head.cells[0] == "" else head.cells
-    has_corner = bool(body) and body[0].cells[0] != head.cells[0] == ""
-    if _counts(numbered, 0) and (has_corner or len(body) == len(numbered) > 2):
-        start += 1
-    above, rows = rows[start - 1].cells if start else [], rows[start:]
-    first_column = [row.cells[0] for row in rows]
-    if above[:1] == [""] and (_counts(first_column, 0) or _counts(first_column, 1)):
-        rows = [_Row(line, cells[1:]) for line, cells in rows]
+    titles, rows = rows[start - 1].cells if start else [], rows[start:]
     while all(row.cells[:1] == [""] for row in rows):
-        rows = [_Row(line, cells[1:]) for line, cells in rows]
+        titles, rows = titles[1:], _without_first_column(rows)
+    head, body = rows[0].cells, rows[1:]
+    if body and _label_both(head, body):
+        return _without_first_column(body)
+    if body and _are_labels(head, [row.cells for row in body], f"line {rows[0].line}"):
+        rows = body
+    if len({len(row.cells) for row in rows}) > 1 or len(rows[0].cells) < 2:
+        return rows
+    first, *others = map(list, zip(*(row.cells for row in rows), strict=True))
+    # pandas and ImageJ leave the corner empty, and R leaves it out.
+    has_corner = titles[:1] == [""] or len(titles) == len(others) > 1
+    are_names = len(set(first)) == len(first) > 1 and not any(map(_NUMBER.fullmatch, first))
+    if are_names or (has_corner and _step(first)) or _are_labels(first, others, "its first column"):
+        return _without_first_column(rows)
     return rows
 
 
-def _counts(cells: list[str], first: int) -> bool:
-    return cells == [str(number) for number in range(first, first + len(cells))]
+def _without_first_column(rows: list[_Row]) -> list[_Row]:
+    return [_Row(line, cells[1:]) for line, cells in rows]
+
+
+def _label_both(head: list[str], body: list[_Row]) -> bool:
+    """Whether the first row and the first column hold positions, with some corner or none."""
+    column, width = [row.cells[0] for row in body], len(body[0].cells)
+    if len(head) == width - 1:
+        return bool(_step(head) and (_step(column) or not any(map(_NUMBER.fullmatch, column))))
+    if len(head) != width or not _step(head[1:]):
+        return False
+    if head[0] == "":
+        return bool(_step(column)) or len(body) == 1 or not any(map(_NUMBER.fullmatch, column))
+    # In a ramp of values, the second row rises like the first.
+    return min(width - 1, len(body)) > 2 and bool(_step(column)) and not _step(body[0].cells[1:])
+
+
+def _are_labels(line: list[str], rest: list[list[str]], where: str) -> bool:
+    """Whether a first row or column that rises in even steps numbers the others."""
+    step = _step(line)
+    if len(line) < 3 or not step or any(len(other) != len(line) for other in rest):
+        return False
+    if all(map(_step, rest)):  # A ramp of values.
+        return False
+    if not all(_NUMBER.fullmatch(cell) for other in rest for cell in other):
+        return False  # The bad cell is what to report.
+    values, others = np.array(_values(line)), np.array(list(map(_values, rest)))
+    counts = step == 1 and values[0].is_integer()
+    has_fractions = (others != others.round()).any()
+    is_centered = np.isclose(values[0], -values[-1])
+    is_mirrored = np.array_equal(others, others[:, ::-1])
+    if is_centered or is_mirrored or (counts and (has_fractions or len(rest) == len(line))):
+        return True
+    # In a small kernel of 3 x 3, three values rise evenly by chance.
+    if len(line) > 3 or (counts and len(rest) > 2):
+        raise FileError(
+            f"{where} rises in even steps ({', '.join(line[:3])}), so it may hold labels or "
+            "values; remove the labels, or save the kernel as a TIFF"
+        )
+    return False
+
+
+def _step(cells: list[str]) -> float | None:
+    """By how much each number exceeds the last, if that is the same throughout."""
+    if len(cells) < 2 or not all(map(_NUMBER.fullmatch, cells)):
+        return None
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(_values(cells))
+        is_even = steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02, atol=0)
+    return float(steps[0]) if is_even else None
+
+
+def _values(cells: list[str]) -> list[float]:
+    return [float(cell.replace(",", ".")) for cell in cells]
 
 
 def _check(row: _Row, first: _Row) -> None:

@@ -56,10 +56,69 @@ def test_what_spreadsheets_and_scripts_add(text, expected):
     np.testing.assert_array_equal(parse_table(text.encode()), expected)
 
 
+def labeled(values, columns, rows, corner, separator):
+    lines = [[f"{value:.8g}" for value in row] for row in values]
+    if rows is not None:
+        lines = [[str(label), *line] for label, line in zip(rows, lines, strict=True)]
+    if columns is not None:
+        lines.insert(0, [*([] if corner is None else [corner]), *map(str, columns)])
+    return "".join(separator.join(line) + "\n" for line in lines)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize("total", [1, 352])
+@pytest.mark.parametrize(
+    ("columns", "rows", "corner"),
+    [
+        (range(7), None, None),
+        (range(1, 8), None, None),
+        (range(-3, 4), None, None),
+        ([f"{n:e}" for n in range(7)], None, None),
+        (None, range(5), None),
+        (None, range(1, 6), None),
+        (range(7), range(5), ""),
+        (range(1, 8), range(1, 6), None),
+        (range(1, 8), range(1, 6), "0"),
+        (range(-3, 4), range(-2, 3), "y/x"),
+        (np.arange(7) / 4, np.arange(5) / 4, ""),
+        ([f'"V{n}"' for n in range(1, 8)], [f'"{n}"' for n in range(1, 6)], None),
+        ([f"X{n}" for n in range(7)], [f"Y{n}" for n in range(5)], ""),
+        ([f"X{n}" for n in range(7)], range(5), "index"),
+    ],
+)
+def test_labels_are_no_values(columns, rows, corner, total, separator):
+    kernel = np.outer([1, 4, 6, 4, 1], [1, 2, 4, 8, 4, 2, 1]) / total
+    text = labeled(kernel, columns, rows, corner, separator)
+    np.testing.assert_allclose(parse_table(text.encode()), kernel, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("columns", "rows"), [(range(1, 6), None), ([f'"V{n}"' for n in range(5)], range(1, 6))]
+)
+@pytest.mark.parametrize("total", [1, 7])
+def test_labels_of_a_lopsided_square_between_spaces(columns, rows, total):
+    kernel = np.random.default_rng(0).integers(0, 900, (5, 5)) / total
+    text = labeled(kernel, columns, rows, None, " ")
+    np.testing.assert_allclose(parse_table(text.encode()), kernel, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        np.arange(25).reshape(5, 5),
+        np.array([[1, 2, 3], [4, 9, 1], [0, 2, 1]]),
+        np.outer([1, 2, 1], [1, 2, 1]),
+    ],
+)
+def test_values_that_count_are_no_labels(kernel):
+    np.testing.assert_array_equal(parse_table(table(",", values=kernel).encode()), kernel)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("", "empty"),
+        ("1 2 3 4\n7 90 41 5\n3 60 22 8", "line 1 rises .* labels or values"),
         ("no numbers\nat all", "no row of numbers"),
         ("1 2 3\n4 5\n", "line 2 has 2 numbers, but line 1 has 3"),
         ("1 2 3\n4 x 6\n", "line 2, column 2 has 'x'"),
