@@ -10,6 +10,10 @@ def white_level(dtype: np.dtype) -> float:
     return np.iinfo(dtype).max if dtype.kind in "iu" else 1
 
 
+def full_range(dtype: np.dtype) -> tuple[float, float]:
+    return np.iinfo(dtype).min if dtype.kind in "iu" else 0, white_level(dtype)
+
+
 def palette_colors(colormap: np.ndarray) -> np.ndarray:
     """A TIFF color map as (entries, 3) bytes. Some writers fill its 16 bits with 8-bit values."""
     return (colormap >> 8 if colormap.max() > 255 else colormap).astype(np.uint8).T

@@ -19,7 +19,8 @@ def fingerprint(path: Path, series: int | None = None) -> str:
 
 
 def _evidence(path: Path, series: int | None) -> Iterator[bytes]:
-    files, in_pieces = storage_of(path, series)
+    files, in_pieces, part = storage_of(path, series)
+    yield part.encode()
     is_zarr = path.is_dir()
     for file in files:
         if not in_pieces or (is_zarr and file.name in omezarr.METADATA_NAMES):

@@ -2,14 +2,24 @@
 
 import logging
 import math
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.memory import free_bytes
+from napari_colorvtv.core.typing import Chunked
 
 TRUNCATED = "the file is cut short or damaged"
+MOST_PLANES = 10**7
+"""A header that counts more is false."""
+_UNSUPPORTED = re.compile(r"not supported|cannot handle|No Zarr data type")
 
 
 def format_bytes(count: float) -> str:
@@ -41,19 +51,46 @@ def require_memory(shape: tuple[int, ...], bytes_per_element: float) -> None:
 
 
 @contextmanager
-def captured_log(library: str) -> Iterator[list[logging.LogRecord]]:
-    """Collect, in place of printing, what a library logs from this thread."""
-    records: list[logging.LogRecord] = []
+def named_errors(path: str | Path) -> Iterator[None]:
+    """Decoders fail on damaged data in every way there is; all of them become a `FileError`."""
+    try:
+        yield
+    except FileError as error:
+        raise FileError(f"{path}: {error}") from None
+    except Exception as error:
+        if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno):
+            raise
+        cause, verdict = str(error).partition("\n")[0] or type(error).__name__, TRUNCATED
+        if isinstance(error, ImportError):
+            verdict = "it needs a codec that is not installed"
+        elif isinstance(error, NotImplementedError) or _UNSUPPORTED.search(cause):
+            verdict = "it is stored in a way that cannot be read here"
+        raise FileError(f"{path}: {verdict} ({cause:.120})") from error
+
+
+class Guarded:
+    """An array on disk for dask to read, whose damage shows only then."""
+
+    def __init__(self, array: Chunked, path: Path, dtype: np.dtype[Any]) -> None:
+        self._array, self._path = array, path
+        self.shape, self.dtype, self.ndim = array.shape, dtype, len(array.shape)
+
+    def __getitem__(self, key: Any) -> NDArray[Any]:
+        with named_errors(self._path):
+            return np.asarray(self._array[key])
+
+
+@contextmanager
+def silenced(library: str) -> Iterator[None]:
+    """Drop what a library logs from this thread. Our own checks say what is wrong."""
     thread = threading.get_ident()
 
-    def keep(record: logging.LogRecord) -> bool:
-        if record.thread == thread:
-            records.append(record)
+    def is_foreign(record: logging.LogRecord) -> bool:
         return record.thread != thread
 
     logger = logging.getLogger(library)
-    logger.addFilter(keep)
+    logger.addFilter(is_foreign)
     try:
-        yield records
+        yield
     finally:
-        logger.removeFilter(keep)
+        logger.removeFilter(is_foreign)

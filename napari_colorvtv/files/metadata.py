@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_colorvtv.core.axes import SPATIAL
+from napari_colorvtv.core.errors import FileError
+from napari_colorvtv.core.typing import AnyArray, Pixels
 from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.files.units import convert
 
@@ -55,7 +57,7 @@ class Metadata:
     axes: str
     """One letter for each axis of the pixels as they are read."""
     scale: Mapping[str, float] = field(default_factory=dict)
-    """Voxel size and frame interval by axis letter, where the file gives them."""
+    """Voxel size and frame interval by axis letter. Negative along an axis that runs backward."""
     units: Mapping[str, str] = field(default_factory=dict)
     """By axis letter, spelled out: "micrometer", "second"."""
     origin: Mapping[str, float] = field(default_factory=dict)
@@ -74,18 +76,23 @@ class Metadata:
     """What only another file of the same format can hold."""
 
     @property
+    def sizes(self) -> dict[str, float]:
+        """The scale without its signs."""
+        return {axis: abs(step) for axis, step in self.scale.items()}
+
+    @property
     def spacing(self) -> VoxelSize | None:
         """The voxel size along the spatial axes, in one unit. None unless all are known."""
         letters = [letter for letter in self.axes if letter in SPATIAL]
         if not letters or not set(letters) <= set(self.scale):
             return None
         unit = self.units.get(letters[-1])
-        sizes = (convert(self.scale[axis], self.units.get(axis), unit) for axis in letters)
+        sizes = (convert(self.sizes[axis], self.units.get(axis), unit) for axis in letters)
         return VoxelSize(sizes, unit)
 
 
 class ImageFile(NamedTuple):
-    data: Any
+    data: Pixels
     """A NumPy array, or a dask array for Zarr and for a TIFF too large to load."""
     metadata: Metadata
 
@@ -104,6 +111,12 @@ class Storage(NamedTuple):
     files: Iterable[Path]
     in_pieces: bool
     """Whether it is read as a dask array."""
+    part: str = ""
+    """Which image it is, where the same files hold others."""
+
+
+def no_such_image(number: int, count: int) -> FileError:
+    return FileError(f"it has no image number {number}; it holds {count}, counted from 0")
 
 
 def parse_json_object(stored: Any) -> dict[str, Any]:
@@ -114,15 +127,19 @@ def parse_json_object(stored: Any) -> dict[str, Any]:
     return entries if isinstance(entries, dict) else {}
 
 
-def positive(value: Any) -> float | None:
-    """A usable size from a metadata entry, which may be absent, zero or nonsense."""
+def nonzero(value: Any) -> float | None:
+    """A usable step from a metadata entry, which may be absent, zero or nonsense."""
     try:
         number = float(value)
     except (TypeError, ValueError):
         return None
-    return number if 0 < number < math.inf else None
+    return number if 0 < abs(number) < math.inf else None
 
 
-def reorder(data: Any, axes: str, wanted: str) -> Any:
+def positive(value: Any) -> float | None:
+    return number if (number := nonzero(value)) and number > 0 else None
+
+
+def reorder(data: AnyArray, axes: str, wanted: str) -> AnyArray:
     """Transpose from one order of axis letters to another. Equal letters keep their order."""
     return data.transpose(sorted(range(len(axes)), key=lambda axis: wanted.index(axes[axis])))

@@ -3,6 +3,7 @@
 import numpy as np
 from PIL import Image
 
+from napari_colorvtv.core.arrays import loaded
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import units
 from napari_colorvtv.files.colors import unpremultiply
@@ -34,7 +35,7 @@ def check_picture(header: Header, name: str, dtypes: tuple[str, ...], alpha: boo
 def picture_pixels(image: ImageFile) -> np.ndarray:
     """The pixels of a checked image as (Y, X) or (Y, X, samples)."""
     axes = image.metadata.axes
-    data = np.moveaxis(np.asarray(image.data), (axes.index("Y"), axes.index("X")), (0, 1))
+    data = np.moveaxis(loaded(image.data), (axes.index("Y"), axes.index("X")), (0, 1))
     data = data.reshape(*data.shape[:2], -1)
     if data.dtype == bool:
         data = data * np.uint8(255)
@@ -67,8 +68,8 @@ def exif_block(metadata: Metadata) -> bytes:
 def pixels_per(unit: str, metadata: Metadata) -> tuple[float, float] | None:
     """Along X and Y, if the size of a pixel is known."""
     if not all(
-        axis in metadata.scale and units.is_known(metadata.units.get(axis)) for axis in "XY"
+        axis in metadata.scale and units.is_length(metadata.units.get(axis)) for axis in "XY"
     ):
         return None
-    x, y = (1 / units.convert(metadata.scale[axis], metadata.units[axis], unit) for axis in "XY")
+    x, y = (1 / units.convert(metadata.sizes[axis], metadata.units[axis], unit) for axis in "XY")
     return x, y

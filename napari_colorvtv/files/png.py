@@ -30,7 +30,7 @@ def read(path: Path) -> ImageFile:
     content = path.read_bytes()
     shape, dtype, metadata = _parse(content)
     guards.require_memory(shape, dtype.itemsize)
-    with guards.captured_log("imagecodecs"):
+    with guards.silenced("imagecodecs"):
         return ImageFile(imagecodecs.png_decode(content), metadata)
 
 
@@ -105,7 +105,7 @@ def _metadata_chunks(metadata: Metadata) -> Iterator[tuple[bytes, bytes]]:
     density = picture.pixels_per("meter", metadata)
     in_meters = density is not None
     if density is None and {"X", "Y"} <= set(metadata.scale):
-        density = (1e4 * metadata.scale["Y"] / metadata.scale["X"], 1e4)
+        density = (1e4 * metadata.sizes["Y"] / metadata.sizes["X"], 1e4)
     if density and all(1 <= count < 2**31 for count in density):
         yield b"pHYs", struct.pack(">IIB", *map(round, density), in_meters)
     if exif := picture.exif_block(metadata):

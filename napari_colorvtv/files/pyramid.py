@@ -8,16 +8,31 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
+
+from napari_colorvtv.core.arrays import is_lazy
+from napari_colorvtv.core.typing import DaskArray, Pixels
+from napari_colorvtv.core.value_range import finite_limits
 
 _COARSEST_SIDE = 1024
 _CHUNK_SIDE = 512
 _CHUNK_VOXELS = 1 << 22
+_RECEIPT = np.dtype([("channel", np.int64), ("low", np.float64), ("high", np.float64)])
 
 
 def level_count(shape: Sequence[int], axes: str) -> int:
     side = max(shape[axes.index(axis)] for axis in "YX")
     return 1 + max(0, math.ceil(math.log2(side / _COARSEST_SIDE)))
+
+
+def channel_ranges(receipts: NDArray[Any]) -> list[tuple[float, float]]:
+    """The smallest and largest finite value of each channel, from what `Pyramid.store` computes."""
+    ranges = []
+    for channel in np.unique(receipts["channel"]):
+        own = receipts[receipts["channel"] == channel]
+        ranges.append(finite_limits(np.concatenate([own["low"], own["high"]])))
+    return ranges
 
 
 class Pyramid:
@@ -28,18 +43,22 @@ class Pyramid:
     ) -> None:
         self.folder, self.axes, self.names, self.zarr_format = folder, axes, names, zarr_format
 
-    def store(self, data: Any) -> da.Array:
-        """Create the finest level. Computing the small array that is returned fills it."""
-        if not isinstance(data, da.Array):
-            data = da.from_array(data, self._chunks_for(data.shape), name=False)
-        elif any(set(sizes[:-1]) - {sizes[0]} or sizes[-1] > sizes[0] for sizes in data.chunks):
-            data = data.rechunk(self._chunks_for(data.shape))
-        self._create(0, data.shape, data.chunksize, data.dtype)
-        receipts = tuple((1,) * count for count in data.numblocks)
-        meta = np.empty((0,) * data.ndim, bool)
-        return data.map_blocks(_store_chunk, self.folder / "0", chunks=receipts, meta=meta)
+    def store(self, pixels: Pixels) -> DaskArray:
+        """Create the finest level. Computing the receipts that are returned fills it."""
+        usual = self._chunks_for(pixels.shape)
+        data = pixels if is_lazy(pixels) else da.from_array(pixels, usual, name=False)
+        if any(set(sizes[:-1]) - {sizes[0]} or sizes[-1] > sizes[0] for sizes in data.chunks):
+            data = data.rechunk(usual)
+        self._create(0, data.shape, [sizes[0] for sizes in data.chunks], data.dtype)
+        channel = next((self.axes.index(axis) for axis in "SC" if axis in self.axes), None)
+        chunks = tuple(
+            sizes if axis == channel else (1,) * len(sizes)
+            for axis, sizes in enumerate(data.chunks)
+        )
+        meta = np.empty((0,) * data.ndim, _RECEIPT)
+        return data.map_blocks(_store_finest, self.folder / "0", channel, chunks=chunks, meta=meta)
 
-    def halve(self, level: int) -> da.Array:
+    def halve(self, level: int) -> DaskArray:
         """Like `store`, for a level whose finer neighbor is complete."""
         finer = zarr.open_array(self.folder / str(level - 1), mode="r")
         halved = tuple(self.axes.index(axis) for axis in "YX")
@@ -47,10 +66,11 @@ class Pyramid:
         coarser = self._create(level, shape, finer.chunks, finer.dtype)
         grid = da.empty(coarser.cdata_shape, chunks=1, dtype=bool)
         paths = self.folder / str(level - 1), self.folder / str(level)
-        return grid.map_blocks(_halve_chunk, *paths, halved, meta=grid._meta)
+        return grid.map_blocks(_halve_chunk, *paths, halved, meta=np.empty((0,) * grid.ndim, bool))
 
-    def level(self, level: int) -> da.Array:
-        return da.from_zarr(zarr.open_array(self.folder / str(level), mode="r"))
+    def level(self, level: int) -> DaskArray:
+        stored = zarr.open_array(self.folder / str(level), mode="r")
+        return da.from_array(stored, stored.chunks, name=False)
 
     def tidy(self) -> None:
         """Remove the chunks that a worker was writing when it died. Others have redone them."""
@@ -64,7 +84,9 @@ class Pyramid:
         chosen = plane | {"Z": depth, "S": 4}
         return tuple(min(n, chosen.get(axis, 1)) for axis, n in zip(self.axes, shape, strict=True))
 
-    def _create(self, level: int, shape: Sequence[int], chunks: Sequence[int], dtype: Any) -> Any:
+    def _create(
+        self, level: int, shape: Sequence[int], chunks: Sequence[int], dtype: np.dtype[Any]
+    ) -> "zarr.Array[Any]":
         blosc: dict[str, Any] = {"cname": "zstd", "clevel": 1}
         options: dict[str, Any]
         if self.zarr_format == 2:
@@ -90,21 +112,35 @@ def _region(chunks: Sequence[int], index: Sequence[int]) -> tuple[slice, ...]:
     return tuple(slice(i * size, (i + 1) * size) for i, size in zip(index, chunks, strict=True))
 
 
-def _store_chunk(block: np.ndarray, path: Path, block_id: Any = None) -> np.ndarray:
+def _store_chunk(block: np.ndarray, path: Path, index: Sequence[int]) -> tuple[slice, ...]:
     # Opened anew each time, so that a straggler fails once an abandoned output is removed.
     target = zarr.open_array(path, mode="r+")
     target = target.with_config({"write_empty_chunks": True})  # Testing for emptiness is slow.
-    target[_region(target.chunks, block_id)] = block
-    return np.ones((1,) * block.ndim, bool)
+    target[region := _region(target.chunks, index)] = block
+    return region
+
+
+def _store_finest(
+    block: np.ndarray, path: Path, channel: int | None, block_id: Sequence[int] = ()
+) -> np.ndarray:
+    region = _store_chunk(block, path, block_id)
+    first = 0 if channel is None else region[channel].start
+    receipts = []
+    for number, values in enumerate([block] if channel is None else np.moveaxis(block, channel, 0)):
+        blank = values.dtype.kind == "f" and not np.isfinite(values).any()
+        receipts.append((first + number, *((np.nan, np.nan) if blank else finite_limits(values))))
+    shape = [-1 if axis == channel else 1 for axis in range(block.ndim)]
+    return np.array(receipts, _RECEIPT).reshape(shape)
 
 
 def _halve_chunk(
-    _: np.ndarray, finer: Path, coarser: Path, halved: tuple[int, ...], block_id: Any = None
+    _: np.ndarray, finer: Path, coarser: Path, halved: tuple[int, ...], block_id: Sequence[int] = ()
 ) -> np.ndarray:
     source = zarr.open_array(finer, mode="r")
     doubled = [2 * size if axis in halved else size for axis, size in enumerate(source.chunks)]
     block = np.asarray(source[_region(doubled, block_id)])
-    return _store_chunk(_mean_of_pairs(block, halved), coarser, block_id)
+    _store_chunk(_mean_of_pairs(block, halved), coarser, block_id)
+    return np.ones((1,) * block.ndim, bool)
 
 
 def _mean_of_pairs(block: np.ndarray, halved: tuple[int, ...]) -> np.ndarray:

@@ -13,6 +13,8 @@ import psutil
 
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files.omezarr import is_store
+from napari_colorvtv.files.omezarr.contents import surplus
+from napari_colorvtv.files.reading import companions_of
 
 _PREFIX = f".colorvtv-{zlib.crc32(platform.node().encode()):08x}"
 _SUFFIX = ".partial"
@@ -24,7 +26,7 @@ def staged(target: Path, overwrite: bool) -> Iterator[Path]:
 
     Its folder may be used for scratch files. A folder that cannot be written to fails on entry.
     """
-    _check_replaceable(target, overwrite)
+    check_replaceable(target, overwrite)
     folder = target.absolute().with_name(f"{_PREFIX}-{os.getpid()}-{uuid.uuid4().hex[:8]}{_SUFFIX}")
     draft = folder / "draft"
     try:
@@ -32,7 +34,7 @@ def staged(target: Path, overwrite: bool) -> Iterator[Path]:
         folder.mkdir()
         (folder / "probe").write_bytes(b"\0")  # Fails on a full disk, before any work is done.
         yield draft
-        _check_replaceable(target, overwrite)
+        check_replaceable(target, overwrite)
         _publish(draft, target)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
@@ -46,9 +48,16 @@ def remove_abandoned(folder: Path) -> None:
             shutil.rmtree(leftover, ignore_errors=True)
 
 
-def _check_replaceable(target: Path, overwrite: bool) -> None:
-    if target.is_dir() and not (is_store(target) and target.suffix.lower() == ".zarr"):
-        raise FileError(f"{target} is a folder, and is never replaced")
+def check_replaceable(target: Path, overwrite: bool) -> None:
+    """What is replaced is one image, or one file that no other needs."""
+    if target.is_dir():
+        is_named = target.suffix.lower() == ".zarr" or is_store(target.parent)
+        if reason := surplus(target) if is_named and is_store(target) else "is a folder":
+            raise FileError(f"{target} {reason}, and is never replaced")
+    elif target.is_file() and any(
+        other.exists() and not other.samefile(target) for other in companions_of(target)
+    ):
+        raise FileError(f"{target} is one of a set of files, and is never replaced")
     if os.path.lexists(target) and not overwrite:
         raise FileError(f"{target} exists; --overwrite replaces it")
 

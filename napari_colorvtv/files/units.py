@@ -11,28 +11,58 @@ class _Unit(NamedTuple):
     """The first is OME-XML's."""
 
 
-_UNITS = {
-    "picometer": _Unit(1e-12, ("pm",)),
-    "angstrom": _Unit(1e-10, ("Å", "\N{ANGSTROM SIGN}")),
-    "nanometer": _Unit(1e-9, ("nm",)),
-    "micrometer": _Unit(1e-6, ("µm", "μm", "um", "micron", "micrometre")),
-    "millimeter": _Unit(1e-3, ("mm",)),
-    "centimeter": _Unit(1e-2, ("cm",)),
+_PREFIXES = {
+    "yocto": ("y", -24),
+    "zepto": ("z", -21),
+    "atto": ("a", -18),
+    "femto": ("f", -15),
+    "pico": ("p", -12),
+    "nano": ("n", -9),
+    "micro": ("µμu", -6),
+    "milli": ("m", -3),
+    "centi": ("c", -2),
+    "deci": ("d", -1),
+    "hecto": ("h", 2),
+    "kilo": ("k", 3),
+    "mega": ("M", 6),
+    "giga": ("G", 9),
+    "tera": ("T", 12),
+    "peta": ("P", 15),
+    "exa": ("E", 18),
+    "zetta": ("Z", 21),
+    "yotta": ("Y", 24),
+}
+
+
+def _metric(name: str, *spellings: str) -> dict[str, _Unit]:
+    return {name: _Unit(1.0, spellings)} | {
+        prefix + name: _Unit(
+            float(f"1e{power}"), tuple(sign + word for word in spellings for sign in signs)
+        )
+        for prefix, (signs, power) in _PREFIXES.items()
+    }
+
+
+_LENGTHS = _metric("meter", "m") | {
+    "angstrom": _Unit(1e-10, ("Å", "\N{ANGSTROM SIGN}", "A", "ångström")),
     "inch": _Unit(0.0254, ("in", "inches")),
-    "meter": _Unit(1.0, ("m",)),
-    "nanosecond": _Unit(1e-9, ("ns",)),
-    "microsecond": _Unit(1e-6, ("µs", "μs", "us")),
-    "millisecond": _Unit(1e-3, ("ms", "msec")),
-    "second": _Unit(1.0, ("s", "sec")),
+    "foot": _Unit(0.3048, ("ft", "feet")),
+    "yard": _Unit(0.9144, ("yd",)),
+    "mile": _Unit(1609.344, ("mi",)),
+    "parsec": _Unit(3.0856775814913673e16, ("pc",)),
+}
+_TIMES = _metric("second", "s", "sec") | {
     "minute": _Unit(60.0, ("min",)),
     "hour": _Unit(3600.0, ("h", "hr")),
     "day": _Unit(86400.0, ("d",)),
 }
+_UNITS = _LENGTHS | _TIMES
+"""All that OME-Zarr lists. OME-XML has each of them too."""
 _NAMES = {
     spelling: name
     for name, unit in _UNITS.items()
-    for spelling in (name, f"{name}s", *unit.spellings)
-} | {"microns": "micrometer"}
+    for spelling in (name, f"{name}s", name.replace("meter", "metre"), *unit.spellings)
+} | dict.fromkeys(("micron", "microns"), "micrometer")
 
 
 def unit_name(spelling: object) -> str | None:
@@ -48,12 +78,17 @@ def symbol(name: str) -> str:
     return _UNITS[name].spellings[0] if name in _UNITS else name
 
 
-def is_known(name: str | None) -> bool:
-    return name in _UNITS
+def is_length(name: str | None) -> bool:
+    return name in _LENGTHS
+
+
+def is_time(name: str | None) -> bool:
+    return name in _TIMES
 
 
 def convert(value: float, unit: str | None, wanted: str | None) -> float:
-    """`value` in another unit, or unchanged if either is unknown."""
-    if unit == wanted or unit not in _UNITS or wanted not in _UNITS:
-        return value
-    return value * _UNITS[unit].size / _UNITS[wanted].size
+    """`value` in another unit, or unchanged unless both are lengths or both are times."""
+    for family in (_LENGTHS, _TIMES):
+        if unit != wanted and unit in family and wanted in family:
+            return value * family[unit].size / family[wanted].size
+    return value

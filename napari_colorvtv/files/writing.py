@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_colorvtv.core.errors import FileError
+from napari_colorvtv.core.typing import DaskArray, Pixels
 from napari_colorvtv.files import jpeg, omezarr, png, tiff
 from napari_colorvtv.files.metadata import Header, ImageFile, reorder
 from napari_colorvtv.files.staging import staged
@@ -24,8 +26,8 @@ SUFFIXES = {
     ".jpeg": "jpeg",
     ".jpg": "jpeg",
 }
-Compute = Callable[[Sequence[Any], str], object]
-"""Computes dask arrays together. The text says what that achieves."""
+Compute = Callable[[Sequence[DaskArray], str], Sequence[NDArray[Any]]]
+"""Computes dask arrays together, and gives each flat. The text says what that achieves."""
 
 
 def split_suffix(name: str) -> tuple[str, str]:
@@ -43,9 +45,8 @@ def format_of(path: Path) -> str:
     return SUFFIXES[suffix.lower()]
 
 
-def check_fits(path: Path, header: Header) -> None:
+def check_fits(kind: str, header: Header) -> None:
     """Raise if the format cannot hold such an image."""
-    kind = format_of(path)
     if kind in ("tiff", "ome-tiff"):
         tiff.check(header, as_ome=kind == "ome-tiff")
     else:
@@ -55,7 +56,7 @@ def check_fits(path: Path, header: Header) -> None:
 def write_image(path: str | Path, image: ImageFile, *, overwrite: bool = False) -> None:
     """Write an image under a temporary name, and then rename it."""
     path = Path(path)
-    check_fits(path, Header(image.data.shape, image.data.dtype, image.metadata))
+    check_fits(format_of(path), Header(image.data.shape, image.data.dtype, image.metadata))
     with staged(path, overwrite) as draft:
         write_drafts({draft: (format_of(path), image)})
 
@@ -85,14 +86,13 @@ def _has_pyramid(kind: str, image: ImageFile) -> bool:
 
 
 def _write_chunked(drafts: Mapping[Path, tuple[str, ImageFile]], compute: Compute) -> None:
-    from napari_colorvtv.files.pyramid import Pyramid, level_count
+    from napari_colorvtv.files.pyramid import Pyramid, channel_ranges, level_count
 
     pyramids, receipts = {}, []
     for draft, (kind, image) in drafts.items():
         data, metadata = image
         count = level_count(data.shape, metadata.axes) if _has_pyramid(kind, image) else 1
         if kind == "ome-zarr":
-            omezarr.create(draft, Header(data.shape, data.dtype, metadata), count)
             order = omezarr.stored_order(metadata.axes)
             names = omezarr.axis_names(order, metadata)
             pyramid = Pyramid(draft, order, names, metadata.native.get("zarr_format", 3))
@@ -100,24 +100,27 @@ def _write_chunked(drafts: Mapping[Path, tuple[str, ImageFile]], compute: Comput
             pyramid = Pyramid(draft.with_name("chunks"), metadata.axes)
         pyramids[draft] = pyramid, count
         receipts.append(pyramid.store(reorder(data, metadata.axes, pyramid.axes)))
-    compute(receipts, "Restoring")
-    for draft, (pyramid, count) in pyramids.items():
+    stored = compute(receipts, "Restoring")
+    for (draft, (pyramid, count)), found in zip(pyramids.items(), stored, strict=True):
         for level in range(1, count):
             compute([pyramid.halve(level)], "Building the pyramid")
         pyramid.tidy()
         kind, image = drafts[draft]
-        if kind != "ome-zarr":
+        if kind == "ome-zarr":
+            header = Header(image.data.shape, image.data.dtype, image.metadata)
+            omezarr.create(draft, header, count, channel_ranges(found))
+        else:
             _write_file(draft, kind, image, [pyramid.level(level) for level in range(count)])
 
 
-def _write_file(draft: Path, kind: str, image: ImageFile, levels: list[Any]) -> None:
+def _write_file(draft: Path, kind: str, image: ImageFile, levels: Sequence[Pixels]) -> None:
     if kind in ("tiff", "ome-tiff"):
         tiff.write(draft, levels, image.metadata, as_ome=kind == "ome-tiff")
     else:
         (png if kind == "png" else jpeg).write(draft, image._replace(data=levels[0]))
 
 
-def _compute_here(arrays: Sequence[Any], stage: str) -> None:
+def _compute_here(arrays: Sequence[DaskArray], stage: str) -> list[NDArray[Any]]:
     import dask
 
-    dask.compute(*arrays)
+    return [np.ravel(result) for result in dask.compute(*arrays)]

@@ -1,22 +1,20 @@
-"""OME-Zarr: zarr stores the pixels, and yaozarrs models and validates the metadata."""
+"""OME-Zarr: zarr stores the pixels, and yaozarrs validates the metadata that is written."""
 
-from napari_colorvtv.files.omezarr.reading import (
-    METADATA_NAMES,
-    is_store,
-    read,
-    read_header,
-    storage,
-)
+from napari_colorvtv.files.omezarr.reading import check_whole, read, read_header, storage
+from napari_colorvtv.files.omezarr.stores import METADATA_NAMES, companions, is_store, recognizes
 from napari_colorvtv.files.omezarr.writing import axis_names, check, create, stored_order
 
 __all__ = [
     "METADATA_NAMES",
     "axis_names",
     "check",
+    "check_whole",
+    "companions",
     "create",
     "is_store",
     "read",
     "read_header",
+    "recognizes",
     "storage",
     "stored_order",
 ]

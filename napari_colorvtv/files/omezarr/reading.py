@@ -2,18 +2,18 @@
 
 import itertools
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from napari_colorvtv.core.axes import DIMENSION_NAMES
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.memory import free_bytes
-from napari_colorvtv.files import guards, units
+from napari_colorvtv.files import guards, supplement, units
+from napari_colorvtv.files.colors import full_range
 from napari_colorvtv.files.metadata import (
     PRODUCT,
     Channel,
@@ -22,24 +22,35 @@ from napari_colorvtv.files.metadata import (
     Metadata,
     Provenance,
     Storage,
+    no_such_image,
+    nonzero,
     parse_json_object,
-    positive,
     reorder,
 )
+from napari_colorvtv.files.omezarr.coordinates import coordinates_of
+from napari_colorvtv.files.omezarr.plates import Plate
+from napari_colorvtv.files.omezarr.stores import METADATA_NAMES, Node, chunk_files
 
-METADATA_NAMES = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
+if TYPE_CHECKING:
+    import zarr
+
 _SMALLEST_READ = 256
 """Smaller chunks are read several at a time, to keep the number of tasks down."""
 _SPARSEST = 10_000
 """An array beyond memory that stores fewer than one in this many chunks is taken for damaged."""
 
 
-def is_store(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+class _Image(NamedTuple):
+    levels: list[Node]
+    """From the finest."""
+    array: "zarr.Array[Any]"
+    stored_axes: str
+    metadata: Metadata
+    is_ours: bool
 
 
 def read_header(path: Path, series: int | None = None) -> Header:
-    array, stored_axes, metadata = _open(path, series)
+    _, array, stored_axes, metadata, _ = _open(path, series)
     shape = reorder(np.broadcast_to(0, array.shape), stored_axes, metadata.axes).shape
     return Header(shape, array.dtype, metadata)
 
@@ -47,7 +58,9 @@ def read_header(path: Path, series: int | None = None) -> Header:
 def read(path: Path, series: int | None = None) -> ImageFile:
     import dask.array as da
 
-    array, stored_axes, metadata = _open(path, series)
+    levels, array, stored_axes, metadata, is_ours = _open(path, series)
+    if is_ours:
+        _check_every_chunk(levels[0])
     guards.require_memory(array.chunks, 2 * array.dtype.itemsize)
     chunks = [
         size * math.ceil(_SMALLEST_READ / size) if axis in "YX" else size
@@ -55,115 +68,108 @@ def read(path: Path, series: int | None = None) -> ImageFile:
     ]
     if "S" in stored_axes:
         chunks[stored_axes.index("S")] = -1
-    data = da.from_array(array, tuple(chunks), name=False, meta=np.empty(0, array.dtype))
+    pixels = guards.Guarded(array, path, array.dtype)
+    data = da.from_array(pixels, tuple(chunks), name=False, meta=np.empty(0, array.dtype))
     return ImageFile(reorder(data, stored_axes, metadata.axes), metadata)
 
 
+def check_whole(path: Path) -> None:
+    image = _open(path, None)
+    for level in image.levels if image.is_ours else ():
+        _check_every_chunk(level)
+
+
 def storage(path: Path, series: int | None = None) -> Storage:
-    array = _open(path, series)[0]
-    folders = (path.absolute() / part for part in (Path(array.path), *Path(array.path).parents))
+    finest = _open(path, series).levels[0].folder
+    if not isinstance(finest, Path):
+        return Storage([Path(str(finest.root.filename))], in_pieces=True, part=finest.at)
+    inner = finest.relative_to(path.absolute())
+    folders = (path.absolute() / part for part in (inner, *inner.parents))
     described = (folder / name for folder in folders for name in METADATA_NAMES)
-    chunks = _chunk_files(path.absolute() / array.path)
-    return Storage(itertools.chain(filter(Path.is_file, described), chunks), in_pieces=True)
+    files = itertools.chain(filter(Path.is_file, described), chunk_files(finest))
+    return Storage(files, in_pieces=True)
 
 
-def _chunk_files(array: Path) -> Iterator[Path]:
-    """Always in the same order, and without the hidden files that file managers leave."""
-    for folder, folders, names in os.walk(array, followlinks=True):
-        folders.sort()
-        for name in sorted(names):
-            if name[0] != "." and name not in METADATA_NAMES:
-                yield Path(folder, name)
-
-
-def _open(path: Path, series: int | None) -> tuple[Any, str, Metadata]:
-    """The array, the letters of its axes as stored, and the metadata."""
-    import zarr
-
-    node = zarr.open(path.absolute(), mode="r")
-    notes = []
-    if isinstance(node, zarr.Group) and "bioformats2raw.layout" in _ome_entries(node):
-        if str(series or 0) not in node:
-            raise FileError(f"it has no image number {series or 0}")
-        if series is None and "1" in node:
-            notes.append("it holds several images, and only the first is read; see --series")
-        node = node[str(series or 0)]
-    elif series:
-        raise FileError(f"it has no image number {series}; it holds one, which is number 0")
-    if isinstance(node, zarr.Array):
-        array, metadata = node, _describe_array(node)
-    else:
-        array, metadata = _describe_image(node)
-        if "labels" in node:
-            notes.append("its labels are not carried over")
-    _check_stored(array)
-    ours = parse_json_object(node.attrs.get(PRODUCT))
-    stored_axes = metadata.axes
-    if len(ours.get("stored_axes", "")) == array.ndim:
+def _open(path: Path, series: int | None) -> _Image:
+    root = Node.at(path)
+    members = _members(root)
+    if not 0 <= (series or 0) < len(members):
+        raise no_such_image(series or 0, len(members))
+    node, notes = root / members[series or 0], []
+    if series is None and len(members) > 1:
+        notes.append(f"it holds {len(members)} images, and only the first is read; see --series")
+    levels = _levels(node)
+    if not levels[0].is_array:
+        raise FileError(f"{guards.TRUNCATED}: its array {levels[0].folder.name!r} is missing")
+    array = levels[0].open_array()
+    _check_stored(levels[0], array)
+    metadata = _describe_image(node, array) if node.ome.get("multiscales") else _describe(array)
+    if not node.is_array:
+        metadata = replace(metadata, native={**metadata.native, "zarr_format": node.zarr_format})
+    if (node / "labels").exists:
+        notes.append("its labels are not carried over")
+    ours = parse_json_object(node.attributes.get(PRODUCT))
+    stored_axes, is_ours = metadata.axes, len(ours.get("stored_axes", "")) == array.ndim
+    if is_ours:
         stored_axes = ours["stored_axes"]
-        metadata = _as_first_written(metadata, ours)
-    return array, stored_axes, replace(metadata, notes=tuple(notes))
+        metadata = _as_first_written(metadata, ours, array)
+    metadata = replace(metadata, notes=(*notes, *metadata.notes))
+    return _Image(levels, array, stored_axes, metadata, is_ours)
 
 
-def _ome_entries(group: Any) -> dict[str, Any]:
-    attributes = dict(group.attrs)
-    return attributes.get("ome", attributes)
+def _members(root: Node) -> list[str]:
+    """The paths of the images in a store."""
+    if plate := Plate.of(root):
+        return plate.fields
+    if "bioformats2raw.layout" not in root.ome:
+        return [""]
+    return list(itertools.takewhile(lambda name: (root / name).exists, map(str, itertools.count())))
 
 
-def _describe_array(array: Any) -> Metadata:
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    axes = "".join(map(_letter, names or (), array.shape))
+def _levels(node: Node) -> list[Node]:
+    if node.is_array or not node.exists:
+        return [node]
+    if multiscales := node.ome.get("multiscales"):
+        return [node / dataset["path"] for dataset in multiscales[0]["datasets"]]
+    inside = [node / name for name in node.children()]
+    if len(inside) == 1 and inside[0].is_array:
+        return inside
+    raise FileError("it is a group, not an image; name the folder of an image inside it")
+
+
+def _describe(array: "zarr.Array[Any]") -> Metadata:
+    stored: Any = getattr(array.metadata, "dimension_names", None)
+    names = stored or array.attrs.get("_ARRAY_DIMENSIONS")
+    axes = "".join(map(_letter, names or (), array.shape))  # type: ignore[arg-type]
     if not set("YX") <= set(axes):
         plane = "YXS" if array.ndim > 2 and array.shape[-1] in (3, 4) else "YX"
         axes = plane.rjust(array.ndim, "Q")[-array.ndim :]
     return Metadata(axes=axes, format="ome-zarr")
 
 
-def _describe_image(group: Any) -> tuple[Any, Metadata]:
-    from yaozarrs.v05 import Dataset
-
-    entries = _ome_entries(group)
-    if not entries.get("multiscales"):
-        kind = "a plate or a well" if entries.keys() & {"plate", "well"} else "a group"
-        raise FileError(f"it is {kind}, not an image; name the folder of an image inside it")
-    multiscale = entries["multiscales"][0]
-    finest = multiscale["datasets"][0]
-    if finest["path"] not in group:
-        raise FileError(f"{guards.TRUNCATED}: its array {finest['path']!r} is missing")
-    array = group[finest["path"]]
-    # Before version 0.4, axes were bare names or not listed.
-    listed = multiscale.get("axes") or list("tczyx"[-array.ndim :])
-    listed = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
-    if len(listed) != array.ndim:
-        raise FileError(f"it names {len(listed)} axes for an array that has {array.ndim}")
+def _describe_image(group: Node, array: "zarr.Array[Any]") -> Metadata:
+    multiscale = group.ome["multiscales"][0]
+    listed, scale, origin, left_out = coordinates_of(multiscale, array.ndim)
     axes = _letters(listed, array.shape)
-
-    scale, origin = np.ones(array.ndim), np.zeros(array.ndim)
-    for holder in (finest, multiscale):
-        if transforms := holder.get("coordinateTransformations"):
-            for step in Dataset(
-                path="0", coordinateTransformations=transforms
-            ).coordinateTransformations:
-                factor = getattr(step, "scale", 1)
-                scale, origin = scale * factor, origin * factor + getattr(step, "translation", 0)
     named = {
         letter: units.unit_name(axis.get("unit")) for letter, axis in zip(axes, listed, strict=True)
     }
     count = array.shape[axes.index("C")] if "C" in axes else 1
-    channels = tuple(map(_channel, entries.get("omero", {}).get("channels", ())))
+    channels = tuple(map(_channel, group.ome.get("omero", {}).get("channels", ())))
     calibrated = any(named.values()) or (scale != 1).any()
-    return array, Metadata(
+    return Metadata(
         axes=axes,
         scale={
             letter: step
-            for letter, step in zip(axes, map(positive, scale), strict=True)
+            for letter, step in zip(axes, map(nonzero, scale), strict=True)
             if step and calibrated and (letter in "ZYX" or named[letter] or step != 1)
         },
         units={letter: unit for letter, unit in named.items() if unit},
         origin={letter: float(at) for letter, at in zip(axes, origin, strict=True) if at},
         channels=channels if len(channels) == count else (),
+        notes=tuple(f"its {kind} transformation is not carried over" for kind in left_out),
         format="ome-zarr",
-        native={"zarr_format": array.metadata.zarr_format, "name": multiscale.get("name")},
+        native={"name": multiscale.get("name")},
     )
 
 
@@ -195,27 +201,62 @@ def _channel(entry: dict[str, Any]) -> Channel:
     return Channel(entry.get("label"), color, limits)
 
 
-def _as_first_written(metadata: Metadata, ours: dict[str, Any]) -> Metadata:
-    """Add what OME-Zarr has no place for, such as RGB samples and a color profile."""
-    return replace(
+def _as_first_written(
+    metadata: Metadata, ours: dict[str, Any], array: "zarr.Array[Any]"
+) -> Metadata:
+    """Add what OME-Zarr has no place for, and take away what only it demands."""
+    stored = ours["stored_axes"]
+    own = dict(zip(metadata.axes, stored, strict=True))
+    count = next((array.shape[stored.index(axis)] for axis in "CS" if axis in stored), 1)
+    metadata = replace(
         metadata,
         axes=ours["axes"],
-        channels=metadata.channels if ours["has_channels"] else (),
+        scale={own[axis]: step for axis, step in metadata.scale.items()},
+        units={own[axis]: unit for axis, unit in metadata.units.items()},
+        origin={own[axis]: at for axis, at in metadata.origin.items()},
+        channels=tuple(_chosen(metadata, ours, array.dtype)) if ours["has_channels"] else (),
         icc_profile=bytes.fromhex(ours["icc_profile"]) or None,
         orientation=ours["orientation"],
         premultiplied=ours["premultiplied"],
         provenance=Provenance.from_json(ours),
     )
+    return supplement.completed(metadata, ours, count)
 
 
-def _check_stored(array: Any) -> None:
+def _chosen(metadata: Metadata, ours: dict[str, Any], dtype: np.dtype[Any]) -> Iterator[Channel]:
+    """The channels without the display that we filled in, unless a viewer has changed it since."""
+    # The first release filled in the range of the dtype, and did not say so.
+    filled = ours.get("filled_in") or itertools.repeat({"limits": list(full_range(dtype))})
+    for channel, entries in zip(metadata.channels, filled, strict=False):
+        found = {name: getattr(channel, name) for name in entries}
+        same = [name for name, value in found.items() if np.array_equal(value, entries[name])]
+        yield replace(channel, **dict.fromkeys(same))
+
+
+def _check_stored(node: Node, array: "zarr.Array[Any]") -> None:
     """A chunk that is absent reads as zeros, so a false shape would be worked through for days."""
     if array.nbytes < free_bytes():
         return
     needed = math.prod(array.shape) / math.prod(array.shards or array.chunks) / _SPARSEST
     stored_bytes = 0
-    for found, file in enumerate(_chunk_files(array.store.root / array.path), start=1):
+    for found, (_, size) in enumerate(node.chunk_sizes(), start=1):
         if found > needed:
             return
-        stored_bytes += file.stat().st_size
+        stored_bytes += size
     raise guards.false_header(array.shape, stored_bytes)
+
+
+def _check_every_chunk(level: Node) -> None:
+    """Others leave out chunks of zeros. We write them all, so an absent one has been lost."""
+    if not level.is_array:
+        raise FileError(f"{guards.TRUNCATED}: its array {level.folder.name!r} is missing")
+    array = level.open_array()
+    if array.shards:  # Another program has rewritten it.
+        return
+    stored = {key for key, size in level.chunk_sizes() if size}
+    keys = map(array.metadata.encode_chunk_key, np.ndindex(array.cdata_shape))
+    if lost := sum(key not in stored for key in keys):
+        raise FileError(
+            f"{guards.TRUNCATED}: its array {level.folder.name!r} lacks {lost:,} of its "
+            f"{array.nchunks:,} chunks"
+        )

@@ -1,8 +1,8 @@
 """Laying out an OME-Zarr with its pyramid, for the pixels to be stored into."""
 
 import json
-import warnings
 from collections.abc import Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,11 @@ import numpy as np
 
 from napari_colorvtv.core.axes import SPATIAL
 from napari_colorvtv.core.errors import FileError
-from napari_colorvtv.files import units
-from napari_colorvtv.files.colors import white_level
+from napari_colorvtv.files import supplement, units
+from napari_colorvtv.files.colors import full_range
 from napari_colorvtv.files.metadata import PRODUCT, Channel, Header, Metadata
 
+Range = tuple[float, float]
 _RGBA = (
     Channel("red", (255, 0, 0)),
     Channel("green", (0, 255, 0)),
@@ -39,8 +40,11 @@ def check(header: Header) -> None:
         )
 
 
-def create(path: Path, header: Header, level_count: int) -> None:
-    """Write the group. Level n is to be the array `n`, with Y and X halved n times."""
+def create(path: Path, header: Header, level_count: int, ranges: Sequence[Range]) -> None:
+    """Write the group. Level n is the array `n`, with Y and X halved n times.
+
+    `ranges` are those of the values in each channel.
+    """
     import zarr
     from yaozarrs import v04, v05
 
@@ -53,14 +57,18 @@ def create(path: Path, header: Header, level_count: int) -> None:
         "datasets": [_dataset(order, metadata, level) for level in range(level_count)],
         "type": "mean",
     }
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*SHOULD")  # A unit of the source's stays as it is.
-        model = (v04 if zarr_format == 2 else v05).Image.model_validate(
-            {"multiscales": [multiscale], "omero": _omero(header)}
-        )
+    shown = _shown(header, ranges)
+    model = (v04 if zarr_format == 2 else v05).Image.model_validate(
+        {"multiscales": [multiscale], "omero": _omero(shown, header.dtype, ranges)}
+    )
     entries = model.model_dump(mode="json", exclude_none=True)
     ours = {
         **(json.loads(metadata.provenance.to_json()) if metadata.provenance else {}),
+        **supplement.entries_of(metadata),
+        "filled_in": [
+            {key: value for key, value in asdict(ours).items() if value != getattr(given, key)}
+            for ours, given in zip(shown, metadata.channels, strict=False)
+        ],
         "axes": metadata.axes,
         "stored_axes": order,
         "has_channels": bool(metadata.channels),
@@ -90,7 +98,8 @@ def _axes(order: str, metadata: Metadata) -> list[dict[str, Any]]:
         else:
             name, kind = letter.lower(), None
         unit = metadata.units.get(letter)
-        listed.append({"name": name, "type": kind, "unit": unit if units.is_known(unit) else None})
+        fits = {"space": units.is_length(unit), "time": units.is_time(unit)}.get(kind or "")
+        listed.append({"name": name, "type": kind, "unit": unit if fits else None})
     return listed
 
 
@@ -105,29 +114,43 @@ def _dataset(order: str, metadata: Metadata, level: int) -> dict[str, Any]:
     return {"path": str(level), "coordinateTransformations": transforms}
 
 
-def _omero(header: Header) -> dict[str, Any] | None:
+def _shown(header: Header, ranges: Sequence[Range]) -> list[Channel]:
+    """The channels with the color and the display range that OME-Zarr demands for each."""
     shape, dtype, metadata = header
     channels: Sequence[Channel] = metadata.channels
     count = shape[metadata.axes.index("S")] if "S" in metadata.axes else 0
     if count > 2:
         limits = [channel.limits for channel in channels] if len(channels) == count else [None] * 4
-        channels = [
-            Channel(c.name, c.color, shown) for c, shown in zip(_RGBA[:count], limits, strict=False)
-        ]
-    low, high = (np.iinfo(dtype).min if dtype.kind in "iu" else 0), white_level(dtype)
+        channels = [replace(c, limits=own) for c, own in zip(_RGBA[:count], limits, strict=False)]
+        # One range for all colors, since a range for each would tint the picture.
+        lows, highs = zip(*ranges[:3], strict=True)
+        colors = min(0, *lows), max(highs)
+        ranges = (
+            [full_range(dtype)] * 4 if dtype == "uint8" else [colors] * 3 + [(0, ranges[-1][1])]
+        )
+    return [
+        Channel(
+            channel.name,
+            channel.color or (255, 255, 255),
+            channel.limits or (low, high if high > low else low + max(1, abs(low))),
+        )
+        for channel, (low, high) in zip(channels, ranges, strict=False)
+    ]
+
+
+def _omero(
+    channels: Sequence[Channel], dtype: np.dtype[Any], ranges: Sequence[Range]
+) -> dict[str, Any] | None:
     listed = []
-    for channel in channels:
-        start, end = channel.limits or (low, high)
+    for channel, found in zip(channels, ranges, strict=False):
+        start, end = channel.limits or found
+        low, high = found if dtype.kind == "f" else full_range(dtype)
+        window = {"min": min(low, start), "max": max(high, end), "start": start, "end": end}
         listed.append(
             {
                 "label": channel.name,
-                "color": bytes(channel.color or (255, 255, 255)).hex(),
-                "window": {
-                    "min": min(low, start),
-                    "max": max(high, end),
-                    "start": start,
-                    "end": end,
-                },
+                "color": bytes(channel.color or ()).hex(),
+                "window": window,
                 "active": channel.name != "alpha",
             }
         )

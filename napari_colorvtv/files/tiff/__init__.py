@@ -1,6 +1,18 @@
 """TIFF in its plain, ImageJ and OME kinds, through tifffile."""
 
 from napari_colorvtv.files.tiff.reading import read, read_header, storage
+from napari_colorvtv.files.tiff.sets import companions
 from napari_colorvtv.files.tiff.writing import check, is_slide, write
 
-__all__ = ["check", "is_slide", "read", "read_header", "storage", "write"]
+SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+__all__ = [
+    "SIGNATURES",
+    "check",
+    "companions",
+    "is_slide",
+    "read",
+    "read_header",
+    "storage",
+    "write",
+]

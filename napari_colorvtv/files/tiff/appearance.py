@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from napari_colorvtv.core.errors import FileError
+from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import colors
 
 _DECODED_TO_RGB = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
@@ -22,9 +23,10 @@ class Conversion(NamedTuple):
     samples: int
     dtype: np.dtype
 
-    def apply(self, data: Any, axes: str) -> Any:
+    def apply(self, data: Pixels, axes: str) -> Pixels:
         """Convert a NumPy or dask array. New samples go on a new last axis."""
-        stored = np.moveaxis(data, axes.index("S"), -1) if "S" in axes else data[..., None]
+        order = sorted(range(len(axes)), key=lambda axis: axes[axis] == "S")
+        stored = data.transpose(order) if "S" in axes else data[..., None]
         if isinstance(stored, np.ndarray):
             shown = self.function(stored)
         else:
@@ -32,7 +34,7 @@ class Conversion(NamedTuple):
             meta = np.empty((0,) * stored.ndim, self.dtype)
             shown = stored.rechunk({-1: -1}).map_blocks(self.function, chunks=chunks, meta=meta)
         if "S" in axes:
-            return np.moveaxis(shown, -1, axes.index("S"))
+            return shown.transpose(np.argsort(order).tolist())
         return shown if self.samples > 1 else shown[..., 0]
 
 

@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_colorvtv.core.typing import Chunked, DaskArray
+from napari_colorvtv.files import guards
+from napari_colorvtv.files.tiff.soundness import contiguous_start
+
 _CHUNK_BYTES = "8 MiB"
 
 
@@ -22,7 +26,7 @@ class _Pixels:
     ) -> None:
         self.path, self.index, self.shape, self.dtype = path, index, shape, dtype
         self.options, self.ndim = options, len(shape)
-        self._opened: Any = None
+        self._opened: Chunked | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Pixels, (self.path, self.options, self.index, self.shape, self.dtype)
@@ -32,25 +36,26 @@ class _Pixels:
             self._opened = self._open()
         return np.array(self._opened[key], self.dtype)
 
-    def _open(self) -> Any:
+    def _open(self) -> Chunked:
         import zarr
 
-        with tifffile.TiffFile(self.path, **self.options) as file:
+        with guards.silenced("tifffile"), tifffile.TiffFile(self.path, **self.options) as file:
             series = file.series[self.index]
-            if series.dataoffset is not None:
-                stored = self.dtype.newbyteorder(file.byteorder)
-                return np.memmap(self.path, stored, "r", series.dataoffset, self.shape)
+            if (start := contiguous_start(series)) is not None:
+                holder = series.keyframe.parent  # In a set, it may be another file.
+                stored = self.dtype.newbyteorder(holder.byteorder)
+                return np.memmap(holder.filehandle.path, stored, "r", start, self.shape)
             return zarr.open_array(series.aszarr(level=0), mode="r")
 
 
 def open_lazily(
     path: Path, options: dict[str, Any], index: int, series: tifffile.TiffPageSeries
-) -> Any:
+) -> DaskArray:
     import dask.array as da
 
     page = series.keyframe
     stored = {"Y": page.tilelength or page.rowsperstrip, "X": page.tilewidth or page.imagewidth}
-    if series.dataoffset is not None:
+    if contiguous_start(series) is not None:
         stored["Y"] = 1
     axes, shape = series.axes, series.shape
     whole = dict(zip(axes, shape, strict=True))
@@ -64,4 +69,5 @@ def open_lazily(
     pixels = _Pixels(
         path.absolute(), options, index, shape, np.dtype(series.dtype).newbyteorder("=")
     )
-    return da.from_array(pixels, chunks, name=False, meta=np.empty((0,) * len(shape), pixels.dtype))
+    meta = np.empty((0,) * len(shape), pixels.dtype)
+    return da.from_array(guards.Guarded(pixels, path, pixels.dtype), chunks, name=False, meta=meta)

@@ -1,30 +1,54 @@
 """The metadata of OME-TIFF."""
 
 import math
+import re
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import tifffile
+
+from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import units
-from napari_colorvtv.files.guards import false_header
+from napari_colorvtv.files.guards import MOST_PLANES, TRUNCATED, false_header
 from napari_colorvtv.files.metadata import Channel, Header, Metadata, positive
 
 LETTERS = "TZCYXSAPRHEQ"
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
-_MOST_PLANES = 10**7
+# Older versions of tifffile leave quotes unescaped, and sometimes ampersands. Two code points that
+# Unicode reserves for a program's inner use stand in for them.
+_MASKS = str.maketrans({'"': "\ufdd0", "&": "\ufdd1"})
+_ESCAPES = str.maketrans({"\ufdd0": "&quot;", "\ufdd1": "&amp;"})
+_NOT_XML = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def parse_images(xml: str, stored_bytes: int) -> list[ElementTree.Element]:
-    """The Image elements. tifffile lists every plane, so absurd counts are stopped here."""
+def parse(xml: str) -> ElementTree.Element:
     try:
-        images = ElementTree.fromstring(xml).findall("{*}Image")
-    except ElementTree.ParseError:
-        return []
+        return ElementTree.fromstring(xml)
+    except ElementTree.ParseError as error:
+        raise FileError(f"{TRUNCATED}: its OME-XML is broken ({error})") from None
+
+
+def parse_images(root: ElementTree.Element, stored_bytes: int) -> list[ElementTree.Element]:
+    """The Image elements. tifffile lists every plane, so absurd counts are stopped here."""
+    images = root.findall("{*}Image")
     for pixels in (pixels for image in images for pixels in image.findall("{*}Pixels")):
         shape = tuple(int(pixels.get(f"Size{axis}", 1)) for axis in "TZCYX")
-        if math.prod(shape[:3]) > _MOST_PLANES:
+        if math.prod(shape[:3]) > MOST_PLANES:
             raise false_header(shape, stored_bytes)
-    return images
+    # tifffile passes over an image that has no pixels.
+    return [image for image in images if image.find(".//{*}TiffData") is not None] or images
+
+
+def claimed_planes(image: ElementTree.Element) -> list[tuple[str, int]]:
+    """The axes along which its pages lie, from the slowest."""
+    pixels = image.findall("{*}Pixels")[0]
+    sizes = {axis: int(pixels.get(f"Size{axis}", 1)) for axis in "TZC"}
+    if (channel := pixels.find("{*}Channel")) is not None:
+        sizes["C"] //= int(channel.get("SamplesPerPixel", 1))
+    order = reversed(pixels.get("DimensionOrder", "XYCZT")[2:])
+    return [(axis, sizes[axis]) for axis in order if sizes[axis] > 1]
 
 
 def describe(image: ElementTree.Element, metadata: Metadata, channel_count: int) -> Metadata:
@@ -76,10 +100,28 @@ def write_options(header: Header, index: int) -> dict[str, Any]:
     entries["Plane"] = _ordered_planes(entries.get("Plane", []), sizes)
     for axis, key in _STEPS.items():
         unit = metadata.units.get(axis)
-        if axis in metadata.scale and (unit or axis != "T"):
-            entries[key] = metadata.scale[axis]
-            entries[f"{key}Unit"] = units.symbol(unit) if unit else "pixel"
-    return {"metadata": {key: value for key, value in entries.items() if value}}
+        is_listed = units.is_time(unit) if axis == "T" else units.is_length(unit)
+        # The schema allows only its own units, and has no time without one.
+        if axis in metadata.scale and (is_listed or axis != "T"):
+            other = "reference frame" if unit else "pixel"
+            entries[key] = metadata.sizes[axis]
+            entries[f"{key}Unit"] = units.symbol(unit) if unit and is_listed else other
+    return {"metadata": {key: _masked(value) for key, value in entries.items() if value}}
+
+
+def finish(path: Path) -> None:
+    """Give the written file the characters that `write_options` has masked."""
+    xml = str(tifffile.tiffcomment(path))
+    if (escaped := xml.translate(_ESCAPES)) != xml:
+        tifffile.tiffcomment(path, escaped.encode())
+
+
+def _masked(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _masked(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return list(map(_masked, value))
+    return _NOT_XML.sub(" ", value).translate(_MASKS) if isinstance(value, str) else value
 
 
 def _ordered_planes(planes: list[dict[str, str]], sizes: dict[str, int]) -> list[dict[str, str]]:

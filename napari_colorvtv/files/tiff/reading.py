@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element
 
 import numpy as np
 import tifffile
+from numpy.typing import NDArray
 from PIL import Image
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from napari_colorvtv.core.errors import FileError
-from napari_colorvtv.files import colors, guards
+from napari_colorvtv.core.arrays import loaded
+from napari_colorvtv.core.typing import Pixels
+from napari_colorvtv.files import colors, guards, supplement
 from napari_colorvtv.files.metadata import (
     Channel,
     Header,
@@ -22,86 +22,62 @@ from napari_colorvtv.files.metadata import (
     Metadata,
     Provenance,
     Storage,
+    no_such_image,
     parse_json_object,
-    positive,
 )
-from napari_colorvtv.files.tiff import appearance, imagej, ome, shaped, soundness
+from napari_colorvtv.files.tiff import appearance, imagej, ome, resolution, shaped, soundness
 from napari_colorvtv.files.tiff.lazy_reading import open_lazily
+from napari_colorvtv.files.tiff.opening import Contents, Stack, opened
 
 PROVENANCE_TAG = 65271
 """In the range that TIFF 6.0 leaves for private use."""
 _TEXT_TAGS = (269, 271, 272, 285, 306, 315, 33432)
 """DocumentName, Make, Model, PageName, DateTime, Artist and Copyright."""
-_RESOLUTION_UNITS = {
-    RESUNIT.INCH: "inch",
-    RESUNIT.CENTIMETER: "centimeter",
-    RESUNIT.MILLIMETER: "millimeter",
-    RESUNIT.MICROMETER: "micrometer",
-}
 LARGEST_LOADED = 1 << 30
 """An image of more bytes is read in pieces."""
-_AS_PLAIN_STACK: dict[str, Any] = {"is_ome": False, "is_mmstack": False, "is_imagej": False}
 
 
 def read_header(path: Path, series: int | None = None) -> Header:
-    with _opened(path, series) as source:
-        return source.header()
+    with opened(path) as contents:
+        return _Source(path, contents, series).header()
 
 
 def read(path: Path, series: int | None = None) -> ImageFile:
-    with _opened(path, series) as source:
+    with opened(path) as contents:
+        source = _Source(path, contents, series)
         return ImageFile(source.pixels(), source.header().metadata)
 
 
 def storage(path: Path, series: int | None = None) -> Storage:
-    with _opened(path, series) as source:
+    with opened(path) as contents:
+        source = _Source(path, contents, series)
         return Storage([path, *source.other_files()], source.is_read_in_pieces)
-
-
-@contextmanager
-def _opened(path: Path, series: int | None) -> Iterator["_Source"]:
-    with ExitStack() as stack:
-        log = stack.enter_context(guards.captured_log("tifffile"))
-        file = stack.enter_context(tifffile.TiffFile(path))
-        soundness.check_start(file)
-        xml = file.ome_metadata
-        ome_images = ome.parse_images(xml, file.filehandle.size) if xml else []
-        # One file of a set, or an acquisition that was stopped early: tifffile would add zeros.
-        incomplete = bool(xml) and soundness.lacks_planes(file, log)
-        options = _AS_PLAIN_STACK if incomplete else {}
-        if incomplete:
-            log.clear()
-            file = stack.enter_context(tifffile.TiffFile(path, **options))
-        source = _Source(path, file, series, ome_images, options)
-        soundness.check_log(log)
-        yield source
 
 
 class _Source:
     """The image to be read from an open file. Images that are alike count as one stack."""
 
-    def __init__(
-        self,
-        path: Path,
-        file: tifffile.TiffFile,
-        index: int | None,
-        ome_images: list[Element],
-        options: dict[str, Any],
-    ) -> None:
-        self.path, self.file, self.ome_images, self.options = path, file, ome_images, options
-        count = len(file.series)
+    def __init__(self, path: Path, contents: Contents, index: int | None) -> None:
+        self.path, self.contents, self.file = path, contents, contents.file
+        self.stacks = contents.stacks
+        count = len(self.stacks)
         if not 0 <= (index or 0) < count:
-            raise FileError(f"it has no image number {index}; it holds {count}, counted from 0")
-        self.series = file.series[index or 0]
+            raise no_such_image(index or 0, count)
+        # Each file of a set lists the images of all, and stands for the one that it holds.
+        own = (n for n, stack in enumerate(self.stacks) if path.resolve() in stack.files())
+        self.first = next(own, 0) if index is None else index
+        self.series = self.stacks[self.first].series
         self.page = self.series.keyframe
-        from_microscope = file.is_imagej or bool(ome_images) or file.is_lsm
-        self.conversion = appearance.conversion(self.page, self.series.axes, from_microscope)
-        self.indices = [index or 0]
-        if index is None and count > 1 and all(map(self._is_like_first, range(1, count))):
+        soundness.check_decodable(self.page)
+        from_microscope = bool(contents.imagej or contents.ome_images) or self.file.is_lsm
+        axes = self.stacks[self.first].axes
+        self.conversion = appearance.conversion(self.page, axes, from_microscope)
+        self.indices = [self.first]
+        if index is None and count > 1 and all(map(self._is_alike, range(count))):
             self.indices = list(range(count))
         self.left_out = count - len(self.indices) if index is None else 0
         for number in self.indices:
-            soundness.check_series(file.series[number])
+            soundness.check_series(self.stacks[number].series)
 
     def header(self) -> Header:
         shape, dtype, metadata = self._header_of(self.indices[0])
@@ -123,59 +99,61 @@ class _Source:
 
     def other_files(self) -> list[Path]:
         """The rest of a set of files that hold one image."""
-        spread = [self.file.series[i] for i in self.indices if self.file.series[i].is_multifile]
-        pages = (page for series in spread for page in series.pages if page is not None)
-        paths = {page.parent.filehandle.path for page in pages}
-        return sorted(map(Path, paths - {self.file.filehandle.path}))
+        files = {file for index in self.indices for file in self.stacks[index].files()}
+        return sorted(files - {self.path.resolve()})
 
-    def pixels(self) -> Any:
-        if appearance.needs_pillow(self.page):
-            parts = [self._through_pillow(index) for index in self.indices]
-        elif self.is_read_in_pieces:
-            if self.series.dataoffset is None:
-                guards.require_memory(self.page.chunks, 2 * self.series.dtype.itemsize)
-            parts = [
-                open_lazily(self.path, self.options, i, self.file.series[i]) for i in self.indices
-            ]
-        else:
-            parts = [self.file.series[index].asarray() for index in self.indices]
-        if self.conversion:
-            parts = [self.conversion.apply(part, self.series.axes) for part in parts]
+    def pixels(self) -> Pixels:
+        parts = []
+        for index in self.indices:
+            series, axes, shape = self.stacks[index]
+            part = self._stored(series)
+            part = part if part.shape == shape else part.reshape(shape)
+            parts.append(self.conversion.apply(part, axes) if self.conversion else part)
         return np.stack(parts) if len(parts) > 1 else parts[0]
+
+    def _stored(self, series: tifffile.TiffPageSeries) -> Pixels:
+        if appearance.needs_pillow(self.page):
+            return self._through_pillow(series)
+        # tifffile would look for the raw pixels of another file in the one that it opened.
+        lies_elsewhere = series.keyframe.parent is not self.file and not series.is_multifile
+        if not (self.is_read_in_pieces or lies_elsewhere):
+            return series.asarray()
+        if soundness.contiguous_start(series) is None:
+            guards.require_memory(self.page.chunks, 2 * series.dtype.itemsize)
+        index = list(self.file.series).index(series)
+        lazy = open_lazily(Path(self.file.filehandle.path), self.contents.options, index, series)
+        return lazy if self.is_read_in_pieces else loaded(lazy)
 
     def _notes(self) -> Iterator[str]:
         if self.left_out:
+            which = f"number {self.first}" if self.first else "the first"
             count = self.left_out + 1
-            yield f"it holds {count} different images, and only the first is read; see --series"
-        if self.options:
-            yield "its metadata lists planes that are not there, so it is read as a plain stack"
-        elif self.series.is_multifile:
-            yield "it is one of a set of files that are read as one image, so one input is enough"
+            yield f"it holds {count} different images, and only {which} is read; see --series"
+        if others := self.other_files():
+            yield f"it is one of a set of files, and all {len(others) + 1} are read as one image"
+        yield from self.contents.notes
 
-    def _through_pillow(self, index: int) -> np.ndarray:
-        series, planes = self.file.series[index], []
-        with Image.open(self.path) as file:
-            for page in filter(None, series.pages):
+    def _through_pillow(self, series: tifffile.TiffPageSeries) -> NDArray[Any]:
+        planes = []
+        for page in filter(None, series.pages):
+            with Image.open(page.parent.filehandle.path) as file:
                 file.seek(page.index)
                 file.tag_v2.pop(274, None)  # type: ignore[attr-defined]  # Pillow would turn it.
                 planes.append(np.array(file.convert("RGB")))
         return np.reshape(planes, series.shape)
 
-    def _is_like_first(self, index: int) -> bool:
-        first, other = self.series, self.file.series[index]
-        if (first.axes, first.keyframe.hash, first.shape) != (
-            other.axes,
-            other.keyframe.hash,
-            other.shape,
-        ):
+    def _is_alike(self, index: int) -> bool:
+        first, other = self.stacks[self.first], self.stacks[index]
+        page = other.series.keyframe
+        if (first.axes, first.shape, self.page.hash) != (other.axes, other.shape, page.hash):
             return False
-        ours, theirs = self._header_of(0).metadata, self._header_of(index).metadata
-        same_palette = np.array_equal(first.keyframe.colormap, other.keyframe.colormap)  # type: ignore[arg-type]
+        ours, theirs = self._header_of(self.first).metadata, self._header_of(index).metadata
+        same_palette = np.array_equal(self.page.colormap, page.colormap)  # type: ignore[arg-type]
         return same_palette and ours.scale == theirs.scale
 
     def _header_of(self, index: int) -> Header:
-        series = self.file.series[index]
-        page, axes, shape = series.keyframe, series.axes.upper(), list(series.shape)
+        series, letters, lengths = self.stacks[index]
+        page, axes, shape = series.keyframe, letters.upper(), list(lengths)
         dtype = np.dtype(series.dtype).newbyteorder("=")
         if self.conversion:
             dtype = self.conversion.dtype
@@ -194,7 +172,7 @@ class _Source:
         count = next((shape[axes.index(axis)] for axis in "CS" if axis in axes), 1)
         ours = parse_json_object(self.file.pages.first.tags.valueof(PROVENANCE_TAG))
         orientation = page.tags.valueof("Orientation", 1)
-        scale, units = _resolution(page)
+        scale, units = resolution.of_page(page)
         metadata = Metadata(
             axes=axes,
             scale=scale,
@@ -206,21 +184,21 @@ class _Source:
             format="tiff",
             native=native,
         )
-        if series.kind == "shaped" and index < len(described := self.file.shaped_metadata or ()):
-            metadata = shaped.describe(described[index], metadata)
-        if self.file.is_imagej:
-            metadata = imagej.describe(self.file, metadata, count)
+        if entries := shaped.entries_in(page):
+            metadata = shaped.describe(entries, metadata)
+        if self.contents.imagej:
+            metadata = imagej.describe(
+                self.contents.imagej, page, Header(tuple(shape), dtype, metadata), count
+            )
         channels = list(metadata.channels or [Channel()] * count)
-        for number, color in enumerate(self._palette_colors(series, count)):
+        for number, color in enumerate(self._palette_colors(self.stacks[index], count)):
             channels[number] = replace(channels[number], color=channels[number].color or color)
-        for number, limits in enumerate(ours.get("display_ranges", ())[:count]):
-            channels[number] = replace(channels[number], limits=limits and tuple(limits))
         if set(channels) != {Channel()}:
             metadata = replace(metadata, channels=tuple(channels))
-        if index < len(self.ome_images):
+        if index < len(images := self.contents.ome_images):
             native.pop("description", None)
-            metadata = ome.describe(self.ome_images[index], replace(metadata, native=native), count)
-        return Header(tuple(shape), dtype, metadata)
+            metadata = ome.describe(images[index], replace(metadata, native=native), count)
+        return Header(tuple(shape), dtype, supplement.completed(metadata, ours, count))
 
     def _native(self, page: tifffile.TiffPage) -> dict[str, Any]:
         texts = {code: page.tags.valueof(code) for code in _TEXT_TAGS}
@@ -237,21 +215,14 @@ class _Source:
             native["inverted"] = True
         return native
 
-    def _palette_colors(self, series: tifffile.TiffPageSeries, count: int) -> Iterator[Any]:
+    def _palette_colors(self, stack: Stack, count: int) -> Iterator[Any]:
         """The display colors, where each channel's pages carry a palette."""
+        series, axes, shape = stack
         if self.conversion or series.keyframe.colormap is None:
             return
-        after = series.axes.find("C") + 1
-        stride = math.prod(series.shape[after:-2]) if after else 0
+        after = axes.find("C") + 1
+        stride = math.prod(shape[after:-2]) if after else 0
         for number in range(count):
             page = series.pages[min(number * stride, len(series.pages) - 1)]
             colormap = None if page is None else page.aspage().colormap
             yield None if colormap is None else tuple(colors.palette_colors(colormap)[-1].tolist())
-
-
-def _resolution(page: tifffile.TiffPage) -> tuple[dict[str, float], dict[str, str]]:
-    x, y = map(positive, page.resolution)
-    unit = _RESOLUTION_UNITS.get(page.resolutionunit)  # type: ignore[call-overload]
-    if not x or not y or "XResolution" not in page.tags or (x == y == 1 and not unit):
-        return {}, {}
-    return {"X": 1 / x, "Y": 1 / y}, dict.fromkeys("XY", unit) if unit else {}

@@ -3,14 +3,34 @@
 from dataclasses import replace
 from typing import Any
 
+import tifffile
+
 from napari_colorvtv.files import units
-from napari_colorvtv.files.metadata import UNNAMED, Metadata, positive
+from napari_colorvtv.files.metadata import UNNAMED, Metadata, nonzero, parse_json_object
+from napari_colorvtv.files.tiff import resolution
+
+
+def entries_in(page: tifffile.TiffPage) -> dict[str, Any]:
+    """Empty without such a description, and for its oldest form, which is no JSON."""
+    return parse_json_object(page.shaped_description)
+
+
+def claimed_planes(
+    entries: dict[str, Any], page: tifffile.TiffPage
+) -> list[tuple[str, int]] | None:
+    """The axes along which the pages lie. None if the description is not of such pages."""
+    shape = tuple(entries.get("shape", ()))
+    if shape[-page.ndim :] != page.shape:
+        return None
+    axes = entries.get("axes", "")
+    letters = axes if len(axes) == len(shape) else "Q" * len(shape)
+    return list(zip(letters, shape[: -page.ndim], strict=False))
 
 
 def describe(entries: dict[str, Any], metadata: Metadata) -> Metadata:
     """Scripts often put ImageJ's `spacing` and `unit` there."""
     scale = dict(metadata.scale)
-    if depth := positive(entries.get("spacing")):
+    if depth := nonzero(entries.get("spacing")):
         scale["Z"] = depth
     unit = units.unit_name(entries.get("unit"))
     kept = {
@@ -37,6 +57,5 @@ def write_options(metadata: Metadata) -> dict[str, Any]:
     options: dict[str, Any] = {"description": description, "metadata": entries}
     unit = units.unit_name(entries.get("unit"))
     if unit and metadata.units.get("X") == metadata.units.get("Y") == unit:
-        options["resolution"] = tuple(1 / metadata.scale[axis] for axis in "XY")
-        options["resolutionunit"] = "none"
+        options |= resolution.in_own_unit(metadata.sizes)
     return options

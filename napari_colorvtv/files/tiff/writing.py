@@ -1,5 +1,7 @@
 """Writing a TIFF of the kind that keeps the most of an image's metadata."""
 
+import json
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,12 +9,14 @@ from typing import Any
 
 import numpy as np
 import tifffile
+from numpy.typing import NDArray
 
+from napari_colorvtv.core.arrays import loaded
 from napari_colorvtv.core.errors import FileError
-from napari_colorvtv.files import units
+from napari_colorvtv.core.typing import Pixels
+from napari_colorvtv.files import supplement
 from napari_colorvtv.files.metadata import PRODUCT, Header, Metadata, reorder
-from napari_colorvtv.files.picture import pixels_per
-from napari_colorvtv.files.tiff import imagej, ome, shaped
+from napari_colorvtv.files.tiff import imagej, ome, resolution, shaped
 from napari_colorvtv.files.tiff.reading import PROVENANCE_TAG
 
 _PYRAMID_SIDE = 8192
@@ -35,7 +39,7 @@ def check(header: Header, as_ome: bool) -> None:
         )
 
 
-def write(path: Path, levels: Sequence[Any], metadata: Metadata, as_ome: bool) -> None:
+def write(path: Path, levels: Sequence[Pixels], metadata: Metadata, as_ome: bool) -> None:
     """Write NumPy or dask arrays, the full image and then any pyramid, a piece at a time."""
     if levels[0].dtype == bool and not (
         _is_loaded(levels[0]) and metadata.axes.endswith("YX") and "S" not in metadata.axes
@@ -49,12 +53,19 @@ def write(path: Path, levels: Sequence[Any], metadata: Metadata, as_ome: bool) -
     if separate:
         metadata = replace(metadata, axes=metadata.axes[1:])
     order = _stored_order(metadata, kind)
-    big = kind != "imagej" and levels[0].nbytes > _LARGEST_CLASSIC
+    if kind == "imagej":
+        _write_hyperstack(
+            path, reorder(levels[0], metadata.axes, order), replace(metadata, axes=order)
+        )
+        return
+    big = math.prod(header.shape) * header.dtype.itemsize > _LARGEST_CLASSIC
     with tifffile.TiffWriter(path, bigtiff=big, byteorder="<", ome=kind == "ome-tiff") as file:
         for index in range(len(levels[0]) if separate else 1):
             parts = [level[index] if separate else level for level in levels]
             parts = [reorder(part, metadata.axes, order) for part in parts]
             _write_image(file, parts, replace(metadata, axes=order), kind, index)
+    if kind == "ome-tiff":
+        ome.finish(path)
 
 
 def _kind(header: Header) -> str:
@@ -82,24 +93,38 @@ def _ome_can_hold(header: Header) -> bool:
 def _stored_order(metadata: Metadata, kind: str) -> str:
     axes = metadata.axes
     if kind == "imagej":
-        return "".join(axis for axis in imagej.ORDER if axis in axes)
+        # Labels and overlays go by the page, so the pages of a source keep their order.
+        order = imagej.page_order(metadata.native.get("imagej", {}))
+        return "".join(axis for axis in order if axis in axes)
     if axes.endswith("SYX") or (axes.endswith("YXC") and kind == "tiff" and "S" not in axes):
         return axes
     return "".join(axis for axis in axes if axis not in "YXS") + "YX" + "S" * ("S" in axes)
 
 
+def _write_hyperstack(path: Path, data: Pixels, metadata: Metadata) -> None:
+    dtype = data.dtype.newbyteorder("<")
+    header = Header(data.shape, data.dtype.newbyteorder("="), metadata)
+    options, own = _tags(header, first=True), imagej.write_options(header)
+    options |= (
+        own | _layout(header, "imagej") | {"extratags": options["extratags"] + own["extratags"]}
+    )
+    planes = list(np.ndindex(data.shape[: metadata.axes.index("Y")]))
+    paged, rest = (data[planes[0]], planes[1:]) if imagej.needs_one_page(header) else (data, [])
+    with tifffile.TiffWriter(path, byteorder="<", ome=False) as file:
+        pieces = _pieces(paged, metadata.axes[-paged.ndim :], tiled=False)
+        file.write(pieces, shape=paged.shape, dtype=header.dtype, **options)
+    with path.open("ab") as stream:  # tifffile puts the pixels of a lone page last.
+        for plane in rest:
+            stream.write(np.ascontiguousarray(loaded(data[plane]), dtype).data)
+
+
 def _write_image(
-    file: tifffile.TiffWriter, levels: list[Any], metadata: Metadata, kind: str, index: int
+    file: tifffile.TiffWriter, levels: list[Pixels], metadata: Metadata, kind: str, index: int
 ) -> None:
     header = Header(levels[0].shape, levels[0].dtype, metadata)
     layout = _layout(header, kind)
     options = _tags(header, first=index == 0)
-    tags = options.pop("extratags")
-    if kind == "imagej":
-        options |= imagej.write_options(header)
-        tags += options.pop("extratags")
-        levels = levels[:1]
-    elif kind == "ome-tiff":
+    if kind == "ome-tiff":
         named = replace(metadata, axes=metadata.axes.replace("I", "Q"))
         options |= ome.write_options(header._replace(metadata=named), index)
     else:
@@ -107,11 +132,13 @@ def _write_image(
     if len(levels) > 1:
         options["subifds"] = len(levels) - 1
         layout |= {"tile": (_TILE, _TILE), "compression": "zlib"}
-    elif kind != "imagej" and metadata.native.get("compressed") and _is_loaded(levels[0]):
+    elif metadata.native.get("compressed") and _is_loaded(levels[0]):
         layout["compression"] = "zlib"
+    # Where the image has tifffile's description, each of its levels needs one.
+    described = {"axes": metadata.axes} if kind == "tiff" and options["metadata"] else None
     for number, level in enumerate(levels):
-        pieces = level if _is_loaded(level) else _pieces(level, metadata.axes, "tile" in layout)
-        own = {"subfiletype": 1, "metadata": None} if number else options | {"extratags": tags}
+        pieces = _pieces(level, metadata.axes, "tile" in layout)
+        own = {"subfiletype": 1, "metadata": described} if number else options
         dtype = level.dtype.newbyteorder("=")
         file.write(pieces, shape=level.shape, dtype=dtype, **layout, **own)
 
@@ -144,31 +171,30 @@ def _tags(header: Header, first: bool) -> dict[str, Any]:
     if metadata.orientation != 1:
         tags.append((274, "H", 1, metadata.orientation, False))
     options: dict[str, Any] = {"extratags": tags, "iccprofile": metadata.icc_profile}
-    if first and (provenance := metadata.provenance):
-        # OME-XML has no place for display ranges.
-        ranges = [channel.limits for channel in metadata.channels]
-        tags.append((PROVENANCE_TAG, "s", 0, provenance.to_json(display_ranges=ranges), True))
+    provenance, more = metadata.provenance, supplement.entries_of(metadata)
+    if first and (provenance or more):
+        ours = provenance.to_json(**more) if provenance else json.dumps(more)
+        tags.append((PROVENANCE_TAG, "s", 0, ours, True))
+    if first and provenance:
         options["software"] = f"{PRODUCT} {provenance.version}"
-    unit = "inch" if metadata.units.get("X") == "inch" else "centimeter"
-    if (density := pixels_per(unit, metadata)) and max(density) < 2**32:
-        options |= {"resolution": density, "resolutionunit": unit}
-    elif {"X", "Y"} <= set(metadata.scale) and not units.is_known(metadata.units.get("X")):
-        options["resolution"] = tuple(1 / metadata.scale[axis] for axis in "XY")
-        options["resolutionunit"] = "none"
-    return options
+    return options | resolution.write_options(metadata)
 
 
-def _is_loaded(data: Any) -> bool:
+def _is_loaded(data: Pixels) -> bool:
     return isinstance(data, np.ndarray)
 
 
-def _pieces(data: Any, axes: str, tiled: bool) -> Iterator[Any]:
-    """The tiles, or else the raw rows, of a dask array in the order of the file."""
+def _pieces(data: Pixels, axes: str, tiled: bool) -> NDArray[Any] | Iterator[NDArray[Any]]:
+    """A NumPy array, or the tiles or raw rows of a dask array in the order of the file."""
+    return data if isinstance(data, np.ndarray) else _computed_pieces(data, axes, tiled)
+
+
+def _computed_pieces(data: Pixels, axes: str, tiled: bool) -> Iterator[NDArray[Any]]:
     outer = axes.index("Y")
     height, width = data.shape[outer : outer + 2]
     for plane in np.ndindex(data.shape[:outer]):
         for top in range(0, height, _TILE):
-            band = np.asarray(data[(*plane, slice(top, top + _TILE))])
+            band = loaded(data[(*plane, slice(top, top + _TILE))])
             if tiled:
                 yield from (band[:, left : left + _TILE] for left in range(0, width, _TILE))
             else:

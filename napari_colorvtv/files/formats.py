@@ -1,0 +1,94 @@
+"""The table of formats that are read."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from napari_colorvtv.files import jpeg, omezarr, png, tiff
+from napari_colorvtv.files.metadata import Header, ImageFile, Storage, no_such_image
+
+
+class Format(NamedTuple):
+    """The functions that take a number get that of one image among several, or None."""
+
+    title: str
+    suffixes: tuple[str, ...]
+    """By these its files are found in a folder. They are read by their content."""
+    recognizes: Callable[[Path], bool]
+    read_header: Callable[[Path, int | None], Header]
+    read: Callable[[Path, int | None], ImageFile]
+    storage: Callable[[Path, int | None], Storage]
+    companions: Callable[[Path], Iterable[Path]] = lambda path: ()
+    """Other files and folders that reading any image of this one may touch."""
+    check_whole: Callable[[Path], None] = lambda path: None
+    """Raises for damage that `read_header` does not notice."""
+
+
+def _starts_with(*signatures: bytes) -> Callable[[Path], bool]:
+    def recognizes(path: Path) -> bool:
+        if path.is_dir():
+            return False
+        with path.open("rb") as file:
+            return file.read(max(map(len, signatures))).startswith(signatures)
+
+    return recognizes
+
+
+def _of_one_picture(
+    title: str,
+    suffixes: tuple[str, ...],
+    signature: bytes,
+    read_header: Callable[[Path], Header],
+    read: Callable[[Path], ImageFile],
+) -> Format:
+    def only(path: Path, series: int | None) -> Path:
+        if series:
+            raise no_such_image(series, 1)
+        return path
+
+    return Format(
+        title,
+        suffixes,
+        _starts_with(signature),
+        lambda path, series: read_header(only(path, series)),
+        lambda path, series: read(only(path, series)),
+        lambda path, series: Storage([only(path, series)], in_pieces=False),
+    )
+
+
+ZARR = Format(
+    "Zarr",
+    (".ome.zarr.zip", ".zarr.zip", ".ozx", ".ome.zarr", ".zarr"),
+    omezarr.recognizes,
+    omezarr.read_header,
+    omezarr.read,
+    omezarr.storage,
+    omezarr.companions,
+    omezarr.check_whole,
+)
+TIFF = Format(
+    "TIFF",
+    (".ome.tiff", ".ome.tif", ".ome.btf", ".tiff", ".tif", ".btf"),
+    _starts_with(*tiff.SIGNATURES),
+    tiff.read_header,
+    tiff.read,
+    tiff.storage,
+    tiff.companions,
+)
+FORMATS = (
+    ZARR,  # First, since a path into a zipped store cannot be opened as a file.
+    TIFF,
+    _of_one_picture("PNG", (".png",), png.SIGNATURE, png.read_header, png.read),
+    _of_one_picture("JPEG", (".jpeg", ".jpg"), jpeg.SIGNATURE, jpeg.read_header, jpeg.read),
+)
+TITLES = f"{', '.join(entry.title for entry in FORMATS[1:])} or {FORMATS[0].title}"
+
+
+def recognize(path: Path) -> Format | None:
+    return next((entry for entry in FORMATS if entry.recognizes(path)), None)
+
+
+def readable_suffix(name: str) -> str:
+    """The end of a name that promises an image, or "" if it has none."""
+    suffixes = (suffix for entry in FORMATS for suffix in entry.suffixes)
+    return next((name[-len(suffix) :] for suffix in suffixes if name.lower().endswith(suffix)), "")
