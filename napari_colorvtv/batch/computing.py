@@ -1,5 +1,6 @@
 """Where work runs: on this machine's threads, or on a dask.distributed cluster."""
 
+import asyncio
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -31,6 +32,10 @@ class Computer:
         on_no_workers: Callable[[], None] = lambda: None,
     ) -> None:
         self.advance, self.client, self.on_no_workers = advance, client, on_no_workers
+
+    @property
+    def has_lost_scheduler(self) -> bool:
+        return self.client is not None and self.client.status != "running"
 
     def compute(
         self, arrays: Sequence[DaskArray], stage: str, threads: int | None = None
@@ -89,6 +94,15 @@ class Computer:
             time.sleep(1)
 
 
+async def _greet(address: str) -> None:
+    """A `Client` waits forever for something that takes the connection and then says nothing."""
+    from distributed import Security, rpc
+
+    how = Security().get_connection_args("client")
+    async with rpc(address, connection_args=how) as scheduler, asyncio.timeout(_CONNECT_SECONDS):
+        await scheduler.identity()
+
+
 @contextmanager
 def connect(address: str | None) -> Iterator["Client | None"]:
     """A client of the scheduler at `address`, or None without one."""
@@ -100,8 +114,12 @@ def connect(address: str | None) -> Iterator["Client | None"]:
     except ImportError:
         raise ValueError('--scheduler needs: pip install "napari-colorvtv[cluster]"') from None
     try:
+        with ThreadPoolExecutor(1) as pool:  # The caller's thread may have an event loop.
+            pool.submit(asyncio.run, _greet(address)).result()
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"no dask scheduler answers at {address} ({error})") from None
+    except Exception as error:  # What listens there may answer anything.
+        raise ValueError(
+            f"no dask scheduler answers at {address} ({str(error) or 'timed out'})"
+        ) from None
     with client:
         yield client

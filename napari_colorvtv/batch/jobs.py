@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_colorvtv._version import __version__
 from napari_colorvtv.batch.computing import Computer
@@ -23,15 +24,15 @@ from napari_colorvtv.core.monitor import Progress
 from napari_colorvtv.core.typing import DaskArray, Pixels
 from napari_colorvtv.files import Header, ImageFile, Metadata, Provenance, read_header, read_image
 from napari_colorvtv.files.fingerprint import fingerprint
-from napari_colorvtv.files.staging import staged
-from napari_colorvtv.files.writing import check_fits, format_of, write_drafts
+from napari_colorvtv.files.reading import check_whole
+from napari_colorvtv.files.staging import check_replaceable, staged
+from napari_colorvtv.files.writing import Compute, check_fits, write_drafts
 from napari_colorvtv.pipeline.recipe import Recipe, run_and_report
 from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tasks import task_of
 
 _DISPLAY_ENTRIES = ("min", "max", "Ranges")
-_Compute = Callable[[Sequence[DaskArray], str], object]
-_Write = Callable[[Sequence[Pixels], str | None, _Compute], None]
+_Write = Callable[[Sequence[Pixels], str | None, Compute], None]
 
 
 @dataclass
@@ -53,6 +54,7 @@ class Outcome:
 class FileJob:
     source: Path
     targets: tuple[Path, ...]
+    format: str
     recipe: Recipe | None
     """None asks for the γ-map."""
     settings: str
@@ -80,8 +82,7 @@ class FileJob:
             outcome.status = "skipped"
             return
         recipe, expected = self._expect(header)
-        for target in self.targets:
-            check_fits(target, expected)
+        check_fits(self.format, expected)
         outcome.notes += expected.metadata.notes
         try:
             with ExitStack() as stack:
@@ -114,16 +115,14 @@ class FileJob:
         request: str,
         arrays: Sequence[Pixels],
         recipe_text: str | None,
-        compute: _Compute,
+        compute: Compute,
     ) -> None:
         provenance = Provenance(__version__, recipe_text, request)
         images = {}
-        for index, (draft, target, array) in enumerate(
-            zip(drafts, self.targets, arrays, strict=True)
-        ):
+        for index, (draft, array) in enumerate(zip(drafts, arrays, strict=True)):
             # Texture and residual lie around zero, outside the source's display range.
             own = _without_display_range(metadata) if index else metadata
-            images[draft] = format_of(target), ImageFile(array, replace(own, provenance=provenance))
+            images[draft] = self.format, ImageFile(array, replace(own, provenance=provenance))
         write_drafts(images, compute)
 
     def _expect(self, header: Header) -> tuple[Recipe | None, Header]:
@@ -145,14 +144,22 @@ class FileJob:
             return False
         existing = [target for target in self.targets if target.exists()]
         for target in existing:
-            try:
-                provenance = read_header(target).metadata.provenance
-            except (FileError, OSError):
-                provenance = None
-            if provenance is None or provenance.request != request:
-                made = ", made from another input or with other settings" if provenance else ""
-                raise FileError(f"{target} exists{made}; --overwrite replaces it")
+            if (difference := _difference(target, request)) is not None:
+                check_replaceable(target, overwrite=True)  # Or the advice would be wrong.
+                raise FileError(f"{target} exists{difference}; --overwrite replaces it")
         return len(existing) == len(self.targets)
+
+
+def _difference(target: Path, request: str) -> str | None:
+    """How an output differs from the whole result of a request, in words that follow "exists"."""
+    try:
+        provenance = read_header(target).metadata.provenance
+        if provenance is None or provenance.request != request:
+            return ", made from another input or with other settings" if provenance else ""
+        check_whole(target)
+    except (FileError, OSError) as error:
+        return f", but {explain(error).removeprefix(f'{target}: ')}"
+    return None
 
 
 def _restore(
@@ -165,15 +172,15 @@ def _restore(
     if tiling is not None and (reason := tiling.margins.whole_because):
         outcome.notes.append(f"it is restored without tiles: {reason}")
 
-    def compute(receipts: Sequence[DaskArray], stage: str) -> None:
+    def compute(receipts: Sequence[DaskArray], stage: str) -> list[NDArray[Any]]:
         """A lazy result is restored while its first level is written."""
         nonlocal uncounted
         if tiling is None or uncounted is None:
-            computer.compute(receipts, stage)
-            return
-        *_, tally = computer.compute([*receipts, uncounted], stage, tiling.affordable_threads())
+            return computer.compute(receipts, stage)
+        *done, tally = computer.compute([*receipts, uncounted], stage, tiling.affordable_threads())
         outcome.iterations = int(tally["iterations"].max())
         outcome.converged, uncounted = bool(tally["converged"].all()), None
+        return done
 
     text = report.recipe.to_toml()
     write(_sharing_alpha(restored.parts, recipe), text, compute)
@@ -219,6 +226,7 @@ def _gamma_header(header: Header, forced_axes: str | None) -> Header:
         orientation=metadata.orientation,
         notes=(*metadata.notes, *notes),
         format=metadata.format,
+        native={key: value for key, value in metadata.native.items() if key == "zarr_format"},
     )
     return Header(tuple(header.shape[axis] for axis in kept), np.dtype("float32"), described)
 

@@ -1,24 +1,32 @@
 """From inputs and a recipe to jobs, and the order in which they run."""
 
 import hashlib
+import shutil
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_colorvtv.batch import paths
+from napari_colorvtv.batch.claims import Claims
 from napari_colorvtv.batch.computing import Computer
 from napari_colorvtv.batch.failures import explain
+from napari_colorvtv.batch.finding import find_images, plate_at, real
 from napari_colorvtv.batch.jobs import FileJob, Outcome
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.threads import limit_threads
+from napari_colorvtv.files.omezarr.plates import Plate
 from napari_colorvtv.files.reading import storage_of
-from napari_colorvtv.files.staging import remove_abandoned
+from napari_colorvtv.files.staging import remove_abandoned, staged
+from napari_colorvtv.files.writing import format_of
 from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.pipeline.tasks import task_of
+
+_LOST = "the scheduler was lost; the same command again does what is missing"
 
 
 class Queue(NamedTuple):
@@ -26,6 +34,8 @@ class Queue(NamedTuple):
     refused: list[Outcome]
     left_out: dict[str, Sequence[Path]]
     """By the reason."""
+    plates: dict[Path, Plate]
+    """The outputs that jobs put their fields into."""
 
     @property
     def size(self) -> int:
@@ -33,10 +43,20 @@ class Queue(NamedTuple):
         return len(self.jobs) + len(self.refused)
 
     def run(self, computer: Computer) -> Generator[Outcome, None, None]:
-        folders = {job.targets[0].parent for job in self.jobs}
+        jobs = self.jobs
+        folders = {target.parent for target in (*self.plates, *(job.targets[0] for job in jobs))}
         _sweep(folders)
         yield from self.refused
-        yield from _run_all(self.jobs, computer)
+        with ExitStack() as stack:
+            for target, plate in self.plates.items():
+                try:
+                    stack.enter_context(_laid_out(plate, target))
+                except (FileError, OSError) as error:
+                    lost = [job for job in jobs if any(target in t.parents for t in job.targets)]
+                    jobs = [job for job in jobs if job not in lost]
+                    reason = f"cannot write {target}: {explain(error)}"
+                    yield from (_failure(job.source, job.targets, reason) for job in lost)
+            yield from _run_all(jobs, computer)
         _sweep(folders)
 
 
@@ -50,37 +70,66 @@ class Batch:
     axes: str | None = None
     series: int | None = None
     overwrite: bool = False
+    recursive: bool = False
     array_axes: Mapping[str, str] = field(default_factory=dict)
     """As for a `FileJob`."""
 
     def queue(self, recipe: Recipe | None, also_read: Sequence[Path] = ()) -> Queue:
         """The work of a recipe, or with None of the γ-map, on every input."""
-        found, floating, names = paths.find_images(self.inputs), True, list[str]()
+        found = find_images(self.inputs, self.recursive, self.series)
+        output = real(Path(self.output))
+        found.subfolders = [folder for folder in found.subfolders if real(folder) != output]
+        floating, names = True, list[str]()
         if recipe is not None:
             task = task_of(recipe)
             floating = task.dtype(recipe, np.dtype("uint8")).kind == "f"
             names = [part.name for part in task.parts if len(task.parts) > 1]
         pairs = paths.pair_with_outputs(found, self.output, self.format, floating, names)
-        settings = self._digest(recipe)
-        claims = paths.Claims([*pairs, *also_read])
-        jobs, refused = [], []
-        options = self.axes, self.series, self.overwrite, self.array_axes
+        own = [path for path in found.images if path not in pairs]
+        queue = Queue([], [], found.left_out | {"this command's own output": own}, {})
+        claims = Claims([*pairs, *found.set_members, *also_read])
+        options = self._digest(recipe), self.axes, self.series, self.overwrite, self.array_axes
         for source, targets in pairs.items():
-            if reason := claims.claim(source, targets):
-                refused.append(Outcome(source, targets, "failed", f"{source}: {reason}"))
-            else:
-                jobs.append(FileJob(source, targets, recipe, settings, *options))
-        left_out: dict[str, Sequence[Path]] = {
-            "not TIFF, PNG, JPEG or Zarr": found.passed_over,
-            "this command's own output": [path for path in found.images if path not in pairs],
-        }
-        return Queue(jobs, refused, left_out)
+            kind, plate = format_of(targets[0]), plate_at(source, self.series)
+            reason, work = claims.claim(source, targets), {source: targets}
+            if plate and kind == "ome-zarr":
+                reason = reason or next(filter(None, map(plate.obstacle, targets)), None)
+                queue.plates.update({} if reason else dict.fromkeys(targets, plate))
+            if plate and not reason:
+                work = {
+                    source / name: tuple(paths.field_output(target, name) for target in targets)
+                    for name in plate.fields
+                }
+            for image, outputs in work.items():
+                if refusal := reason or claims.claim(image, outputs):
+                    queue.refused.append(_failure(image, outputs, refusal))
+                else:
+                    queue.jobs.append(FileJob(image, outputs, kind, recipe, *options))
+        return queue
 
     def _digest(self, recipe: Recipe | None) -> str:
         lines = recipe.to_toml().splitlines() if recipe else ["gamma"]
         settings = [line for line in lines if not line.startswith("plugin_version")]
         asked = settings, self.axes, self.series, dict(self.array_axes)
         return hashlib.sha256(repr(asked).encode()).hexdigest()
+
+
+def _failure(source: Path, targets: tuple[Path, ...], reason: str) -> Outcome:
+    return Outcome(source, targets, "failed", f"{source}: {reason}")
+
+
+@contextmanager
+def _laid_out(plate: Plate, target: Path) -> Iterator[None]:
+    """A plate for the fields to go into. A new one that gets none is removed again."""
+    is_new = not target.exists()
+    if is_new:
+        with staged(target, overwrite=False) as draft:
+            plate.lay_out(draft)
+    try:
+        yield
+    finally:
+        if is_new and not any((target / name).exists() for name in plate.fields):
+            shutil.rmtree(target, ignore_errors=True)
 
 
 def _sweep(folders: set[Path]) -> None:
@@ -95,18 +144,33 @@ def _run_all(jobs: list[FileJob], computer: Computer) -> Iterator[Outcome]:
             computer.advance(0, "Reading")
             yield job.run(computer)
         return
-    from distributed import as_completed
-
     # Workers take whole files, except those that are large enough to be shared out in tiles.
     tiled = [job for job in jobs if _is_tiled(job)]
-    if len(tiled) < len(jobs) and not computer.client.nthreads():
-        computer.on_no_workers()
-    submit = computer.client.submit
-    pending = {
-        submit(_run_on_worker, _located(job), pure=False): job for job in jobs if job not in tiled
-    }
+    whole = [job for job in jobs if job not in tiled]
+    waiting = {job.source: job for job in jobs}
     try:
-        for future in as_completed(list(pending), loop=computer.client.loop):
+        with closing(_on_workers(whole, computer)) as remote:
+            for outcome in chain(remote, (job.run(computer) for job in tiled)):
+                if outcome.error and computer.has_lost_scheduler:
+                    break
+                del waiting[outcome.input]
+                yield outcome
+    except Exception:  # Each call of the client has its own way to fail.
+        if not computer.has_lost_scheduler:
+            raise
+    yield from (_failure(job.source, job.targets, _LOST) for job in waiting.values())
+
+
+def _on_workers(jobs: list[FileJob], computer: Computer) -> Generator[Outcome, None, None]:
+    from distributed import as_completed
+
+    client = computer.client
+    assert client is not None
+    if jobs and not client.nthreads():
+        computer.on_no_workers()
+    pending = {client.submit(_run_on_worker, _located(job), pure=False): job for job in jobs}
+    try:
+        for future in as_completed(list(pending), loop=client.loop):
             job = pending.pop(future)
             try:
                 yield replace(future.result(), input=job.source, outputs=job.targets)
@@ -116,8 +180,6 @@ def _run_all(jobs: list[FileJob], computer: Computer) -> Iterator[Outcome]:
     finally:
         if pending:
             computer.cancel(list(pending))
-    for job in tiled:
-        yield job.run(computer)
 
 
 def _is_tiled(job: FileJob) -> bool:

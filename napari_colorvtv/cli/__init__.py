@@ -9,12 +9,12 @@ from io import TextIOWrapper
 
 import typer
 
+from napari_colorvtv._startup import INTERRUPTED
 from napari_colorvtv.batch.failures import EXPECTED_ERRORS, explain
 from napari_colorvtv.cli.commands import app
 from napari_colorvtv.cli.messages import print_error
 
 _USAGE_ERROR = 2
-_INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,27 +24,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
-        with _terminate_as_interrupt():
+        with _signals_as_interrupt():
             status = app(arguments, prog_name="colorvtv", standalone_mode=False) or 0
+    except KeyboardInterrupt:  # Typer catches only one that comes after its own set-up.
+        status = INTERRUPTED
     except typer.TyperException as error:
         print_error(error.format_message())
         return _USAGE_ERROR
     except EXPECTED_ERRORS as error:
         print_error(explain(error))
         return _USAGE_ERROR
-    if status == _INTERRUPTED:
+    if status == INTERRUPTED:
         print_error("interrupted; the same command again does what is missing")
     return status
 
 
 @contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
+def _signals_as_interrupt() -> Iterator[None]:
     """Job schedulers stop a process with SIGTERM; it then cleans up as after Ctrl-C."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    heeded = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) != signal.SIG_IGN]
+    previous = {number: signal.signal(number, signal.default_int_handler) for number in heeded}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -9,12 +9,21 @@ from typing import Annotated, Any
 import typer
 
 from napari_colorvtv._version import __version__
+from napari_colorvtv.batch.finding import find_images
 from napari_colorvtv.batch.queue import Batch
 from napari_colorvtv.cli import damage_flags, flags, measuring
 from napari_colorvtv.cli.reporting import Reporter
 from napari_colorvtv.core.axes import check_letters
 from napari_colorvtv.pipeline.recipe import Recipe
-from napari_colorvtv.pipeline.tasks import DEBLUR, DECOMPOSE, DENOISE, ENHANCE, INPAINT, Task
+from napari_colorvtv.pipeline.tasks import (
+    DEBLUR,
+    DECOMPOSE,
+    DENOISE,
+    ENHANCE,
+    INPAINT,
+    Task,
+    idle_settings,
+)
 from napari_colorvtv.solver.method import Method
 from napari_colorvtv.solver.terms.fidelities import Fidelity
 
@@ -22,7 +31,7 @@ app = typer.Typer(
     help="Restore color and multichannel images with vectorial total variation.",
     add_completion=False,
     pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": ["-h", "--help"], "token_normalize_func": str.lower},
 )
 
 _FORMATS = ("tif", "ome.tif", "ome.zarr", "png", "jpg")
@@ -40,6 +49,7 @@ _SETTINGS = {
 _INPUTS_HELP = "Image files, OME-Zarr folders, folders of images, or quoted patterns."
 _AXES_HELP = "A letter for each axis, such as ZYX or TCYX, in place of what the file says."
 _SERIES_HELP = "Which image to read from a file that holds several, counted from 0."
+_RECURSIVE_HELP = "Search the subfolders of a folder too."
 _JSON_HELP = "Print a report as JSON."
 
 Inputs = Annotated[list[str], typer.Argument(metavar="IN", help=_INPUTS_HELP)]
@@ -56,6 +66,7 @@ _BATCH_OPTIONS = [
         ("axes", str | None, "LETTERS", _AXES_HELP),
         ("series", int | None, "N", _SERIES_HELP),
         ("format", str | None, "NAME", f"For a folder: {', '.join(_FORMATS)}. Default: as read."),
+        ("recursive", bool, None, _RECURSIVE_HELP),
         ("overwrite", bool, None, "Replace outputs that exist. An input is never replaced."),
         ("scheduler", str | None, "ADDRESS", "Run on this dask.distributed cluster."),
         ("json", bool, None, _JSON_HELP),
@@ -80,7 +91,7 @@ def _command(
 
 
 def _batch(inputs: list[str], output: str, given: dict[str, Any]) -> Batch:
-    options = {name: given[name] for name in ("axes", "series", "format", "overwrite")}
+    options = {name: given[name] for name in ("axes", "series", "format", "overwrite", "recursive")}
     if options["axes"] is not None:
         options["axes"] = check_letters(options["axes"])
     if options["format"] is not None:
@@ -122,18 +133,19 @@ def _add_task(command: str, task: Task, text: str) -> None:
     @_command(command, text, options)
     def restore(inputs: Inputs, output: Output, **given: Any) -> int:
         batch = _batch(inputs, output, given)
-        read: list[Path] = []
-        fields = {family.name: family.build(given, read) for family in (methods, fidelities)}
+        asides = flags.Asides()
+        fields: dict[str, Any] = {f.name: f.build(given, asides) for f in (methods, fidelities)}
         array_axes: dict[str, str] = {}
         for name in settings:
             if name in special:
-                fields[name], letters = special[name][1](given[name], read)
+                fields[name], letters = special[name][1](given[name], asides)
                 array_axes |= {name: letters} if letters else {}
             elif given[name] is not None:
-                fields[name] = flags.parse(name, described[name], given[name])
-        recipe = dataclasses.replace(Recipe(), task=task.name, **fields)  # type: ignore[arg-type]
+                fields[name] = flags.parse(name, described[name], given[name], asides)
+        recipe = dataclasses.replace(Recipe(), task=task.name, **fields)
         batch = dataclasses.replace(batch, array_axes=array_axes)
-        return _reporter(given).run(batch.queue(recipe, read))
+        notes = [*asides.notes, *(("the settings", note) for note in idle_settings(recipe))]
+        return _reporter(given).run(batch.queue(recipe, asides.files), notes)
 
 
 def _print_version(asked: bool) -> None:
@@ -174,7 +186,9 @@ def _run(
     output: Output,
     **given: Any,
 ) -> int:
-    return _reporter(given).run(_batch(inputs, output, given).queue(Recipe.load(recipe), [recipe]))
+    batch, loaded = _batch(inputs, output, given), Recipe.load(recipe)
+    notes = [(str(recipe), note) for note in idle_settings(loaded)]
+    return _reporter(given).run(batch.queue(loaded, [recipe]), notes)
 
 
 @_command("gamma", "Write the γ-map, the colorfulness of each pixel, as float32.", [])
@@ -187,9 +201,10 @@ def _noise(
     inputs: Inputs,
     axes: AxesOption = None,
     series: Annotated[int | None, typer.Option(metavar="N", help=_SERIES_HELP)] = None,
+    recursive: Annotated[bool, typer.Option("--recursive", help=_RECURSIVE_HELP)] = False,
     json: Json = False,
 ) -> int:
-    return measuring.report_noise(inputs, axes, series, json)
+    return measuring.report_noise(find_images(inputs, recursive, series), axes, series, json)
 
 
 @app.command("compare", help="Print PSNR, SSIM and CIEDE2000 against a clean reference.")

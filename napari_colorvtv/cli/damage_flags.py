@@ -1,16 +1,19 @@
 """--psf and --mask: what happened to the image."""
 
-import dataclasses
+import os
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from napari_colorvtv.cli.flags import kinds_of, parse
+from napari_colorvtv.cli.flags import Asides, kinds_of, parse
 from napari_colorvtv.files.reading import read_gray_or_color, read_image_or_table
-from napari_colorvtv.imaging.psf import GeneratedPSF
+from napari_colorvtv.imaging.masks import RULES
+from napari_colorvtv.imaging.psf import GeneratedPSF, generated_kind
 
-Operator = tuple[Any, str | None]
+Operator = tuple[NDArray[Any] | GeneratedPSF | str, str | None]
 """A value for the recipe, and its axes if it comes from an image file."""
 
 PSF_HELP = (
@@ -22,31 +25,36 @@ MASK_HELP = (
 )
 
 
-def parse_psf(text: str, read: list[Path]) -> Operator:
-    name, _, sizes = text.partition(":")
-    kind: Any = kinds_of((GeneratedPSF,)).get(f"{name.lower()}-psf")
-    if kind is None or Path(text).is_file():
-        read.append(Path(text))
-        return read_image_or_table(text)
-    return _generate(name, kind, sizes), None
+def parse_psf(text: str, asides: Asides) -> Operator:
+    name, colon, sizes = text.partition(":")
+    kind = generated_kind(name)
+    if kind is not None and not Path(text).is_file():
+        return _generate(kind, sizes, asides), None
+    if colon and len(name) > 1 and not os.path.lexists(text):  # One letter is a drive.
+        known = ", ".join(key.removesuffix("-psf") for key in kinds_of((GeneratedPSF,)))
+        raise ValueError(f"--psf {text} is no file, and {name!r:.40} is not one of {known}")
+    asides.files.append(Path(text))
+    return read_image_or_table(text)
 
 
-def _generate(name: str, kind: Any, sizes: str) -> Any:
+def _generate(kind: type[GeneratedPSF], sizes: str, asides: Asides) -> GeneratedPSF:
+    described = kind.parameters()
     if not sizes:
         return kind()
-    fields = dataclasses.fields(kind)
-    numbers = parse("psf", kind.parameters()[fields[0].name], sizes)
-    if len(fields) == 1 or not isinstance(numbers, tuple):
-        return kind(numbers)
-    if len(numbers) > len(fields):
-        raise ValueError(f"--psf {name} takes {','.join(f.name for f in fields)}, got {sizes}")
-    return kind(*numbers)
+    words = [sizes] if len(described) == 1 else sizes.split(",")
+    if len(words) > len(described) or re.search(r",0\d", sizes):
+        raise ValueError(
+            f"--psf {kind.key.removesuffix('-psf')} takes {','.join(described)}, got {sizes}; "
+            "commas separate numbers, so write a decimal point"
+        )
+    pairs = zip(described.items(), words, strict=False)
+    return kind(**{name: parse("psf", entry, word, asides) for (name, entry), word in pairs})
 
 
-def parse_mask(text: str, read: list[Path]) -> Operator:
-    if text in ("nan", "saturated"):
-        return text, None
-    read.append(Path(text))
+def parse_mask(text: str, asides: Asides) -> Operator:
+    if text in RULES or (text.lower() in RULES and not Path(text).is_file()):
+        return text.lower(), None
+    asides.files.append(Path(text))
     pixels, letters = read_gray_or_color(text)
     mask = np.not_equal(pixels, 0)
     if not mask.any():

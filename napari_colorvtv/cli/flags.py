@@ -10,9 +10,22 @@ from typing import Annotated, Any
 import typer
 from rich.markup import escape
 
+from napari_colorvtv.core.limits import DEEPEST_NESTING
 from napari_colorvtv.core.parameters import Array, Choice, Flag, Nested, Number, Parameter, Value
 from napari_colorvtv.files import read_psf
-from napari_colorvtv.pipeline.options import Interval
+from napari_colorvtv.pipeline.options import Interval, Spacing
+
+_DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
+
+
+@dataclasses.dataclass
+class Asides:
+    """What reading the flags yields besides their values."""
+
+    files: list[Path] = dataclasses.field(default_factory=list)
+    """Those that were read."""
+    notes: list[tuple[str, str]] = dataclasses.field(default_factory=list)
+    """A flag, and how it was understood."""
 
 
 def option(
@@ -41,20 +54,32 @@ def option_for(
     return option(name, str | None, text, panel, metavar or _metavar(parameter))
 
 
-def parse(name: str, parameter: Parameter, given: Any) -> Any:
+def parse(name: str, parameter: Parameter, given: Any, asides: Asides) -> Any:
     """A flag's text as a number, several, an array from a file, or a word."""
     if not isinstance(given, str) or isinstance(parameter, Choice):
         return given
-    if re.search(r",0\d", given):
-        raise ValueError(f"{_flag(name)} {given}: commas separate numbers; write a decimal point")
-    open_ends = ("", "auto") if isinstance(parameter, Interval) else ()
+    is_interval = isinstance(parameter, Interval)
     try:
         numbers = [
-            None if word in open_ends else int(word) if word.isdecimal() else float(word)
+            None
+            if is_interval and word.lower() in ("", "auto")
+            else (int if word.isdecimal() else float)(word)
             for word in map(str.strip, given.split(","))
         ]
     except ValueError:
-        return read_psf(given) if isinstance(parameter, Array) else given
+        if not isinstance(parameter, Array):
+            return given
+        asides.files.append(Path(given))
+        return read_psf(given)
+    takes_one = isinstance(parameter, Array) or (
+        isinstance(parameter, Number) and not parameter.many
+    )
+    if re.search(r",0\d", given) or (takes_one and _DECIMAL_COMMA.fullmatch(given)):
+        raise ValueError(f"{_flag(name)} {given}: commas separate numbers; write a decimal point")
+    if _DECIMAL_COMMA.fullmatch(given) and not isinstance(parameter, Interval | Spacing):
+        first, second = given.split(",")
+        note = f"{given} is taken as two numbers; for one, write {first}.{second}"
+        asides.notes.append((_flag(name), note))
     return numbers[0] if len(numbers) == 1 else tuple(numbers)
 
 
@@ -91,12 +116,12 @@ class KindFlags:
             text = " ".join(f"({', '.join(keys)}) {words}" for words, keys in users.items())
             yield option_for(self._flags[own], kinds[0].parameters()[own], text, panel)
 
-    def build(self, given: Mapping[str, Any], read: list[Path]) -> Value | None:
-        """The value that the flags describe. Files that they name are added to `read`."""
+    def build(self, given: Mapping[str, Any], asides: Asides) -> Value | None:
+        """The value that the flags describe."""
         unused = {own: given[flag] for own, flag in self._flags.items() if given[flag] is not None}
         value = None
         if given[self.name] is not None:
-            value = self._build(_pick(self.name, self.kinds, given[self.name]), unused, read)
+            value = self._build(_pick(self.name, self.kinds, given[self.name]), unused, asides)
         for own in unused:
             owners = ", ".join(kind.key for kind in self._owners[own])
             chosen = (
@@ -105,7 +130,7 @@ class KindFlags:
             raise ValueError(f"{_flag(self._flags[own])} belongs to {owners}{chosen}")
         return value
 
-    def _build(self, kind: type[Value], unused: dict[str, Any], read: list[Path]) -> Value:
+    def _build(self, kind: type[Value], unused: dict[str, Any], asides: Asides) -> Value:
         """Each flag goes to the outermost value that has such a parameter."""
         mine = {own: unused.pop(own) for own in _offered(kind) if own in unused}
         settings = {}
@@ -114,14 +139,15 @@ class KindFlags:
             if isinstance(parameter, Nested) and own in mine:
                 # In `--prior tgv,channel` the second name is the prior's own prior.
                 key, _, rest = mine[own].partition(",")
+                if rest.count(",") >= DEEPEST_NESTING:
+                    raise ValueError(f"{_flag(own)} nests beyond the limit of {DEEPEST_NESTING}")
                 unused |= {own: rest} if rest else {}
                 inner = _pick(own, kinds_of(parameter.kinds), key)
-                settings[own] = self._build(inner, unused, read)
+                settings[own] = self._build(inner, unused, asides)
             elif isinstance(field.default, Value) and unused.keys() & _offered(type(field.default)):
-                settings[own] = self._build(type(field.default), unused, read)
+                settings[own] = self._build(type(field.default), unused, asides)
             elif own in mine:
-                settings[own] = parse(self._flags[own], parameter, mine[own])
-                read += [Path(mine[own])] if isinstance(parameter, Array) else []
+                settings[own] = parse(self._flags[own], parameter, mine[own], asides)
             elif field.default is dataclasses.MISSING:
                 raise ValueError(f"{kind.key} needs {_flag(self._flags[own])}")
         return kind(**settings)

@@ -1,6 +1,6 @@
 """The commands that print figures and write nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,18 +10,25 @@ import numpy as np
 from napari_colorvtv._version import __version__
 from napari_colorvtv.api import estimate_noise
 from napari_colorvtv.batch.failures import explain
+from napari_colorvtv.batch.finding import Found, plate_at
 from napari_colorvtv.batch.fitting import unnamed_axis_notes
-from napari_colorvtv.batch.paths import find_images
-from napari_colorvtv.cli.messages import one_line, print_error, print_json, print_note
+from napari_colorvtv.cli.messages import (
+    one_line,
+    print_error,
+    print_json,
+    print_left_out,
+    print_note,
+)
 from napari_colorvtv.files import Header, ImageFile, read_image
 from napari_colorvtv.files.guards import format_shape
 from napari_colorvtv.files.metadata import reorder
 from napari_colorvtv.metrics import compare
 
 
-def report_noise(inputs: Sequence[str], axes: str | None, series: int | None, json: bool) -> int:
+def report_noise(found: Found, axes: str | None, series: int | None, json: bool) -> int:
     entries: list[dict[str, Any]] = []
-    for path in find_images(inputs).images:
+    print_left_out(found.left_out)
+    for path in _with_fields(found.images, series):
         try:
             data, metadata = _read(path, axes, series)
             model = estimate_noise(data, axes=metadata.axes)
@@ -61,6 +68,12 @@ def report_comparison(image: Path, reference: Path, axes: str | None, json: bool
     else:
         color = "" if result.ciede2000 is None else f", CIEDE2000 {result.ciede2000:.3f}"
         print(f"PSNR {result.psnr:.2f} dB, SSIM {result.ssim:.4f}{color}")
+
+
+def _with_fields(images: Iterable[Path], series: int | None) -> Iterator[Path]:
+    for path in images:
+        plate = plate_at(path, series)
+        yield from (path / name for name in plate.fields) if plate else [path]
 
 
 def _read(path: Path, axes: str | None, series: int | None = None) -> ImageFile:

@@ -4,6 +4,8 @@ import json
 import math
 import os
 import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 
@@ -18,6 +20,13 @@ def print_error(message: str) -> None:
 
 def print_note(subject: object, note: str) -> None:
     print(one_line(f"colorvtv: note: {subject}: {note}"), file=sys.stderr, flush=True)
+
+
+def print_left_out(left_out: Mapping[str, Sequence[Path]]) -> None:
+    for reason, files in left_out.items():
+        if files:
+            more = f" and {len(files) - 1} more" if len(files) > 1 else ""
+            print_note(f"{files[0]}{more}", f"left out, as {reason}")
 
 
 def print_json(document: Any) -> None:

@@ -1,12 +1,12 @@
 """Running a batch from the command: its progress, its reports and the exit status."""
 
+import logging
 import sys
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass
 from functools import partial
-from pathlib import Path
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -15,7 +15,24 @@ from napari_colorvtv._version import __version__
 from napari_colorvtv.batch.computing import Computer, connect
 from napari_colorvtv.batch.jobs import Outcome
 from napari_colorvtv.batch.queue import Queue
-from napari_colorvtv.cli.messages import one_line, print_error, print_json, print_note
+from napari_colorvtv.cli.messages import (
+    one_line,
+    print_error,
+    print_json,
+    print_left_out,
+    print_note,
+)
+
+
+@contextmanager
+def _without_logs() -> Iterator[None]:
+    """dask logs a lost connection with tracebacks, from many loggers. Outcomes say it in a line."""
+    previous = logging.root.manager.disable
+    logging.disable()
+    try:
+        yield
+    finally:
+        logging.disable(previous)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,13 +41,15 @@ class Reporter:
     json: bool = False
     quiet: bool = False
 
-    def run(self, queue: Queue) -> int:
-        """Returns the exit status."""
-        for reason, files in queue.left_out.items():
-            self._note_left_out(files, reason)
+    def run(self, queue: Queue, notes: Sequence[tuple[str, str]] = ()) -> int:
+        """Returns the exit status. Each of the `notes` has a subject and a sentence."""
+        if not self.quiet:
+            for subject, note in notes:
+                print_note(subject, note)
+            print_left_out(queue.left_out)
         outcomes: list[Outcome] = []
         waiting = partial(print_note, "--scheduler", "the cluster has no workers; waiting for one")
-        with connect(self.scheduler) as client, self._progress() as progress:
+        with _without_logs(), connect(self.scheduler) as client, self._progress() as progress:
             bar = progress.add_task("", total=queue.size)
 
             def advance(share: float, stage: str) -> None:
@@ -43,11 +62,6 @@ class Reporter:
                     outcomes.append(outcome)
                     progress.update(bar, completed=len(outcomes))
         return self._conclude(outcomes)
-
-    def _note_left_out(self, files: Sequence[Path], reason: str) -> None:
-        if files and not self.quiet:
-            more = f" and {len(files) - 1} more" if len(files) > 1 else ""
-            print_note(f"{files[0]}{more}", f"left out, as {reason}")
 
     def _progress(self) -> Progress:
         return Progress(

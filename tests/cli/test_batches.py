@@ -15,6 +15,7 @@ from PIL import Image
 from napari_colorvtv.batch import jobs
 from napari_colorvtv.files import read_image, staging, write_image
 from napari_colorvtv.files.tiff import reading as tiff_reading
+from tests.file_makers import contents
 
 FAST = "--method channel --weight 8"
 
@@ -26,10 +27,6 @@ def raw(noisy, tmp_path):
     Image.fromarray(noisy[::-1]).save(folder / "b [red].png")
     write_image(folder / "c.ome.zarr", read_image(folder / "a.tif"))
     return folder
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
 def statuses(ran):

@@ -3,6 +3,9 @@
 import _thread
 import logging
 import os
+import socket
+import subprocess
+import sys
 import threading
 import time
 from contextlib import ExitStack, contextmanager
@@ -14,9 +17,11 @@ import psutil
 import pytest
 import tifffile
 
-from napari_colorvtv import OpponentTV, denoise
+from napari_colorvtv import ChannelTV, OpponentTV, compare, denoise, inpaint
+from napari_colorvtv.batch import computing
 from napari_colorvtv.files import read_image, write_image
 from napari_colorvtv.files.tiff import reading as tiff_reading
+from napari_colorvtv.widgets.layers.lazy import compute_ahead, typical_peak
 
 distributed = pytest.importorskip("distributed")
 FAST = "--method opponent --weight 4"
@@ -133,3 +138,41 @@ def test_tiles_give_the_same_output_also_when_a_worker_dies(colorvtv, noisy, cli
     assert here == there
     if kill:
         assert written_at_kill[0] < len(list(Path("there.zarr").glob("0/c/*/*/*")))
+
+
+@bounded()
+def test_an_array_that_is_persisted_on_the_cluster(noisy, client):
+    local = da.from_array(noisy, (40, 30, 3))
+    held, view = client.persist(local), (slice(0, 9), slice(0, 9), slice(0, 3))
+    assert compare(held, noisy[::-1]) == compare(local, noisy[::-1])
+    assert typical_peak(held, view) == typical_peak(noisy, view)
+    restored = compute_ahead(denoise(held, ChannelTV()), view, lambda progress: None)
+    expected = denoise(local, ChannelTV()).compute()
+    np.testing.assert_array_equal(client.compute(restored).result(), expected)
+    filled = inpaint(client.persist(da.where(local > 250, np.nan, local)), "nan", ChannelTV())
+    assert np.isfinite(client.compute(filled).result()).all()
+
+
+def test_a_listener_that_says_nothing_is_no_scheduler(colorvtv, noisy, monkeypatch):
+    monkeypatch.setattr(computing, "_CONNECT_SECONDS", 0.3)
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        address = f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+        status, _, (line,) = colorvtv("denoise noisy.tif out.tif --scheduler", address)
+    assert status == 2
+    assert "no dask scheduler answers" in line
+
+
+def test_a_scheduler_that_goes_away_gives_a_line_for_each_file(noisy, tmp_path):
+    write_image(tmp_path / "a.zarr", read_image(tmp_path / "noisy.tif"))
+    line = f"-m napari_colorvtv denoise noisy.tif a.zarr out {FAST} --scheduler"
+    with bounded(), ExitStack() as stack:
+        options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+        with distributed.LocalCluster(n_workers=0, **options) as cluster:
+            command = [sys.executable, *line.split(), cluster.scheduler_address]
+            process = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True)
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            assert "no workers" in process.stderr.readline()
+        errors = process.communicate()[1].splitlines()
+    assert process.returncode == 1
+    assert ["the scheduler was lost" in line for line in errors] == [True, True]

@@ -31,6 +31,10 @@ CHANNEL = "--method channel --weight 8"
             "--method channel --fidelity poisson --gain 2 --offset -5 --bounds 10,200",
             {"method": cv.ChannelTV(), "fidelity": cv.Poisson(2, -5), "bounds": (10, 200)},
         ),
+        (
+            "--Method Vectorial --norm Frobenius --WEIGHT 8 --dtype Float32",
+            {"method": cv.VectorialTV(), "weight": 8, "dtype": "float32"},
+        ),
         (f"{CHANNEL} --bounds 90,", {"method": cv.ChannelTV(), "weight": 8, "bounds": (90, None)}),
         (f"{CHANNEL} --bounds ,90", {"method": cv.ChannelTV(), "weight": 8, "bounds": (None, 90)}),
     ],
@@ -48,6 +52,7 @@ def test_flags_mean_what_the_function_means(colorvtv, noisy, flags, settings):
         ("--weight much", "weight must be"),
         ("--weight -1", "weight must be"),
         ("--noise 0,05", "decimal point"),
+        ("--weight 0,5", "decimal point"),
         ("--wieght 1", "--weight"),
         ("--axes YX", "names 2 axes"),
         ("--format png", "contradicts"),
@@ -66,6 +71,50 @@ def test_deblur(colorvtv, noisy, tmp_path):
         assert colorvtv(f"deblur noisy.tif out.tif --psf {text} {CHANNEL} --overwrite").status == 0
         expected = cv.deblur(noisy, psf, cv.ChannelTV(), weight=8)
         np.testing.assert_array_equal(imread("out.tif"), expected)
+
+
+@pytest.mark.parametrize(
+    ("psf", "stated", "note"),
+    [
+        ("gaussian:1,5", "Gaussian, with sigma 1 × 5", "for one, write 1.5"),
+        ("Gaussian:1.5", "Gaussian, with sigma 1.5", None),
+        ("disk:3", "with radius 3", None),
+        ("psf.csv", "measures 2 × 3", None),
+    ],
+)
+def test_the_summary_states_the_psf(colorvtv, noisy, tmp_path, psf, stated, note):
+    (tmp_path / "psf.csv").write_text("0,1,2\n0.1,0.3,0.1\n0.1,0.3,0.1\n")
+    status, out, notes = colorvtv(f"deblur noisy.tif out.tif --psf {psf} {CHANNEL}")
+    assert status == 0
+    assert stated in out
+    assert [line.endswith(note) for line in notes] == ([True] if note else [])
+
+
+@pytest.mark.parametrize(
+    ("psf", "message"),
+    [
+        ("disc:2,5", "decimal point"),
+        ("motion:9,5,10", "decimal point"),
+        ("box:3", "one of gaussian"),
+    ],
+)
+def test_a_wrong_psf_gives_one_line(colorvtv, noisy, psf, message):
+    (line,) = colorvtv(f"deblur noisy.tif out.tif --psf {psf}").errors
+    assert message in line
+
+
+def test_the_mask_nan_in_any_case(colorvtv):
+    tifffile.imwrite("a.tif", np.where(np.eye(9), np.nan, 5).astype(np.float32))
+    assert colorvtv("Inpaint a.tif out.tif --mask NaN --method channel").status == 0
+    np.testing.assert_allclose(imread("out.tif"), 5, rtol=1e-3)
+
+
+def test_a_setting_without_effect_gets_a_note(colorvtv, noisy):
+    cv.Recipe(method=cv.ChannelTV(), weight=8, strength=2, gain=5).save("a.toml")
+    gain, strength = colorvtv("run a.toml noisy.tif out.tif").errors
+    assert "gain has no effect" in gain
+    assert "strength has no effect" in strength
+    np.testing.assert_array_equal(imread("out.tif"), cv.denoise(noisy, cv.ChannelTV(), weight=8))
 
 
 def test_inpaint_and_again_from_the_result_alone(colorvtv, noisy):

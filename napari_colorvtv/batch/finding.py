@@ -1,0 +1,164 @@
+"""From files, folders and patterns to the images that they mean."""
+
+import fnmatch
+import glob
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from napari_colorvtv.core.errors import FileError
+from napari_colorvtv.files import formats
+from napari_colorvtv.files.omezarr import is_store
+from napari_colorvtv.files.omezarr.plates import Plate
+from napari_colorvtv.files.reading import companions_of, read_plate, storage_of
+
+
+@dataclass
+class Found:
+    images: dict[Path, Path] = field(default_factory=dict)
+    """Each with its path from the folder that was searched.
+
+    A path that does not exist is kept, to be reported in its turn.
+    """
+    searched: bool = False
+    """Whether a folder or a pattern was given."""
+    named: set[Path] = field(default_factory=set)
+    """The absolute paths of the images that were given one by one."""
+    other_files: list[Path] = field(default_factory=list)
+    subfolders: list[Path] = field(default_factory=list)
+    """Those that hold images, and were not searched."""
+    set_members: list[Path] = field(default_factory=list)
+    """Files whose pixels are read with one of the `images`."""
+
+    @property
+    def left_out(self) -> dict[str, Sequence[Path]]:
+        """By the reason."""
+        return {
+            f"not {formats.TITLES}": self.other_files,
+            "subfolders are searched only with --recursive": self.subfolders,
+            "part of a set of files that is read once": self.set_members,
+        }
+
+
+def find_images(
+    arguments: Iterable[str], recursive: bool = False, series: int | None = None
+) -> Found:
+    found, unique = Found(), dict[Path, tuple[Path, Path]]()
+    for argument in arguments:
+        path = Path(os.path.expanduser(argument))  # noqa: PTH111  # Leaves an unknown ~name alone.
+        if _is_plain_folder(path):
+            listed = [(entry, entry.relative_to(path)) for entry in _entries(path, recursive)]
+        elif (matches := _matches(path, recursive)) is not None:
+            listed = [(entry, Path(entry.name)) for entry in matches]
+        else:
+            unique.setdefault(absolute(path), (path, Path(path.name)))
+            found.named.add(absolute(path))
+            continue
+        found.searched, count = True, 0
+        for entry, name in listed:
+            if _is_named_as_image(entry):
+                unique.setdefault(absolute(entry), (entry, name))
+                count += 1
+            elif not entry.is_dir():
+                found.other_files.append(entry)
+            elif not recursive and "**" not in path.parts and _holds_images(entry):
+                found.subfolders.append(entry)
+        if not count:
+            hint = "; --recursive searches its subfolders" if found.subfolders else ""
+            raise ValueError(f"{argument}: no {formats.TITLES} image was found there{hint}")
+    taken = {parent for path in unique for parent in path.parents}
+    found.subfolders = [folder for folder in found.subfolders if absolute(folder) not in taken]
+    covered: set[Path] = set()
+    for path, name in unique.values():
+        if real(path) in covered:
+            found.set_members.append(path)
+        else:
+            found.images[path] = name
+            covered |= _rest_of_set(path, series)
+    return found
+
+
+def plate_at(path: Path, series: int | None) -> Plate | None:
+    """The plate whose every field is meant, if there is one. `series` picks a single field."""
+    with suppress(FileError, OSError):  # Its job reports a bad store.
+        if series is None and (plate := read_plate(path)) and plate.fields:
+            return plate
+    return None
+
+
+def real(path: Path) -> Path:
+    return Path(os.path.realpath(path))  # Unlike `resolve`, it bears a loop of links.
+
+
+def absolute(path: Path) -> Path:
+    return Path(os.path.abspath(path))  # noqa: PTH100  # A link keeps its own name.
+
+
+def _rest_of_set(path: Path, series: int | None) -> set[Path]:
+    with suppress(FileError, OSError):  # Its job reports a bad file.
+        if path.is_file() and companions_of(path):
+            return set(map(real, storage_of(path, series).files)) - {real(path)}
+    return set()
+
+
+def _entries(folder: Path, recursive: bool, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """What is not hidden. A Zarr store is one entry, and a link that leads back is not followed."""
+    above = (*above, real(folder))
+    for entry in sorted(folder.iterdir()):
+        if not entry.name.startswith("."):
+            yield entry
+            if recursive and _is_plain_folder(entry) and real(entry) not in above:
+                yield from _entries(entry, recursive, above)
+
+
+def _holds_images(folder: Path) -> bool:
+    with suppress(OSError):
+        return any(map(_is_named_as_image, _entries(folder, recursive=True)))
+    return False
+
+
+def _matches(pattern: Path, recursive: bool) -> list[Path] | None:
+    """None if it is no pattern. Windows shells leave patterns to the program.
+
+    Each part that exists is taken as it stands, whatever characters it has.
+    """
+    parts = pattern.parts
+    start = next((n for n in range(len(parts)) if not os.path.lexists(Path(*parts[: n + 1]))), None)
+    if start is None or not any(map(glob.has_magic, parts[start:])):
+        return None
+    *inner, last = parts[start:]
+    folders = [Path(*parts[:start])]
+    for part in (*inner, *["**"] * (recursive or last == "**")):
+        folders = [entry for folder in folders for entry in _step(folder, part) if entry.is_dir()]
+    found = {entry for folder in folders for entry in _step(folder, last.replace("**", "*"))}
+    for folder in filter(_is_plain_folder, list(found) if recursive else ()):
+        found.update(_entries(folder, recursive))
+    return sorted(found)
+
+
+def _step(folder: Path, part: str) -> list[Path]:
+    if os.path.lexists(folder / part):
+        return [folder / part]
+    if not folder.is_dir():
+        return []
+    if part == "**":
+        return [folder, *filter(_is_plain_folder, _entries(folder, recursive=True))]
+    names = [e.name for e in folder.iterdir() if part.startswith(".") or e.name[0] != "."]
+    # In "exp [1] *.tif" the brackets are part of the name, if there are such names.
+    chosen = fnmatch.filter(names, part.replace("[", "[[]")) or fnmatch.filter(names, part)
+    return [folder / name for name in chosen]
+
+
+def _is_plain_folder(path: Path) -> bool:
+    return path.is_dir() and not is_store(path)
+
+
+def _is_named_as_image(path: Path) -> bool:
+    if path.is_dir():
+        return is_store(path)
+    with suppress(OSError):
+        if path.suffix.lower() == ".zip" and formats.ZARR.recognizes(path):
+            return True
+    return bool(formats.readable_suffix(path.name))
