@@ -29,6 +29,7 @@ class Found:
     other_files: list[Path] = field(default_factory=list)
     subfolders: list[Path] = field(default_factory=list)
     """Those that hold images, and were not searched."""
+    closed_folders: list[Path] = field(default_factory=list)
     set_members: list[Path] = field(default_factory=list)
     """Files whose pixels are read with one of the `images`."""
 
@@ -38,6 +39,7 @@ class Found:
         return {
             f"not {formats.TITLES}": self.other_files,
             "subfolders are searched only with --recursive": self.subfolders,
+            "there is no permission to open it": self.closed_folders,
             "part of a set of files that is read once": self.set_members,
         }
 
@@ -58,7 +60,9 @@ def find_images(
             continue
         found.searched, count = True, 0
         for entry, name in listed:
-            if _is_named_as_image(entry):
+            if _is_closed(entry):
+                found.closed_folders.append(entry)
+            elif _is_named_as_image(entry):
                 unique.setdefault(absolute(entry), (entry, name))
                 count += 1
             elif not entry.is_dir():
@@ -141,7 +145,7 @@ def _matches(pattern: Path, recursive: bool) -> list[Path] | None:
 def _step(folder: Path, part: str) -> list[Path]:
     if os.path.lexists(folder / part):
         return [folder / part]
-    if not folder.is_dir():
+    if not folder.is_dir() or _is_closed(folder):
         return []
     if part == "**":
         return [folder, *filter(_is_plain_folder, _entries(folder, recursive=True))]
@@ -151,13 +155,18 @@ def _step(folder: Path, part: str) -> list[Path]:
     return [folder / name for name in chosen]
 
 
+def _is_closed(path: Path) -> bool:
+    """Most drives have such a folder, which must not end a search."""
+    return path.is_dir() and not os.access(path, os.R_OK | os.X_OK)
+
+
 def _is_plain_folder(path: Path) -> bool:
-    return path.is_dir() and not is_store(path)
+    return path.is_dir() and not _is_closed(path) and not is_store(path)
 
 
 def _is_named_as_image(path: Path) -> bool:
     if path.is_dir():
-        return is_store(path)
+        return not _is_closed(path) and is_store(path)
     with suppress(OSError):
         if path.suffix.lower() == ".zip" and formats.ZARR.recognizes(path):
             return True

@@ -153,7 +153,7 @@ def _run_all(jobs: list[FileJob], computer: Computer) -> Iterator[Outcome]:
             for outcome in chain(remote, (job.run(computer) for job in tiled)):
                 if outcome.error and computer.has_lost_scheduler:
                     break
-                del waiting[outcome.input]
+                waiting.pop(outcome.input, None)
                 yield outcome
     except Exception:  # Each call of the client has its own way to fail.
         if not computer.has_lost_scheduler:

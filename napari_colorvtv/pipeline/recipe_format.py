@@ -211,6 +211,8 @@ def _check_version(found: Any, written_by: Any) -> None:
 def _build(kind: Any, entries: dict[str, Any], where: str) -> Any:
     """`where` is the dotted path of the table, with a final dot."""
     parameters = kind.parameters()
+    spellings = {name.lower(): name for name in parameters}
+    entries = {spellings.get(key, key): entry for key, entry in entries.items()}
     _refuse_unknown(entries, parameters, where)
     settings = {}
     for name, entry in entries.items():

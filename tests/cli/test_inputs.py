@@ -57,6 +57,14 @@ def test_subfolders_get_a_note_or_are_searched(colorvtv):
     np.testing.assert_array_equal(read_image("raw/out/day 2/x/b.zarr").data, VOLUME[1])
 
 
+def test_a_folder_that_may_not_be_opened_gets_a_note(colorvtv, monkeypatch):
+    write_planes("raw/a.tif", "raw/closed/b.tif")
+    monkeypatch.setattr("os.access", lambda path, mode: Path(path).name != "closed")
+    ran = colorvtv(f"denoise raw out {COPY} --recursive --json")
+    assert inputs(ran) == ["raw/a.tif"]
+    assert "closed: left out, as there is no permission" in ran.errors[0]
+
+
 @pytest.mark.parametrize("metadata_in", ["each", "last", "companion"])
 def test_a_set_is_one_job(colorvtv, metadata_in):
     write_set("set", metadata_in=metadata_in)

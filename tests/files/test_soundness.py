@@ -112,6 +112,13 @@ def test_a_part_of_a_split_recording_is_read_with_a_note(
     assert f"it has {count} whole pages" in metadata.notes[0]
 
 
+def test_planes_that_only_a_count_announces_are_never_dropped(tmp_path):
+    write_pages(path := tmp_path / "a.tif", PAGES[0], "ImageJ=1.51s\nimages=12\n")
+    path.write_bytes(path.read_bytes() + PAGES[1:].tobytes())
+    if (found := attempt(path)) is not None:  # Whether it can be read is up to tifffile.
+        np.testing.assert_array_equal(found.data, PAGES)
+
+
 @pytest.mark.parametrize("order", ["czt", "ctz", "zct", "ztc", "tcz", "tzc"])
 def test_the_pages_of_an_imagej_file_stay_in_their_order(tmp_path, order):
     sizes = {"c": 2, "z": 3, "t": 2}

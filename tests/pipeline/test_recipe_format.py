@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 import napari_colorvtv as cv
 from napari_colorvtv import Recipe
 from napari_colorvtv.core import limits
-from napari_colorvtv.core.parameters import Value
+from napari_colorvtv.core.parameters import Number, Value, parameter
 from napari_colorvtv.files import ImageFile, Metadata, Provenance, write_image
 from napari_colorvtv.solver.method import Method
 from napari_colorvtv.solver.terms.fidelities import Fidelity
@@ -109,6 +109,15 @@ def test_a_short_file_written_by_hand():
 )
 def test_names_as_people_write_them(text, meant):
     assert Recipe.from_toml(f"version = 1\n{text}") == meant
+
+
+def test_a_parameter_of_ones_own_may_have_capitals(monkeypatch):
+    monkeypatch.setattr(Value, "registry", dict(Value.registry))
+
+    class Mine(cv.ChannelTV, key="Mine"):
+        K: float = parameter(Number("A constant."), default=1.0)
+
+    assert Recipe.from_toml(Recipe(method=Mine(K=2)).to_toml()).method.K == 2
 
 
 def test_what_was_saved_opens_even_with_an_idle_setting():

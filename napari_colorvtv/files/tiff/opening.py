@@ -115,6 +115,11 @@ def _open_other(contents: Contents, path: Path, open_file: _Open) -> None:
             raise guards.false_header(shape, file.filehandle.size)
         if lacks_pages or (_has_bare_levels(file) if entries else pages > planes):
             _recount(contents, open_file(path, _AS_PLAIN_STACK), claim)
+        elif file.series[0].size < planes * first.size:
+            raise FileError(
+                f"its {planes:,} planes follow one page in a way that cannot be read here; save "
+                "it again from ImageJ"
+            )
 
 
 def _follow_first(file: tifffile.TiffFile, planes: int) -> bool:
