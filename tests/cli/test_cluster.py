@@ -166,7 +166,7 @@ def test_a_scheduler_that_goes_away_gives_a_line_for_each_file(noisy, tmp_path):
     write_image(tmp_path / "a.zarr", read_image(tmp_path / "noisy.tif"))
     line = f"-m napari_colorvtv denoise noisy.tif a.zarr out {FAST} --scheduler"
     with bounded(), ExitStack() as stack:
-        options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
         with distributed.LocalCluster(n_workers=0, **options) as cluster:
             command = [sys.executable, *line.split(), cluster.scheduler_address]
             process = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True)

@@ -14,7 +14,7 @@ distributed = pytest.importorskip("distributed")
 
 @pytest.fixture
 def persist():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with distributed.Client(processes=False, protocol="tcp://", n_workers=1, **options):
         yield lambda image: da.from_array(image, (32, 32, 3)).persist()
 
