@@ -28,6 +28,8 @@ LEAST_SPEEDUP = 20
 
 def read(path: Path) -> np.ndarray:
     image = tifffile.imread(path) if path.suffix == ".tif" else iio.imread(path)
+    if image.ndim == 2:
+        return image.astype(np.float32)
     image = image if image.shape[-1] <= 4 else np.moveaxis(image, 0, -1)
     return image[..., :3].astype(np.float32)
 
@@ -104,6 +106,9 @@ def quality(find: Callable[[str], list[Path]], peers: bool) -> bool:
         ("w2s", recorded(find("*/w2s_*_noisy.png")), 34.0, stabilized_bm3d),
         ("confocal_bpae", recorded(find("*/confocal*_noisy.png")), 36.1, stabilized_bm3d),
         ("widefield_bpae", recorded(find("*/widefield*_noisy.png")), 28.7, None),
+        ("fmd", recorded(find("fmd/*_noisy.png")), 34.92, None),
+        ("exposure_pairs", recorded(find("exposure_pairs/*_noisy.png")), 33.5, None),
+        ("camera_jpeg", recorded(find("camera_jpeg/*_noisy.jpg")), 37.1, None),
         *(
             (
                 f"BSDS, chrominance σ = {sigma}",
@@ -114,7 +119,9 @@ def quality(find: Callable[[str], list[Path]], peers: bool) -> bool:
             for sigma, aim in ((20, 36.8), (50, 31.2), (80, 26.3))
         ),
     ]
-    print(f"{'mean PSNR, dB':28} input  TV only  automatic  at least  BM3D")
+    print(
+        f"{'mean PSNR, dB':28} input  TV only  automatic  at least  least gain  by half      BM3D"
+    )
     passed = True
     for name, pairs, aim, peer in rows:
         scores = []
@@ -124,17 +131,21 @@ def quality(find: Callable[[str], list[Path]], peers: bool) -> bool:
             scores.append([psnr(noisy, clean), *(psnr(r.clip(0, 255), clean) for r in results)])
         before, first, ours, *theirs = np.mean(scores, axis=0)
         beside = "".join(f"{score:7.2f}" for score in theirs)
-        print(f"{name:28} {before:5.2f} {first:8.2f} {ours:10.2f} {aim:9.1f}{beside}", flush=True)
+        gains = [own[2] - own[0] for own in scores]
+        # Every second image, from the second on, is held out where a set has been split.
+        halves = f"{np.mean(gains[::2]):+.2f} {np.mean(gains[1::2] or np.nan):+.2f}"
+        figures = f"{before:5.2f} {first:8.2f} {ours:10.3f} {aim:9.2f} {min(gains):11.2f}"
+        print(f"{name:28} {figures}  {halves}{beside}", flush=True)
         passed &= ours >= aim
     return passed
 
 
 def harm(find: Callable[[str], list[Path]]) -> bool:
     passed = True
-    for name in "kodak", "histology":
-        scores = [psnr(denoise(clean), clean) for clean in map(read, find(f"{name}/*.png"))]
+    for name, aim in ("kodak", 40), ("histology", 40), ("bsds", 38):
+        scores = [psnr(denoise(clean), clean) for clean in map(read, find(f"{name}/*.*g"))]
         print(f"clean {name}: mean {np.mean(scores):.1f} dB, worst {min(scores):.1f} dB")
-        passed &= np.mean(scores) > 40 and min(scores) > 35
+        passed &= np.mean(scores) > aim and min(scores) > 35
     return passed
 
 

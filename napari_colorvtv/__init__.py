@@ -4,7 +4,13 @@ from napari_colorvtv import _released_paths, _startup  # noqa: F401
 from napari_colorvtv._version import __version__ as __version__
 from napari_colorvtv.api import deblur, decompose, denoise, enhance_detail, estimate_noise, inpaint
 from napari_colorvtv.color import gamma_map
-from napari_colorvtv.core.errors import ConvergenceWarning, FileError, NotTileableError, RecipeError
+from napari_colorvtv.core.errors import (
+    ConvergenceWarning,
+    FileError,
+    NotTileableError,
+    RecipeError,
+    RestorationWarning,
+)
 from napari_colorvtv.core.monitor import Progress
 from napari_colorvtv.imaging.psf import DiscPSF, GaussianPSF, MotionPSF
 from napari_colorvtv.metrics import Comparison, compare
@@ -68,6 +74,7 @@ __all__ = [
     "Recipe",
     "RecipeError",
     "Report",
+    "RestorationWarning",
     "Result",
     "SurfaceTV",
     "VectorialTV",

@@ -12,11 +12,11 @@ from napari_colorvtv.core.heartbeat import Callback
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import ImageLike
 from napari_colorvtv.imaging.psf import GeneratedPSF
+from napari_colorvtv.pipeline.plan import Plan, oriented
 from napari_colorvtv.pipeline.recipe import Decomposition, Recipe
-from napari_colorvtv.pipeline.sampling import BlockSample
 from napari_colorvtv.solver.iteration.settings import DEFAULT_MAX_ITER, DEFAULT_TOL
 from napari_colorvtv.solver.method import Method
-from napari_colorvtv.solver.noise import NoiseModel, estimate
+from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.terms.fidelities import Fidelity
 
 
@@ -221,9 +221,10 @@ def estimate_noise(image: ImageLike, *, axes: str | None = None) -> NoiseModel:
     NoiseModel
         Its ``sigma`` holds one typical value for each channel, and ``describe()`` a sentence.
     """
-    sample = BlockSample(*open_image(image, axes))
-    model = estimate(sample, Monitor())
-    return model._shifted(sample.pedestal) if sample.pedestal else model
+    recipe, source = Recipe(axes=axes)._opened(image)
+    plan = Plan.of(recipe, source.pixels)
+    model, pedestal = source.noise(plan, Monitor()).model, source.sample(plan).pedestal
+    return oriented(model._shifted(pedestal) if pedestal else model, plan.axes)
 
 
 def _checked(options: Options) -> Options:

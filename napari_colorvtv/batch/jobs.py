@@ -19,20 +19,22 @@ from napari_colorvtv.batch.failures import explain, explain_write_failure
 from napari_colorvtv.batch.fitting import fit_arrays, fit_recipe, relabel, unnamed_axis_notes
 from napari_colorvtv.color import gamma_map
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.casting import FLOAT_ADVICE
 from napari_colorvtv.core.errors import FileError
-from napari_colorvtv.core.monitor import Progress
+from napari_colorvtv.core.monitor import Monitor, Progress
 from napari_colorvtv.core.typing import DaskArray, Pixels
 from napari_colorvtv.files import Header, ImageFile, Metadata, Provenance, read_header, read_image
 from napari_colorvtv.files.fingerprint import fingerprint
 from napari_colorvtv.files.reading import check_whole
 from napari_colorvtv.files.staging import check_replaceable, staged
 from napari_colorvtv.files.writing import Compute, check_fits, write_drafts
-from napari_colorvtv.pipeline.recipe import Recipe, run_and_report
+from napari_colorvtv.pipeline.doubts import run_warnings
+from napari_colorvtv.pipeline.recipe import Recipe, Report, run_and_report
 from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tasks import task_of
 
 _DISPLAY_ENTRIES = ("min", "max", "Ranges")
-_Write = Callable[[Sequence[Pixels], str | None, Compute], None]
+_Write = Callable[[Sequence[Pixels], Report | None, Compute], None]
 
 
 @dataclass
@@ -48,6 +50,7 @@ class Outcome:
     converged: bool | None = None
     seconds: float | None = None
     recipe: dict[str, Any] | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,7 @@ class FileJob:
             raise FileError(
                 f"cannot write {self.targets[0]}: {explain_write_failure(error)}"
             ) from None
-        if outcome.converged is False:
+        if outcome.converged is False:  # Programs that were written before `warnings` look here.
             outcome.notes.append("it did not converge within the iteration limit; see --max-iter")
         outcome.status = "done"
 
@@ -114,10 +117,14 @@ class FileJob:
         metadata: Metadata,
         request: str,
         arrays: Sequence[Pixels],
-        recipe_text: str | None,
+        report: Report | None,
         compute: Compute,
     ) -> None:
-        provenance = Provenance(__version__, recipe_text, request)
+        provenance = Provenance(__version__, None, request)
+        if report is not None:
+            provenance = replace(
+                provenance, recipe=report.recipe.to_toml(), warnings=report.warnings
+            )
         images = {}
         for index, (draft, array) in enumerate(zip(drafts, arrays, strict=True)):
             # Texture and residual lie around zero, outside the source's display range.
@@ -168,6 +175,7 @@ def _restore(
     forward = partial(_forward, computer)
     restored, report = run_and_report(recipe, Source(data), forward, warn_in_tiles=False)
     outcome.iterations, outcome.converged = report.iterations, report.converged
+    outcome.warnings = list(report.warnings)
     tiling, uncounted = restored.tiling, restored.tallies
     if tiling is not None and (reason := tiling.margins.whole_because):
         outcome.notes.append(f"it is restored without tiles: {reason}")
@@ -178,13 +186,16 @@ def _restore(
         if tiling is None or uncounted is None:
             return computer.compute(receipts, stage)
         *done, tally = computer.compute([*receipts, uncounted], stage, tiling.affordable_threads())
-        outcome.iterations = int(tally["iterations"].max())
-        outcome.converged, uncounted = bool(tally["converged"].all()), None
+        total, uncounted = Monitor(), None
+        total.include(tally)
+        outcome.iterations, outcome.converged = total.iterations, total.converged
+        # What the tiles show replaces what was foreseen for them.
+        foreseen = [sentence for sentence in outcome.warnings if FLOAT_ADVICE not in sentence]
+        outcome.warnings = [*foreseen, *run_warnings(restored.plan, total)]
         return done
 
-    text = report.recipe.to_toml()
-    write(_sharing_alpha(restored.parts, recipe), text, compute)
-    outcome.summary, outcome.recipe = report.summary, _brief(tomllib.loads(text))
+    write(_sharing_alpha(restored.parts, recipe), report, compute)
+    outcome.summary, outcome.recipe = report.summary, _brief(tomllib.loads(report.recipe.to_toml()))
 
 
 def _sharing_alpha(parts: Sequence[Pixels], recipe: Recipe) -> Sequence[Pixels]:

@@ -29,6 +29,10 @@ def print_left_out(left_out: Mapping[str, Sequence[Path]]) -> None:
             print_note(f"{files[0]}{more}", f"left out, as {reason}")
 
 
+def print_warning(subject: object, sentence: str) -> None:
+    print(one_line(f"colorvtv: warning: {subject}: {sentence}"), file=sys.stderr, flush=True)
+
+
 def print_json(document: Any) -> None:
     print(json.dumps(_finite(document), indent=2, default=os.fspath))
 

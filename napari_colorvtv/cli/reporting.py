@@ -21,6 +21,7 @@ from napari_colorvtv.cli.messages import (
     print_json,
     print_left_out,
     print_note,
+    print_warning,
 )
 
 
@@ -78,6 +79,8 @@ class Reporter:
         )
 
     def _report(self, outcome: Outcome) -> None:
+        for sentence in () if self.quiet or outcome.error else outcome.warnings:
+            print_warning(outcome.input, sentence)
         if outcome.error:
             print_error(outcome.error)
         elif not self.quiet:

@@ -1,7 +1,11 @@
 """The errors and warnings that users can catch. Wrong arguments raise ValueError or TypeError."""
 
 
-class ConvergenceWarning(UserWarning):
+class RestorationWarning(UserWarning):
+    """The result may be wrong. The sentence says why, and what to do."""
+
+
+class ConvergenceWarning(RestorationWarning):
     """The iteration limit was reached before the tolerance."""
 
 

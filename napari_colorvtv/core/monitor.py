@@ -1,10 +1,11 @@
 """Progress, cancellation and the tally of a run."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from napari_colorvtv.core.casting import CastingLoss
 from napari_colorvtv.core.errors import ConvergenceWarning as ConvergenceWarning  # Released here.
 
 
@@ -30,6 +31,14 @@ class CancelledError(Exception):
     """Unwinds a run whose caller has left."""
 
 
+class Tally(NamedTuple):
+    """What a tile has to report. Unlike a monitor, it can come back from a worker."""
+
+    iterations: int
+    converged: bool
+    casting: CastingLoss
+
+
 class Monitor:
     """Handed down through a run. Long loops call `tick`, which is where a run can be stopped."""
 
@@ -37,6 +46,9 @@ class Monitor:
         self.cancelled = cancelled or threading.Event()
         self.iterations = 0
         self.converged = True
+        self.casting = CastingLoss()
+        self.warnings: list[str] = []
+        """Of the choices. Those of `converged` and `casting` come on top."""
         self._fraction = 0.0
         self._span = (0.0, 1.0)
         self._stage = "Starting"
@@ -61,6 +73,18 @@ class Monitor:
             self.tick(1.0)
         finally:
             self._span, self._stage = outer
+
+    @property
+    def tally(self) -> Tally:
+        return Tally(self.iterations, self.converged, self.casting)
+
+    def include(self, tiles: Iterable[Tally]) -> None:
+        """Count tiles that were restored side by side."""
+        before = self.iterations
+        for iterations, converged, casting in tiles:
+            self.iterations = max(self.iterations, before + iterations)
+            self.converged &= converged
+            self.casting = self.casting.plus(casting)
 
     def aside(self) -> "Monitor":
         """A monitor for trial runs: it is cancelled with this one, and counts for nothing."""

@@ -38,6 +38,7 @@ class Provenance:
     """The resolved recipe, as TOML."""
     request: str | None = None
     """A digest of the input and the settings, by which a batch knows its finished work."""
+    warnings: tuple[str, ...] = ()
 
     def to_json(self, **more: Any) -> str:
         return json.dumps(asdict(self) | more)
@@ -48,7 +49,9 @@ class Provenance:
         entries = parse_json_object(stored)
         version, recipe, request = map(entries.get, ("version", "recipe", "request"))
         if isinstance(version, str) and isinstance(recipe, str | None):
-            return cls(version, recipe, request)
+            listed = entries.get("warnings")
+            warnings = tuple(map(str, listed)) if isinstance(listed, list) else ()
+            return cls(version, recipe, request, warnings)
         return None
 
 

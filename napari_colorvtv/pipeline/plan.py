@@ -18,6 +18,7 @@ from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.methods.bregman import ColorBregman
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.terms.fidelities import Poisson
+from napari_colorvtv.solver.terms.forward import Identity
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,12 @@ class Plan:
     def result_bytes(self) -> int:
         return math.prod(self.axes.shape) * self.dtype.itemsize * len(self.parts)
 
+    @property
+    def foresees_casting(self) -> bool:
+        """Whether a sample has been read, and is quick to restore, to judge the rounding by."""
+        plain = isinstance(self.settings.operator, Identity) and self.dtype.kind in "iu"
+        return plain and self.recipe.noise is not None
+
     def describe(self) -> str:
         """What noise was found and what is done. The recipe must be resolved."""
         done, noise = self.method._describe(self.settings), self.settings.noise
@@ -89,6 +96,7 @@ class Plan:
 def _settings(recipe: RecipeFields, axes: Axes, task: Task) -> Settings:
     voxel, channels = VoxelSize.along_zyx(recipe.spacing, axes), axes.channel_count
     psf = None if recipe.psf is None else prepare_psf(recipe.psf, axes, voxel)
+    noise = None if recipe.noise is None else NoiseModel._given(recipe.noise, channels)
     low, high = recipe.bounds or (None, None)
     bounds = (-math.inf if low is None else low, math.inf if high is None else high)
     return Settings(
@@ -98,7 +106,7 @@ def _settings(recipe: RecipeFields, axes: Axes, task: Task) -> Settings:
         shape=axes.spatial_shape,
         weight=recipe.weight,
         strength=recipe.strength,
-        noise=None if recipe.noise is None else NoiseModel._given(recipe.noise, channels),
+        noise=noise and oriented(noise, axes),
         fidelity=recipe.fidelity,
         operator=task.operator(recipe, psf),
         bounds=None if low is None and high is None else bounds,
@@ -106,6 +114,12 @@ def _settings(recipe: RecipeFields, axes: Axes, task: Task) -> Settings:
         tol=recipe.tol,
         max_iter=recipe.max_iter,
     )
+
+
+def oriented(noise: NoiseModel, axes: Axes) -> NoiseModel:
+    """To the solver's order of a plane's axes from the image's, which users see, or back."""
+    *_, rows, columns = (-1, *axes.zyx)
+    return noise._transposed() if rows > columns else noise
 
 
 def shifted(settings: Settings, delta: float) -> Settings:

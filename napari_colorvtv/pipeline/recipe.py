@@ -3,6 +3,9 @@
 import inspect
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -12,12 +15,13 @@ import numpy as np
 
 from napari_colorvtv._version import __version__
 from napari_colorvtv.core.arrays import open_image, wrap_like
-from napari_colorvtv.core.errors import ConvergenceWarning
 from napari_colorvtv.core.heartbeat import Callback, watch
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import ImageLike
 from napari_colorvtv.pipeline import recipe_format
+from napari_colorvtv.pipeline.doubts import category_of, run_warnings
 from napari_colorvtv.pipeline.fields import RecipeFields
+from napari_colorvtv.pipeline.plan import oriented
 from napari_colorvtv.pipeline.resolving import resolve
 from napari_colorvtv.pipeline.restoring import Restored, restore
 from napari_colorvtv.pipeline.source import Source
@@ -26,6 +30,7 @@ from napari_colorvtv.pipeline.tasks import task_of
 from napari_colorvtv.solver.noise import NoiseModel
 
 _PACKAGE = __name__.partition(".")[0] + "."
+_warns = ContextVar("warns", default=True)
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,8 @@ class Report:
         What noise was found and what was done, in a sentence or two.
     version : str
         The release that made the result.
+    warnings : tuple of str
+        What may be wrong and what to do, in a sentence each. A sound run has none.
     """
 
     recipe: "Recipe"
@@ -57,6 +64,7 @@ class Report:
     seconds: float
     summary: str
     version: str = __version__
+    warnings: tuple[str, ...] = ()
 
 
 class Result(NamedTuple):
@@ -139,20 +147,33 @@ def run_and_report(
 
     def work(monitor: Monitor) -> tuple[Restored[Recipe], Report]:
         restored = restore(recipe, source, monitor, region=None, **how)
-        plan, seconds = restored.plan, time.perf_counter() - start
-        tally = monitor.iterations, monitor.converged
+        plan = restored.plan
         return restored, Report(
-            restored.recipe, plan.settings.noise, *tally, seconds, plan.describe()
+            recipe=restored.recipe,
+            noise=plan.settings.noise and oriented(plan.settings.noise, plan.axes),
+            iterations=monitor.iterations,
+            converged=monitor.converged,
+            seconds=time.perf_counter() - start,
+            summary=plan.describe(),
+            warnings=(*monitor.warnings, *run_warnings(plan, monitor)),
         )
 
     return watch(work, callback)
 
 
+@contextmanager
+def warnings_in_report_only() -> Iterator[None]:
+    """For a caller who shows them. Unlike `warnings.catch_warnings`, it affects no other thread."""
+    token = _warns.set(False)
+    try:
+        yield
+    finally:
+        _warns.reset(token)
+
+
 def _warn_of(report: Report) -> None:
-    if not report.converged:
-        limit = report.recipe.max_iter
-        message = f"not converged within max_iter={limit}; this is the result so far"
-        warnings.warn(message, ConvergenceWarning, stacklevel=_user_level())
+    for sentence in report.warnings if _warns.get() else ():
+        warnings.warn(sentence, category_of(sentence), stacklevel=_user_level())
 
 
 def _user_level() -> int:

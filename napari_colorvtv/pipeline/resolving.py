@@ -6,10 +6,12 @@ import numpy as np
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.imaging.masks import fit_mask
+from napari_colorvtv.pipeline.doubts import noise_warnings
 from napari_colorvtv.pipeline.fields import AnyRecipe
-from napari_colorvtv.pipeline.plan import Plan, shifted
+from napari_colorvtv.pipeline.plan import Plan, oriented, shifted
 from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tasks import task_of
+from napari_colorvtv.solver.terms.fidelities import NoiseBall
 
 _CHOSEN = ("weight", "strength", "noise", "fidelity", "bounds", "value_range")
 
@@ -25,15 +27,22 @@ def resolve(recipe: AnyRecipe, source: Source, monitor: Monitor) -> AnyRecipe:
     plan = replace(plan, recipe=recipe)
 
     method, settings, sample, pedestal = plan.method, plan.settings, source.sample(plan), 0.0
-    needs_noise = settings.noise is None and method._needs_noise(settings)
-    if needs_noise or method._needs_range(settings):
+    # Noise that is given is measured too, in order to contradict it.
+    in_ball = isinstance(settings.fidelity, NoiseBall) and task_of(recipe).restores
+    needs_noise, measured = method._needs_noise(settings), None
+    if needs_noise or in_ball or method._needs_range(settings):
         value_range, pedestal = settings.value_range or sample.value_range, sample.pedestal
         settings = shifted(replace(settings, value_range=value_range), -pedestal)
-    if needs_noise:
+    if needs_noise or in_ball:
         with monitor.part(0, 0.5):
-            settings = replace(settings, noise=source.noise(plan, monitor))
+            measured = source.noise(plan, monitor)
+    if measured is not None and needs_noise and settings.noise is None:
+        settings = replace(settings, noise=measured.model)
     with monitor.part(0.5, 1):
         method, settings = method._resolve(sample, settings, monitor)
+    if measured is not None:
+        monitor.warnings += noise_warnings(method, settings, measured)
     settings = shifted(settings, pedestal)
+    settings = replace(settings, noise=settings.noise and oriented(settings.noise, plan.axes))
     chosen = {name: getattr(settings, name) for name in _CHOSEN}
     return recipe._with_findings(**chosen, **task_of(recipe).fields_of(method))

@@ -12,15 +12,16 @@ from typing import Any, Generic
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import is_lazy, loaded
+from napari_colorvtv.core.arrays import cast, is_lazy, loaded
+from napari_colorvtv.core.casting import CastingLoss
 from napari_colorvtv.core.errors import NotTileableError
 from napari_colorvtv.core.memory import shortage, usable_bytes
-from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.monitor import Monitor, Tally
 from napari_colorvtv.core.threads import limit_threads, parallel_map
 from napari_colorvtv.core.typing import DaskArray, Pixels, Region
 from napari_colorvtv.pipeline.fields import AnyRecipe
 from napari_colorvtv.pipeline.frames import restore_block
-from napari_colorvtv.pipeline.plan import Plan
+from napari_colorvtv.pipeline.plan import Plan, shifted
 from napari_colorvtv.pipeline.resolving import resolve
 from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tile_graph import lazy_parts
@@ -29,6 +30,8 @@ from napari_colorvtv.pipeline.tiles import Margins, Tile, Tiling
 # Limits on cost. No fit is recorded.
 _ALWAYS_FITS = 1 << 23
 """Samples for which the memory is not worth asking about."""
+_FORESEEN = 4
+"""Blocks of the sample by which the rounding of a lazy result is judged."""
 _LARGEST_DETOUR = 2048**2
 """The most pixels that are restored for the sake of a region, where it needs its whole frame."""
 
@@ -43,7 +46,7 @@ class Restored(Generic[AnyRecipe]):
     """What the parts cover. Where a region needs its whole frame, more than was asked for."""
     tiling: Tiling | None = None
     tallies: DaskArray | None = None
-    """Of a lazy result: each tile's "iterations" and "converged". Compute them with the parts."""
+    """Of a lazy result: each tile's `Tally`. Compute them with the parts."""
 
 
 def restore(
@@ -79,6 +82,8 @@ def restore(
             return Restored(recipe, plan, parts, tile.core)
         tiling = Tiling.of(plan, margins)
         if is_lazy(image) and not in_memory:
+            if plan.foresees_casting and not margins.whole_because:
+                _foresee_casting(plan, source, monitor)
             lazy, tallies = lazy_parts(plan, image, tiling, warn_in_tiles)
             return Restored(recipe, plan, lazy, whole, tiling, tallies)
         _require_room_for_result(plan)
@@ -114,6 +119,16 @@ def _tile_for(region: Region, plan: Plan, margins: Margins) -> Tile:
     return tile
 
 
+def _foresee_casting(plan: Plan, source: Source, monitor: Monitor) -> None:
+    """A lazy result is reported before it exists, so a few blocks of the sample speak for it."""
+    sample = source.sample(plan)
+    settings = shifted(plan.settings, -sample.pedestal)
+    for block in sample[:: -(-len(sample) // _FORESEEN)]:
+        for planes in plan.solve(block, settings, monitor.aside()):
+            exact = planes + np.float64(sample.pedestal)
+            monitor.casting = monitor.casting.plus(CastingLoss.of(exact, cast(exact, plan.dtype)))
+
+
 def _tile_by_tile(
     plan: Plan, image: NDArray[Any], tiling: Tiling, monitor: Monitor
 ) -> list[NDArray[Any]]:
@@ -121,15 +136,13 @@ def _tile_by_tile(
     results = [np.empty(image.shape, plan.dtype) for _ in plan.parts]
     finished, count = itertools.count(1), tiling.count
 
-    def run(tile: Tile) -> Monitor:
+    def run(tile: Tile) -> Tally:
         own = monitor.aside()
         for result, part in zip(results, tile.restore(plan, image[tile.window], own), strict=True):
             result[tile.core] = part
         monitor.tick(next(finished) / count)
-        return own
+        return own.tally
 
     with limit_threads(tiling.affordable_threads()):
-        tallies = parallel_map(run, tiling.tiles())
-    monitor.iterations += max(tally.iterations for tally in tallies)
-    monitor.converged &= all(tally.converged for tally in tallies)
+        monitor.include(parallel_map(run, tiling.tiles()))
     return results

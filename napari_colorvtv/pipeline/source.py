@@ -1,7 +1,7 @@
 """An image, and what has been measured on it."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,9 +12,17 @@ from napari_colorvtv.imaging.masks import saturation_level
 from napari_colorvtv.pipeline.holes import hole_margin
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.sampling import BlockSample
+from napari_colorvtv.solver.methods.automatic.checking import checked
 from napari_colorvtv.solver.noise import NoiseModel, estimate
+from napari_colorvtv.solver.noise.estimation import for_series
 
 Measurement = TypeVar("Measurement")
+
+
+class MeasuredNoise(NamedTuple):
+    model: NoiseModel
+    spread: float
+    """The σ of the noisiest frame over that of the quietest, among those sampled."""
 
 
 class Source:
@@ -39,11 +47,18 @@ class Source:
             premises, lambda: BlockSample(self.pixels, plan.axes, mask, recipe.saturation, lower)
         )
 
-    def noise(self, plan: Plan, monitor: Monitor) -> NoiseModel:
+    def noise(self, plan: Plan, monitor: Monitor) -> MeasuredNoise:
         """Of the `sample`, and so without its pedestal."""
         # A blurred scene looks like noise that neighbors share, so only white noise counts there.
         sample, white = self.sample(plan), not plan.settings.operator.is_pointwise
-        return self._once(("noise", sample, white), lambda: estimate(sample, monitor, white=white))
+
+        def measure() -> MeasuredNoise:
+            model = estimate(sample, monitor, white=white)
+            model = model if white else checked(sample, model, monitor)
+            is_series = plan.axes.frame_count > 1
+            return MeasuredNoise(*for_series(sample, model) if is_series else (model, 1.0))
+
+        return self._once(("noise", sample, white), measure)
 
     def hole_margin(self, plan: Plan, monitor: Monitor) -> int:
         premises = "holes", plan.axes, plan.recipe.mask, plan.recipe.saturation

@@ -8,21 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_colorvtv.core.casting import FLOAT_ADVICE
 from napari_colorvtv.core.chunk_graph import map_windows
-from napari_colorvtv.core.errors import ConvergenceWarning
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import limit_threads
 from napari_colorvtv.core.typing import DaskArray
+from napari_colorvtv.pipeline.doubts import category_of, run_warnings
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.tiles import Tile, Tiling
-
-_TALLY = np.dtype([("iterations", np.int64), ("converged", bool)])
 
 
 def lazy_parts(
     plan: Plan, image: DaskArray, tiling: Tiling, warn: bool
 ) -> tuple[list[DaskArray], DaskArray]:
-    """The parts of the result, and for each tile a record of its iterations and convergence."""
+    """The parts of the result, and for each tile its `Tally`."""
     positions = np.ndindex(*map(len, tiling.chunks))
     windows = {at: (tile.window, tile) for at, tile in zip(positions, tiling.tiles(), strict=True)}
     results = map_windows(partial(_restore_tile, warn), plan, [image], windows)
@@ -32,7 +31,7 @@ def lazy_parts(
         return results.map_blocks(getitem, index, chunks=chunks, meta=meta)
 
     parts = [select(index, tiling.chunks, plan.dtype) for index in range(len(plan.parts))]
-    return parts, select(-1, results.chunks, _TALLY)
+    return parts, select(-1, results.chunks, np.dtype(object))
 
 
 def _restore_tile(
@@ -41,8 +40,9 @@ def _restore_tile(
     monitor = Monitor()
     with limit_threads(1):  # dask already runs a task on every core.
         parts = tile.restore(plan, window, monitor)
-    if warn and not monitor.converged:
-        message = f"a tile did not converge within max_iter={plan.recipe.max_iter} iterations"
-        warnings.warn(message, ConvergenceWarning, stacklevel=1)
-    tally = np.array((monitor.iterations, monitor.converged), _TALLY).reshape((1,) * window.ndim)
+    for sentence in run_warnings(plan, monitor) if warn else ():
+        if not plan.foresees_casting or FLOAT_ADVICE not in sentence:
+            warnings.warn(f"In a tile: {sentence}", category_of(sentence), stacklevel=1)
+    tally = np.empty((1,) * window.ndim, object)
+    tally.flat[0] = monitor.tally
     return *(part.copy(order="K") for part in parts), tally

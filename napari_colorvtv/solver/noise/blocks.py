@@ -1,7 +1,7 @@
 """Cut an image into the small windows in which noise is measured."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -12,8 +12,11 @@ from napari_colorvtv.solver.noise.frequencies import BLOCK
 
 _WANTED = 3000  # Windows overlap in an image that has fewer.
 _BUDGET = 18_000  # Windows times channels.
-_FILL_VALUES = 3
-_LINE = 16
+_FILL_VALUES = 3  # How many of the commonest constant values may be padding or masks.
+_LINE = 16  # The length of a window in a signal.
+
+Coarse = Callable[[], NDArray[np.float32]]
+"""Gives the windows of the image at half its size, which few images need."""
 
 
 def cut_windows(
@@ -45,6 +48,33 @@ def cut_windows(
     return windows, max(1.0, coverage)
 
 
+def middle_planes(sample: Sequence[Planes], count: int, side: int) -> list[Planes]:
+    """The center of the middle plane of a few blocks, each as (channels, height, width)."""
+    stacks = [block.reshape(len(block), -1, *block.shape[-2:]) for block in sample]
+    return [
+        stack[
+            :,
+            stack.shape[1] // 2,
+            *(slice(max(n - side, 0) // 2, (n + side) // 2) for n in stack.shape[2:]),
+        ]
+        for stack in stacks[:: -(-len(stacks) // count)]
+    ]
+
+
+def halved(block: Planes) -> Planes:
+    """The means of 2 × 2 samples within each plane."""
+    stack = _as_stack(block)
+    rows, columns = (size // 2 * 2 for size in stack.shape[2:])
+    pairs = stack[..., :rows:2, :columns] + stack[..., 1:rows:2, :columns]
+    return np.divide(pairs[..., ::2] + pairs[..., 1::2], 4, dtype=np.float32)
+
+
+def lattice_step(windows: NDArray[np.float32]) -> float:
+    """The step to which the samples were rounded. It is next to nothing if they were not."""
+    steps = np.diff(np.unique(windows[:, :: windows.shape[1] // 400 + 1]))
+    return float(np.nanmin(steps, initial=np.inf))
+
+
 def clipping_limits(windows: NDArray[np.float32]) -> tuple[float | None, float | None]:
     """The smallest and the largest value, each only if samples pile up at it."""
     return _pile(windows, np.fmin), _pile(windows, np.fmax)
@@ -70,7 +100,7 @@ def _hide_fill(windows: NDArray[np.float32]) -> None:
     """Hide the windows that reach into a region filled with one value.
 
     Only the few commonest values count as fill. Constant patches of many different values are
-    evidence of an image without noise, and stay.
+    evidence of an image without noise, and stay. So do the zeros between sparse counts.
     """
     height, width = (max(1, side // 2) for side in windows.shape[2:])
     if height * width < BLOCK:
@@ -87,8 +117,18 @@ def _hide_fill(windows: NDArray[np.float32]) -> None:
                 fills.append((constant, corner[constant, 0, 0]))
         places, values = map(np.concatenate, zip(*fills, strict=True))
         kinds, counts = np.unique(values, return_counts=True)
-        commonest = kinds[np.argsort(counts, kind="stable")[-_FILL_VALUES:]]
-        channel[places[np.isin(values, commonest)]] = np.nan
+        for value in kinds[np.argsort(counts, kind="stable")[-_FILL_VALUES:]]:
+            reached = np.unique(places[values == value])
+            if not _is_speckled(channel[reached] != value):
+                channel[reached] = np.nan
+
+
+def _is_speckled(others: NDArray[np.bool_]) -> bool:
+    """Whether these samples are scattered, as photons are on black. Beside fill they adjoin."""
+    counts = others.sum(axis=(1, 2))
+    borders = np.add(*(np.diff(others, axis=axis).sum(axis=(1, 2)) for axis in (1, 2)))
+    mixed = counts > 0
+    return bool(mixed.any() and np.mean(borders[mixed] > 1.5 * counts[mixed]) > 0.5)
 
 
 def _pile(windows: NDArray[np.float32], extreme: np.ufunc) -> float | None:

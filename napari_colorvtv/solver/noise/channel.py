@@ -14,7 +14,8 @@ Limits = tuple[float | None, float | None]
 
 FEWEST_BLOCKS = 48
 _RESOLUTION = 3e-7  # Of the largest value, which is about 1: below it lies float32's rounding.
-_MOST_CLIPPED = 0.6
+_MOST_CLIPPED = 0.6  # The share of a block that may be clipped for it to be measured.
+_SPARSE = 0.7  # The share of a block that is black, from which on its photons count as single.
 
 
 class ChannelBlocks(NamedTuple):
@@ -38,8 +39,12 @@ def measure_channel(windows: NDArray[np.float32], limits: Limits, coverage: floa
         return _without_blocks(line_from_residuals(windows), len(windows))
     level, coefficients = white.cosine_coefficients(windows)
     bands = white.bands_of(level, coefficients)
+    if (line := _sparse_line(values[usable], bands.of(usable), coverage)) is not None:
+        return ChannelBlocks(usable, level, coefficients, line)
     line = white.white_line(bands.of(usable), coverage)
 
+    if (amplified := _amplified_line(bands.of(usable), line)) is not None:
+        return ChannelBlocks(usable, level, coefficients, amplified)
     if limits[0] is not None and counts_from(limits[0], line):
         limits = None, limits[1]
     cut = np.zeros((2, len(values)))
@@ -59,6 +64,45 @@ def measure_channel(windows: NDArray[np.float32], limits: Limits, coverage: floa
     if line.variance <= _RESOLUTION**2:
         return _without_blocks(line, len(windows))
     return ChannelBlocks(usable, level, coefficients, line)
+
+
+def _sparse_line(values: NDArray[np.float32], bands: white.Bands, coverage: float) -> Line | None:
+    """The noise of single photons on black, if most samples are that.
+
+    Such noise is far from Gaussian: the flattest blocks are simply those that no photon has hit.
+    But each photon adds as much to the variance as to the mean, whatever the scene.
+    """
+    black = float(values.min())
+    dark = np.count_nonzero(values == black, axis=1) > _SPARSE * values.shape[1]
+    light = bands.level - black
+    if dark.mean() < 0.25 or not light[dark].any():
+        return None
+    # Outlines and small spots on black have less in the high band.
+    if bands.high[dark].sum() < 0.4 * bands.middle[dark].sum():
+        return None
+    gain = float(bands.high[dark].sum() / light[dark].sum())
+    # Objects on a background that was set to black have outlines too, but no such noise within.
+    within = np.minimum(bands.high[~dark] / (gain * light[~dark]), 5)
+    if len(within) > FEWEST_BLOCKS * coverage and not 0.6 < within.mean() < 1.5:
+        return None
+    return Line(float(bands.level.mean()), gain * float(light.mean()), gain)
+
+
+def _amplified_line(bands: white.Bands, robust: Line) -> Line | None:
+    """The same for photons that an EMCCD or a multiplier lifts far above its read noise.
+
+    The `robust` fit has passed over them as outliers. Unlike hot pixels they are in many blocks,
+    and are most of what makes one block brighter than another.
+    """
+    expected = robust.at(bands.level)
+    if bands.high.mean() < max(1.5 * expected.mean(), 0.6 * bands.middle.mean()):
+        return None
+    if np.mean(bands.high > 3 * expected) < 0.1 or np.corrcoef(bands.level, bands.high)[0, 1] < 0.5:
+        return None
+    darkest = bands.level <= np.quantile(bands.level, 0.25)
+    light = bands.level.mean() - bands.level[darkest].mean()
+    gain = (bands.high.mean() - bands.high[darkest].mean()) / light
+    return Line(robust.level, float(bands.high.mean()), float(gain)) if gain > 0 else None
 
 
 def counts_from(limit: float, line: Line) -> bool:

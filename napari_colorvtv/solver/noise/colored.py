@@ -3,7 +3,8 @@
 Both have more energy at low frequencies than at high ones. But noise is everywhere: it puts a
 floor under the energy of all blocks, and many blocks lie on that floor. Texture comes in every
 strength, so the flattest blocks are much flatter than the next flattest. The ratio of the two,
-the *rise*, is 1 for pure noise and 2 to 10 for a clean photograph.
+the *rise*, is 1 for pure noise and 2 to 10 for a clean photograph. Dense texture has no rise
+either, so the floor must also turn white at half the size.
 """
 
 from typing import NamedTuple
@@ -24,7 +25,17 @@ _ODD = np.add(*np.divmod(np.arange(BLOCK**2), BLOCK)) % 2 == 1
 
 LEAST_FALL = 0.2
 """A spectrum whose logarithm falls by less is white."""
-_BINS = 6
+# These four were fitted on all scenes of the stress benchmark, against FMD's widefield frames and
+# photographs with blurred noise.
+_COARSE_FALLS = {False: (1.35, 0.75), True: (1.9, 1.0)}
+"""The most that the logarithm of noise falls between the low bands at half size; by evenness."""
+_EVEN = 0.4, 2.0
+"""How far the logarithm of an even floor may rise to the brighter half, and to the brightest."""
+_DEMOSAICED = 1.3
+"""The least fall of noise that ends in a white floor."""
+_LEVEL = 1.3
+"""The most that a white floor falls within the highest band, as a ratio."""
+_BINS = 6  # Ranges of intensity.
 _TINY = 1e-20
 
 
@@ -61,17 +72,18 @@ class Floor(NamedTuple):
         shape = np.average(self.spectra / self.heights[:, None], axis=0, weights=self.precision)
         return shape * self.height
 
-    def spectrum(self, *, minor: bool = False) -> Floats:
+    def spectrum(self, *, minor: bool = False, pointed: bool = False) -> Floats:
         """What was measured, less the shading that even flat blocks hold at low frequencies.
 
         Noise of short reach has a Gaussian peak, so the fall between two bands bounds all below.
         The upper pair tells nothing where the noise has died out in it. In a `minor` source,
-        such as chrominance, that marks a camera's smoothing, which leaves a sharper peak.
+        such as chrominance, that marks a camera's smoothing, which leaves a sharper peak. So
+        does demosaicing, and `pointed` allows for one in any case.
         """
         spectrum, mean = self.measured(), np.inf
-        levels_off = self.fall() < 0.7 * np.log(spectrum[_LOW].mean() / spectrum[_UPPER].mean())
-        pairs = [(_INNER, _OUTER)] if levels_off else [(_LOW, _UPPER), (_INNER, _OUTER)]
-        reach = RADIUS if minor and levels_off else RADIUS**2
+        dies_out = self.fall() < 0.7 * np.log(spectrum[_LOW].mean() / spectrum[_UPPER].mean())
+        pairs = [(_INNER, _OUTER)] if dies_out else [(_LOW, _UPPER), (_INNER, _OUTER)]
+        reach = RADIUS if pointed or (minor and dies_out) else RADIUS**2
         for inner, outer in pairs:
             near, far = np.log(spectrum[inner]).mean(), np.log(spectrum[outer]).mean()
             start, stop = reach[inner].mean(), reach[outer].mean()
@@ -93,12 +105,42 @@ class Floor(NamedTuple):
         low, upper, high = (np.log(spectrum[band].mean()) for band in (_LOW, _UPPER, HIGH))
         return float(max(upper - high, (low - high) / 2) if minor else upper - high)
 
+    def levels_off(self) -> bool:
+        """Whether the spectrum has stopped falling within the highest band."""
+        spectrum = self.measured()
+        return bool(spectrum[HIGH & (RADIUS <= 8)].mean() < _LEVEL * spectrum[RADIUS > 8].mean())
+
     def is_colored(self, *, minor: bool = False, independent: bool = False) -> bool:
         """Whether the spectrum falls by more than texture with this rise would explain.
 
         Less is asked of a channel that is `independent` of the others, as texture seldom is.
         """
         return self.fall(minor=minor) > LEAST_FALL + (2 if independent else 4.5) * np.log(self.rise)
+
+
+def turns_white(floor: Floor, coarse: Floor | None, scale: Floats | float = 1.0) -> bool:
+    """Whether a floor that falls with frequency is noise, judged at half the size too (`coarse`).
+
+    Noise reaches a pixel or two, and so is nearly white there. Texture, however dense, keeps
+    growing toward the lowest frequencies. `scale` is the variance by which each range of `floor`
+    was standardized.
+    """
+    logs = np.log(floor.heights * scale)
+    darker, brighter = np.array_split(logs, 2)
+    steps = (abs(brighter.min() - darker.min()), logs[-1] - logs.min()) if len(brighter) else np.inf
+    even = bool(np.all(np.less(steps, _EVEN)))
+    # White noise just below it is a sensor's, read raw, and all else came through the optics. What
+    # grows with the signal and meets no white noise at all is texture too. Between the two lies
+    # the noise of a color camera after demosaicing.
+    plausible = floor.fall() > _DEMOSAICED if floor.levels_off() else even
+    if coarse is None or not plausible:
+        return False
+    spectrum = coarse.measured()
+    lowest, low, upper = (np.log(spectrum[band].mean()) for band in (LOWEST, _LOW, _UPPER))
+    most_at_lowest, most_at_low = _COARSE_FALLS[even]
+    return bool(
+        lowest - low < most_at_lowest and low - upper < min(most_at_low, 0.75 * floor.fall())
+    )
 
 
 def measure_floor(level: Floats, coefficients: NDArray[np.float32]) -> Floor:

@@ -2,19 +2,25 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.noise.blocks import clipping_limits, cut_windows
+from napari_colorvtv.solver.noise.blocks import clipping_limits, cut_windows, halved
 from napari_colorvtv.solver.noise.channel import FEWEST_BLOCKS, counts_from, measure_channel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
+from napari_colorvtv.solver.noise.levels import relative_levels
+from napari_colorvtv.solver.noise.lost_lines import find_lost_value, without_lost_lines
 from napari_colorvtv.solver.noise.model import NoiseModel
 from napari_colorvtv.solver.noise.outliers import outlier_share
 from napari_colorvtv.solver.noise.sources import fit_sources
+from napari_colorvtv.solver.noise.stripes import measure_stripes
 from napari_colorvtv.solver.noise.white import bands_of, cosine_coefficients
+
+_FRAMES = 8  # How many sampled blocks of a series are compared.
 
 
 def estimate(sample: Sequence[Planes], monitor: Monitor, *, white: bool = False) -> NoiseModel:
@@ -22,6 +28,29 @@ def estimate(sample: Sequence[Planes], monitor: Monitor, *, white: bool = False)
 
     `white` rules out noise that neighboring pixels share, which a blurred texture can resemble.
     """
+    lost_value = find_lost_value(sample)
+    sample = [without_lost_lines(block, lost_value) for block in sample]
+    model = _pixel_noise(sample, monitor, white)
+    if not any(model.sigma):
+        return model
+    # Where a camera has mixed the channels, straight steps are the borders of its JPEG blocks.
+    rows, columns = measure_stripes(sample, model) if model.correlation is None else (None, None)
+    return dataclasses.replace(
+        model, row_offsets=rows, column_offsets=columns, lost_value=lost_value
+    )
+
+
+def for_series(sample: Sequence[Planes], model: NoiseModel) -> tuple[NoiseModel, float]:
+    """The model for a series, and the ratio of its noisiest sampled frame to its quietest."""
+    if model.spectrum is not None and model.correlation is not None:
+        return model, 1.0  # What a camera has processed cannot be measured at the finest scale.
+    blocks = sample[:: -(-len(sample) // _FRAMES)]
+    levels = [relative_levels(block, model) for block in blocks]
+    spread = float(np.max(np.max(levels, axis=0) / np.min(levels, axis=0)))
+    return dataclasses.replace(model, by_frame=True), spread
+
+
+def _pixel_noise(sample: Sequence[Planes], monitor: Monitor, white: bool) -> NoiseModel:
     monitor.tick()
     windows, coverage, unit = _normalized_windows(sample)
     limits = clipping_limits(windows)
@@ -32,7 +61,12 @@ def estimate(sample: Sequence[Planes], monitor: Monitor, *, white: bool = False)
     noisy = [n for n, channel in enumerate(channels) if channel.usable.any()]
     curve = None
     if noisy:
-        fit = fit_sources([channels[n] for n in noisy], windows[noisy], limits, coverage, not white)
+        coarse = (
+            None
+            if white
+            else cache(lambda: cut_windows([halved(b) / unit for b in sample])[0][noisy])
+        )
+        fit = fit_sources([channels[n] for n in noisy], windows[noisy], limits, coverage, coarse)
         sources[np.ix_(noisy, noisy)] = fit.sources
         spectrum[noisy] = fit.spectrum
         for n, line in zip(noisy, fit.lines, strict=True):
@@ -63,7 +97,9 @@ def estimate(sample: Sequence[Planes], monitor: Monitor, *, white: bool = False)
 
 def measured_curve(sample: Sequence[Planes], model: NoiseModel) -> list[tuple[Floats, Floats]]:
     """For each channel, rising intensities and the σ measured at them. Both may be empty."""
-    windows, _, unit = _normalized_windows(sample)
+    windows, _, unit = _normalized_windows(
+        [without_lost_lines(b, model.lost_value) for b in sample]
+    )
     curves = []
     for index, channel in enumerate(windows):
         blocks = channel[np.isfinite(channel).all(axis=(1, 2))]

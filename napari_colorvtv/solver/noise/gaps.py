@@ -6,8 +6,9 @@ from numpy.typing import NDArray
 from napari_colorvtv.solver.noise.frequencies import Floats
 from napari_colorvtv.solver.noise.line import Line, fit_line
 
-_PER_BIN = 150
-_TAIL = 0.2
+# Judgments, not fits.
+_PER_BIN = 150  # Windows for each range of intensity.
+_TAIL = 0.2  # The quantile of the residual variances that the floor is fitted to.
 
 
 def line_from_residuals(windows: NDArray[np.float32], *, even: bool = False) -> Line:

@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_colorvtv.solver.noise.frequencies import Floats
 
+# Judgments, not fits.
 _SIGNIFICANCE = 5.0  # Standard errors.
 _RELEVANCE = 0.4  # The variance's range over the image, relative to its mean.
 

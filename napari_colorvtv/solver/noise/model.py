@@ -1,12 +1,12 @@
 """The description of noise that all methods share."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from napari_colorvtv.core.parameters import Array, Number, Value, parameter
+from napari_colorvtv.core.parameters import Array, Flag, Number, Value, parameter
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise.frequencies import (
     BLOCK,
@@ -86,9 +86,33 @@ class NoiseModel(Value, key="noise"):
     sources: Floats | None = parameter(
         Array("Each source's part in each channel.", optional=True, hidden=True), default=None
     )
+    row_offsets: tuple[float, ...] | None = parameter(
+        Number("The σ of an offset that each row has as a whole.", low=0, many=True, optional=True),
+        default=None,
+    )
+    column_offsets: tuple[float, ...] | None = parameter(
+        Number("The same for each column.", low=0, many=True, optional=True), default=None
+    )
+    lost_value: float | None = parameter(
+        Number("The value that fills lost lines, if there are any.", optional=True), default=None
+    )
+    by_frame: bool | None = parameter(
+        Flag("Each frame of a series is checked for a level of its own.", optional=True),
+        default=None,
+    )
+    discount: tuple[float, ...] | None = parameter(
+        Number(
+            "The share of each σ that is relied on, where some of it may be fine structure.",
+            low=0,
+            high=1,
+            many=True,
+            optional=True,
+        ),
+        default=None,
+    )
 
     def _validate(self) -> None:
-        given = {name: np.atleast_1d(getattr(self, name)) for name in ("sigma", "gain", "offset")}
+        given = {name: np.atleast_1d(values) for name, values in self._by_channel().items()}
         count = next((len(values) for values in given.values() if len(values) > 1), 1)
         if self.correlation is not None and self.correlation.ndim == 2:
             count = max(count, len(self.correlation))
@@ -160,6 +184,8 @@ class NoiseModel(Value, key="noise"):
                 self.correlation is not None and self._gray_share() >= 0.2
             ),
             "is cut off at the ends of the range": np.isfinite(self._limits()).any(),
+            "has offsets in rows or columns": bool(self.row_offsets or self.column_offsets),
+            "comes with lost lines": self.lost_value is not None,
             f"has {100 * self.hot_pixels:.2g} % hot pixels": self.hot_pixels > 0,
         }
         found = [text for text, holds in traits.items() if holds]
@@ -208,11 +234,10 @@ class NoiseModel(Value, key="noise"):
         spectrum = self.spectrum
         if spectrum is not None:
             spectrum = np.tensordot(self._sources() ** 2, spectrum, 1)[channels]
+        taken = {name: tuple(np.take(each, channels)) for name, each in self._by_channel().items()}
         return dataclasses.replace(
             self,
-            sigma=tuple(np.take(self.sigma, channels)),
-            gain=tuple(np.take(self.gain, channels)),
-            offset=tuple(np.take(self.offset, channels)),
+            **cast(dict[str, Any], taken),
             curve=None if self.curve is None else self.curve[channels],
             spectrum=spectrum,
             correlation=None,
@@ -225,9 +250,9 @@ class NoiseModel(Value, key="noise"):
         curve = self.curve
         if curve is not None:
             curve = np.stack([(curve[:, 0] + shift[:, None]) * scale, curve[:, 1] * scale**2], 1)
-        below, above = (
+        below, above, lost = (
             None if limit is None or np.ptp(shift) else (limit + shift[0]) * scale
-            for limit in (self.clipped_below, self.clipped_above)
+            for limit in (self.clipped_below, self.clipped_above, self.lost_value)
         )
         return dataclasses.replace(
             self,
@@ -237,7 +262,47 @@ class NoiseModel(Value, key="noise"):
             clipped_below=below,
             clipped_above=above,
             curve=curve,
+            row_offsets=self.row_offsets and tuple(np.multiply(self.row_offsets, scale)),
+            column_offsets=self.column_offsets and tuple(np.multiply(self.column_offsets, scale)),
+            lost_value=lost,
         )
+
+    def _scaled(self, factors: ArrayLike) -> "NoiseModel":
+        """The same image with each channel's σ multiplied."""
+        times = np.broadcast_to(np.asarray(factors, float), len(self.sigma))
+        curve = self.curve
+        if curve is not None:
+            curve = np.stack([curve[:, 0], curve[:, 1] * times[:, None] ** 2], 1)
+        sigma, gain = tuple(times * self.sigma), tuple(times**2 * self.gain)
+        return dataclasses.replace(self, sigma=sigma, gain=gain, curve=curve)
+
+    def _transposed(self) -> "NoiseModel":
+        """With Y and X swapped."""
+        return dataclasses.replace(
+            self,
+            spectrum=None if self.spectrum is None else self.spectrum.swapaxes(1, 2),
+            row_offsets=self.column_offsets,
+            column_offsets=self.row_offsets,
+        )
+
+    def _by_channel(self) -> dict[str, Any]:
+        names = "sigma", "gain", "offset", "row_offsets", "column_offsets", "discount"
+        return {name: values for name in names if (values := getattr(self, name)) is not None}
+
+    @property
+    def _is_shared(self) -> bool:
+        """Whether pixels were mixed after they were read, which is more than a scanner does."""
+        return self.spectrum is not None and bool(self.spectrum.min() < 0.05 * self.spectrum.max())
+
+    def _discounted(self) -> "NoiseModel":
+        """The noise that is to be removed."""
+        return dataclasses.replace(self._scaled(self.discount or 1.0), discount=None)
+
+    def _coarse_sigma(self) -> Floats:
+        """The σ of white noise that has as much at the low frequencies, or else `sigma`."""
+        spectrum = self._of_channels(list(range(len(self.sigma)))).spectrum
+        density = 1 if spectrum is None else spectrum[:, :3, :3].mean(axis=(1, 2)).clip(1)
+        return np.multiply(self.sigma, np.sqrt(density))
 
     def _complete(self, fidelity: Fidelity | None) -> Fidelity | None:
         """The fidelity, with whatever it leaves open taken from this model."""
@@ -262,7 +327,7 @@ class NoiseModel(Value, key="noise"):
 
     def _simulate(self, planes: Planes, rng: np.random.Generator) -> Planes:
         """Draw zero-mean noise of this kind for an image with these intensities."""
-        model = self._given(self, len(planes))
+        model = self._given(self, len(planes))._discounted()
         draw = rng.standard_normal(planes.shape, np.float32)
         if model.spectrum is not None and planes.ndim > 2:
             from scipy import fft

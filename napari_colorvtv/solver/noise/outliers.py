@@ -7,8 +7,10 @@ from napari_colorvtv.core.compiling import kernel
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise.model import NoiseModel
 
-_DEVIATIONS = 6.0
-_RAREST = 2e-5
+# Judgments, not fits.
+_DEVIATIONS = 6.0  # How many σ an outlier lies from its neighbors.
+_PHOTONS = 10.0  # An EMCCD makes several times the usual of a single photon, but hardly this.
+_RAREST = 2e-5  # A smaller share of outliers is left alone.
 _LIFT = 0.05  # Of an outlier's height.
 _NEIGHBORS = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)
 # A spot drawn by the optics lifts its nearest neighbors above the diagonal ones. It passes this
@@ -35,7 +37,8 @@ def _find(planes: Planes, model: NoiseModel) -> tuple[tuple[NDArray[np.intp], ..
         value, suggestion = stack.flat[found], suggested.flat[found]
         # The variance halfway up, so that single photons on black are no outliers.
         variance = model._of_channels([channel]).variance((value + suggestion)[None] / 2)[0]
-        far = np.abs(value - suggestion) > _DEVIATIONS * np.sqrt(variance)
+        least = np.maximum(_DEVIATIONS * np.sqrt(variance), _PHOTONS * model.gain[channel])
+        far = np.abs(value - suggestion) > least
         indices.append(found[far] + channel * plane.size)
         suggestions.append(suggestion[far])
     return np.unravel_index(np.concatenate(indices), planes.shape), np.concatenate(suggestions)

@@ -6,15 +6,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.solver.noise import white
+from napari_colorvtv.solver.noise.blocks import Coarse, lattice_step
 from napari_colorvtv.solver.noise.channel import FEWEST_BLOCKS, ChannelBlocks, Limits
-from napari_colorvtv.solver.noise.colored import LEAST_FALL, LOWEST, Floor, measure_floor
+from napari_colorvtv.solver.noise.colored import (
+    LEAST_FALL,
+    LOWEST,
+    Floor,
+    measure_floor,
+    turns_white,
+)
+from napari_colorvtv.solver.noise.compression import compressed_noise
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.gaps import line_from_residuals
 from napari_colorvtv.solver.noise.line import Line, fit_line
+from napari_colorvtv.solver.noise.scanning import scan_spectrum
 
+_PROCESSED = 4.0
+"""Color detail below this many times the variance of rounding has been through a camera."""
+# That is a judgment. The rest was tuned on parts of the public sets, none held out.
 _FEWEST_FOR_SPECTRUM = 150  # Blocks that do not overlap.
-_CORRELATED = 0.15
-_UNEVEN = 1.4  # A ratio of variances.
+_CORRELATED = 0.15  # The least correlation coefficient between channels that counts.
+_UNEVEN = 1.4  # The ratio of variances from which on a camera's noise gets a curve.
 _ABOVE_SHADING = white.RADIUS > 2.1
 _SHARP_FLOOR = 1.1  # The rise below which a source is taken for noise alone.
 # A sensor's channels are independent, and demosaicing keeps them so at low frequencies. There,
@@ -37,13 +49,46 @@ def fit_sources(
     windows: NDArray[np.float32],
     limits: Limits,
     coverage: float,
-    colored: bool,
+    coarse: Coarse | None,
 ) -> Fit:
-    """`colored` allows spectra that are not white."""
-    fewest = _FEWEST_FOR_SPECTRUM * coverage if colored else np.inf
+    """`coarse` gives the windows of the image at half its size. Without it, spectra are white."""
+    fewest = _FEWEST_FOR_SPECTRUM * coverage if coarse else np.inf
     shared = np.logical_and.reduce([channel.usable for channel in channels])
     if len(channels) == 1 or shared.sum() < FEWEST_BLOCKS:
-        return _fit_apart(channels, fewest)
+        return _fit_apart(channels, coverage, coarse)
+    fit = _fit_together(channels, windows, limits, coverage, coarse)
+    if coarse and shared.sum() >= fewest:
+        compressed = compressed_noise(windows, coarse, lattice_step(windows))
+        if compressed and _coarse_power(guess := _fit_of(channels, *compressed)) > _coarse_power(
+            fit
+        ):
+            return guess
+    return fit
+
+
+def _fit_of(channels: list[ChannelBlocks], directions: Floats, variances: Floats) -> Fit:
+    """For sources along orthogonal directions, with these 64 variances each."""
+    power = variances.mean(axis=1)
+    mixing = directions * np.sqrt(power)
+    sigma = np.linalg.norm(mixing, axis=1)
+    lines = [Line(c.line.level, size**2, 0.0) for c, size in zip(channels, sigma, strict=True)]
+    return Fit(lines, mixing / sigma[:, None], variances / power[:, None])
+
+
+def _coarse_power(fit: Fit) -> float:
+    shares = fit.sources**2 @ fit.spectrum[:, LOWEST].mean(axis=1)
+    return float(shares @ [line.variance for line in fit.lines])
+
+
+def _fit_together(
+    channels: list[ChannelBlocks],
+    windows: NDArray[np.float32],
+    limits: Limits,
+    coverage: float,
+    coarse: Coarse | None,
+) -> Fit:
+    shared = np.logical_and.reduce([channel.usable for channel in channels])
+    fewest = _FEWEST_FOR_SPECTRUM * coverage
     standardized = np.stack([channel.standardized(shared) for channel in channels])
     flat, moments = _flattest(standardized)
     # Texture is correlated between channels too. Where there is some, it is set apart by
@@ -51,9 +96,16 @@ def fit_sources(
     broad = _moments(standardized[:, flat][..., _ABOVE_SHADING])
     chance = 4 * np.sqrt(coverage / (len(flat) * white.HIGH.sum()))
     if max(map(_largest_correlation, (moments, broad))) < max(_CORRELATED, chance):
-        return _fit_apart(channels, fewest, independent=True)
-    if shared.sum() >= fewest and (fit := _fit_colored(channels, shared, flat)):
-        return fit
+        return _fit_apart(channels, coverage, coarse, independent=True)
+    if coarse and shared.sum() >= fewest:
+        rounding = lattice_step(windows) ** 2 / 12
+        if fit := _fit_colored(channels, shared, flat, coarse, rounding):
+            return fit
+    if _largest_correlation(_moments(standardized[:, flat][..., white.CORNER])) < max(
+        _CORRELATED, chance
+    ):
+        # Whatever the channels share has faded before the highest frequencies: it is texture.
+        return _fit_apart(channels, coverage, coarse)
 
     directions, variances = np.linalg.eigh(moments)[1], np.zeros(len(channels))
     for index, source in enumerate(_project(directions, standardized)):
@@ -107,18 +159,36 @@ def _quietest(
     return directions, min(variance, line_from_residuals(source, even=True).variance)
 
 
-def _fit_apart(channels: list[ChannelBlocks], fewest: float, *, independent: bool = False) -> Fit:
+def _fit_apart(
+    channels: list[ChannelBlocks],
+    coverage: float,
+    coarse: Coarse | None,
+    *,
+    independent: bool = False,
+) -> Fit:
     lines, spectrum = [], np.ones((len(channels), BLOCK**2))
     for index, channel in enumerate(channels):
         line, level = channel.line, channel.level[channel.usable]
-        if len(level) >= fewest:
-            floor = measure_floor(level, channel.standardized(channel.usable))
-            if floor.is_colored(independent=independent):
-                power = floor.spectrum() / np.sqrt(floor.rise)
+        if coarse and len(level) >= _FEWEST_FOR_SPECTRUM * coverage:
+            standardized = channel.standardized(channel.usable)
+            floor = measure_floor(level, standardized)
+            if (power := scan_spectrum(standardized, coverage)) is not None:
+                spectrum[index], line = power / power.mean(), line.times(power.mean())
+            elif floor.is_colored(independent=independent) and turns_white(
+                floor, _floor_of(coarse()[index]), line.at(floor.levels)
+            ):
+                power = floor.spectrum(pointed=True) / np.sqrt(floor.rise)
                 spectrum[index] = power / power.mean()
                 line = _line_of_floor(floor, line, power.mean())
         lines.append(line)
     return Fit(lines, np.eye(len(channels)), spectrum)
+
+
+def _floor_of(windows: NDArray[np.float32]) -> Floor | None:
+    blocks = windows[np.isfinite(windows).all(axis=(1, 2))]
+    if blocks.shape[1:] != (BLOCK, BLOCK) or len(blocks) < FEWEST_BLOCKS:
+        return None
+    return measure_floor(*white.cosine_coefficients(blocks))
 
 
 def _line_of_floor(floor: Floor, guess: Line, power: float) -> Line:
@@ -128,7 +198,11 @@ def _line_of_floor(floor: Floor, guess: Line, power: float) -> Line:
 
 
 def _fit_colored(
-    channels: list[ChannelBlocks], shared: NDArray[np.bool_], flat: NDArray[np.intp]
+    channels: list[ChannelBlocks],
+    shared: NDArray[np.bool_],
+    flat: NDArray[np.intp],
+    coarse: Coarse,
+    rounding: float,
 ) -> Fit | None:
     """Noise as a camera leaves it, if it is such: gray and color differ in their spectra."""
     coefficients = np.stack([channel.coefficients[shared] for channel in channels])
@@ -142,13 +216,22 @@ def _fit_colored(
     minors = [measure_floor(level, source) for source in sources]
     if not (main.is_colored() or any(floor.is_colored(minor=True) for floor in minors)):
         return None
+    # A camera's processing leaves nothing but rounding in the finest color detail.
+    processed = bool(minors) and minors[0].measured()[white.CORNER].mean() < _PROCESSED * rounding
+    if not processed:
+        halves = _project(directions[:, present], coarse())
+        if not any(
+            floor.is_colored(minor=floor is not main) and turns_white(floor, _floor_of(half))
+            for floor, half in zip((*minors, main), halves, strict=True)
+        ):
+            return None
     spectra = np.array([*(floor.spectrum(minor=True) for floor in minors), main.spectrum()])
     # The rise that all sources share comes from uneven noise. What one has beyond it is texture.
     common = min(floor.rise for floor in (main, *minors)) if minors else np.sqrt(main.rise)
     measured, spectra[-1] = spectra[-1].copy(), spectra[-1] * (common / main.rise) ** 2
     if minors and main.rise > _SHARP_FLOOR:
-        coarse = spectra[:, LOWEST].mean(axis=1)
-        spectra[-1] *= min(1, _GRAY_EXCESS * np.exp(np.log(coarse[:-1]).mean()) / coarse[-1])
+        lowest = spectra[:, LOWEST].mean(axis=1)
+        spectra[-1] *= min(1, _GRAY_EXCESS * np.exp(np.log(lowest[:-1]).mean()) / lowest[-1])
         # Whatever was put down to texture, gray has no less noise than color.
         spectra[-1] = np.maximum(spectra[-1], np.minimum(measured, spectra[:-1].min(axis=0)))
         spectra[:-1] = np.minimum(spectra[:-1], _COLOR_EXCESS * spectra[-1].max())

@@ -17,10 +17,20 @@ _TRANSFORM = np.kron(COSINES, COSINES).astype(np.float32)
 RADIUS = np.hypot(*np.divmod(np.arange(BLOCK**2), BLOCK))
 """How high each of a block's 64 frequencies is."""
 HIGH = RADIUS > 6.5
-_MIDDLE = (RADIUS > 1.9) & ~HIGH
+_MIDDLE = (RADIUS > 3.1) & ~HIGH
+# Edges and shading leak into the frequencies along the two axes, however smooth they are.
+CORNER = HIGH & (np.minimum(*np.divmod(np.arange(BLOCK**2), BLOCK)) >= 3)
 
 _LEAST_SHARE = 0.04  # Of the blocks, which count as flat however textured they are.
-_TEXTURE_FALL = 0.25  # The energy of fine texture in the high band, relative to the middle one.
+# Fitted on the tuning scenes of the stress benchmark, and on every second Kodak image.
+_TEXTURED = 3.0
+"""Blocks with this many times the noise in the middle band show how texture falls off."""
+_LEAKAGES, _LEAKAGE_MARGIN = (0.005, 0.35), 2.0
+"""The range of that fall, and a factor on it, since faint texture is finer than strong edges."""
+_TOLERATED = 0.03
+"""The texture that a block may have in the high band, relative to the noise."""
+_WHITE, _OUTLYING = 1.1, 6.0
+"""Below the first ratio of the bands an image is all noise, apart from blocks over the second."""
 
 
 class Bands(NamedTuple):
@@ -47,31 +57,53 @@ def band_mean(values: NDArray[np.float32], band: NDArray[np.bool_]) -> Floats:
 
 def bands_of(level: Floats, coefficients: NDArray[np.float32]) -> Bands:
     energy = np.square(coefficients)
-    return Bands(level, band_mean(energy, _MIDDLE), band_mean(energy, HIGH))
-
-
-def _flatness(bands: Bands, line: Line) -> Floats:
-    """Near 1 for blocks whose middle band holds no more than this noise, else near 0."""
-    excess = bands.middle / line.at(bands.level)
-    limit = max(1.0, np.quantile(excess, max(_LEAST_SHARE, min(0.5, 20 / len(excess)))))
-    return 1 / (1 + np.square(np.square(np.square(np.minimum(excess / limit, 1e3)))))
+    return Bands(level, band_mean(energy, _MIDDLE), band_mean(energy, CORNER))
 
 
 def white_line(bands: Bands, coverage: float, *, even: bool = False) -> Line:
     """Fit the white noise of one channel. `even` rules out a dependence on the intensity."""
     center = float(bands.level.mean())
-    line = Line(center, float(np.median(bands.high)), 0.0)
-    freedom = HIGH.sum() / 2 / coverage
-    weights = _flattest_by_level(bands) if not even else np.ones_like(bands.level)
+    levels = np.full_like(bands.level, center) if even else bands.level
+    freedom = CORNER.sum() / 2 / coverage
+    weights = np.ones_like(levels) if even else _flattest_by_level(bands)
+    line = fit_line(levels, bands.high, weights * freedom, center)
     for _ in range(5):
-        levels = np.full_like(bands.level, center) if even else bands.level
-        line = fit_line(levels, bands.high, weights * freedom, center)
         if line.variance <= 0:
             return line
-        weights = _flatness(bands, line)
-    # Where even the flattest blocks are textured, some of that texture is in the high band.
-    excess = np.average(bands.middle / line.at(bands.level), weights=weights) - 1
-    return line.times(float(np.clip(1 - _TEXTURE_FALL * excess, 0.4, 1)))
+        noise = line.at(bands.level)
+        leakage = _leakage(bands, noise)
+        weights = _flatness(bands.middle / noise, leakage)
+        texture = leakage * (bands.middle - noise)
+        # Where flat blocks abound, they were chosen for a dip of the noise, which is no texture.
+        texture *= np.average(texture / noise, weights=weights) > 0
+        line = fit_line(
+            levels, np.maximum(bands.high - texture, 0.4 * bands.high), weights * freedom, center
+        )
+    if line.variance > 0:
+        usual = bands.high < _OUTLYING * line.at(bands.level)
+        if bands.middle[usual].sum() < _WHITE * bands.high[usual].sum():
+            # No texture to avoid. Choosing flat blocks would only bias noise that is not Gaussian.
+            return fit_line(levels, bands.high, usual * freedom, center)
+    return line
+
+
+def _leakage(bands: Bands, noise: Floats) -> float:
+    """The energy that this image's texture has in the high band, relative to the middle one.
+
+    It is a quarter in a sharp photograph, and next to nothing behind a microscope's optics.
+    """
+    textured = bands.middle > _TEXTURED * noise
+    if textured.sum() < 20:
+        return _LEAKAGES[1]
+    ratios = (bands.high - noise)[textured] / (bands.middle - noise)[textured]
+    return float(np.clip(_LEAKAGE_MARGIN * np.median(ratios), *_LEAKAGES))
+
+
+def _flatness(excess: Floats, leakage: float) -> Floats:
+    """Near 1 for blocks whose texture adds little to the high band, else near 0."""
+    flattest = np.quantile(excess, max(_LEAST_SHARE, min(0.5, 20 / len(excess))))
+    limit = max(1 + _TOLERATED * (1 / leakage - 1 / _LEAKAGES[1]), flattest)
+    return 1 / (1 + np.square(np.square(np.square(np.minimum(excess / limit, 1e3)))))
 
 
 def clipping_loss(below: Floats, above: Floats) -> Floats:

@@ -56,8 +56,10 @@ def add_caption(row: Column, label: str, help: str) -> None:
 class Note(Label):
     """Text that wraps, is never taken for markup, and takes no room while empty."""
 
-    def __init__(self, text: str = "", *, quiet: bool = False) -> None:
+    def __init__(self, text: str = "", *, quiet: bool = False, warning: bool = False) -> None:
         super().__init__(value=text)
+        if warning:  # Its own colors, which read on either theme.
+            self.native.setStyleSheet("color: #1a1a1a; background: #f2c14e; padding: 4px;")
         if quiet:
             self.native.setStyleSheet("font-style: italic;")
         self.native.setTextFormat(Qt.TextFormat.PlainText)

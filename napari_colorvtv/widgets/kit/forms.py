@@ -267,12 +267,16 @@ class NestedField(Field):
 class ValueForm(Field):
     """The fields of one kind of `Value`. Its hidden parameters keep what they were last set to."""
 
-    def __init__(self, kind: type[Value], viewer: ViewerModel | None = None) -> None:
+    def __init__(
+        self, kind: type[Value], viewer: ViewerModel | None = None, **placed: Field
+    ) -> None:
+        """`placed` are fields that the caller has made, and lays out elsewhere."""
         self._kind = kind
         self._hidden: dict[str, Any] = {}
         shown = [name for name, entry in kind.parameters().items() if not entry.hidden]
-        self.fields = fields_for(kind, shown, viewer)
-        super().__init__(*self.fields.values())
+        own = fields_for(kind, [name for name in shown if name not in placed], viewer)
+        self.fields = own | placed
+        super().__init__(*own.values())
         for field in self.fields.values():
             field.edited.connect(self._emit)
 

@@ -13,9 +13,10 @@ from napari import Viewer
 from napari.layers import Image
 from qtpy.QtWidgets import QFileDialog
 
+from napari_colorvtv.core.casting import FLOAT_ADVICE
 from napari_colorvtv.core.parameters import Nested
 from napari_colorvtv.core.typing import Pixels
-from napari_colorvtv.pipeline.recipe import Recipe, Result
+from napari_colorvtv.pipeline.recipe import Recipe, Report, Result, warnings_in_report_only
 from napari_colorvtv.pipeline.tasks import DEBLUR, DENOISE, INPAINT, Task, task_of
 from napari_colorvtv.solver.method import Method
 from napari_colorvtv.solver.methods.automatic import Automatic
@@ -104,6 +105,10 @@ class RestorationWidget(Panel):
         """What stands between the image and Run."""
         return list(self._fields(self.main_settings))
 
+    def result_widgets(self) -> list[Widget]:
+        """What stands between the explanation and the settings that are folded away."""
+        return []
+
     def request(self) -> Request:
         """What Run would compute. Raises an error that says what is wrong or still missing."""
         image = self.picker.image()
@@ -122,8 +127,13 @@ class RestorationWidget(Panel):
 
         def work(job: Job) -> tuple[Delivery, list[Series]]:
             array = request.image.read()
-            result, outputs = compute(request.recipe(), array, job)
-            delivery = Delivery(request.image, result.report, sight).prepare(outputs, job)
+            recipe, notes = request.recipe(), []
+            with warnings_in_report_only():
+                result, outputs = compute(recipe, array, job)
+                if recipe.dtype is None and (loss := _casting_loss(result.report)):
+                    notes = [f"The result is float32 and not {array.dtype.name}. {loss}"]
+                    result, outputs = compute(replace(recipe, dtype="float32"), array, job)
+            delivery = Delivery(request.image, result.report, sight, notes).prepare(outputs, job)
             return delivery, self.measure(result, array, request.image)
 
         self.preview.switch.value = False
@@ -170,12 +180,12 @@ class RestorationWidget(Panel):
         if recipe.denoise_known is None and "denoise_known" in self.fields:
             recipe = replace(recipe, denoise_known=recipe._denoises_known)
         self._loaded = recipe
+        if recipe.axes is not None:
+            self.picker.take_axes(recipe.axes)
         for name, field in self.fields.items():
             field.value = getattr(recipe, name)
         self.psf.take(recipe.psf)
         self.mask.take(recipe.mask)
-        if recipe.axes is not None:
-            self.picker.take_axes(recipe.axes)
         self.preview.switch.value = previewing
         if message:
             self.explanation.say(message)
@@ -242,7 +252,7 @@ class RestorationWidget(Panel):
             button("Reset", self.reset, "Go back to the default settings."),
         )
         self.add(Note(self.about, quiet=True), self.picker, *main, self.run_bar, self.preview)
-        self.add(self.explanation, *self.folds.values(), recipe_buttons)
+        self.add(self.explanation, *self.result_widgets(), *self.folds.values(), recipe_buttons)
 
     def _update_controls(self) -> None:
         self.run_bar.run_button.enabled = self.picker.layer.value is not None
@@ -268,6 +278,12 @@ class RestorationWidget(Panel):
         path, _ = QFileDialog.getOpenFileName(self.native, "Load recipe", "", kinds)
         if path:
             self.load_recipe(path)
+
+
+def _casting_loss(report: Report) -> str | None:
+    """What rounding or clipping did, without the advice that a widget follows by itself."""
+    parts = (sentence.partition(f"; {FLOAT_ADVICE}") for sentence in report.warnings)
+    return next((f"{loss}." for loss, advice, _ in parts if advice), None)
 
 
 @cache

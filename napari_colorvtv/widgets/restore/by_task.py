@@ -1,18 +1,26 @@
 """The widgets for those who think by task, and want the method chosen for them."""
 
 from magicgui.widgets import Widget
+from napari import Viewer
+from napari.layers import Image
 
 from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.pipeline.recipe import Recipe, Result
 from napari_colorvtv.pipeline.tasks import DEBLUR, DECOMPOSE, DENOISE, ENHANCE, INPAINT, task_of
 from napari_colorvtv.solver.methods.automatic import Automatic
 from napari_colorvtv.solver.priors import Prior
+from napari_colorvtv.widgets.kit.controls import Fold
+from napari_colorvtv.widgets.kit.forms import Field, ValueForm
 from napari_colorvtv.widgets.kit.plot import Series
 from napari_colorvtv.widgets.layers.image import LayerImage
 from napari_colorvtv.widgets.restore.base import RestorationWidget
 from napari_colorvtv.widgets.restore.catalog import registered
+from napari_colorvtv.widgets.restore.channels import ChannelStrengths
 from napari_colorvtv.widgets.restore.explanation import noise_curves
-from napari_colorvtv.widgets.restore.results import Output
+from napari_colorvtv.widgets.restore.results import Delivery, Output
+
+_MOST_SHOWN = 5
+"""More channels start folded away."""
 
 
 @registered
@@ -21,6 +29,33 @@ class DenoiseWidget(RestorationWidget):
     about = "Measures the noise, and removes it in the way that suits this image."
     method = Automatic
     takes_damage = False
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        self.channels = ChannelStrengths()
+        self.channel_fold = Fold("Channels", self.channels, expanded=True)
+        super().__init__(napari_viewer)
+        # Before the preview hears of another image, and asks for its strengths.
+        self.picker.picked.connect(self._list_channels, priority=1)
+        self.preview.measured.connect(self.channels.show_noise)
+        self._list_channels()
+
+    def make_method_field(self) -> Field:
+        return ValueForm(Automatic, self.viewer, channel_strengths=self.channels)
+
+    def result_widgets(self) -> list[Widget]:
+        return [self.channel_fold]
+
+    def deliver(self, delivery: Delivery, curves: list[Series]) -> list[Image]:
+        self.channels.show_noise(delivery.report.noise)
+        return super().deliver(delivery, curves)
+
+    def _list_channels(self) -> None:
+        try:
+            self.channels.follow(self.picker.image())
+        except ValueError:  # No image, or none with usable axes. The picker says so.
+            self.channels.follow(None)
+        self.channel_fold.visible = len(self.channels.rows) > 1
+        self.channel_fold.expand(len(self.channels.rows) <= _MOST_SHOWN)
 
     def measure(self, result: Result, array: Pixels, image: LayerImage) -> list[Series]:
         return noise_curves(result.report, array, image)

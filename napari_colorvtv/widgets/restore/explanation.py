@@ -1,5 +1,7 @@
 """What a run found and did: a sentence, the noise plot, and the part that it removed."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
@@ -60,16 +62,17 @@ class Explanation(Column):
     def __init__(self, viewer: ViewerModel, runner: Runner) -> None:
         self._viewer, self._runner = viewer, runner
         self._last: tuple[Delivery, list[Image]] | None = None
-        self.note = Note()
+        self.note, self.warning = Note(), Note(warning=True)
         self.removed_button = button("Show what was removed", self.show_removed, _REMOVED_HELP)
-        super().__init__(self.note, self.removed_button)
+        super().__init__(self.warning, self.note, self.removed_button)
         self.plot = Plot("Intensity", "Noise σ", from_zero=True)
         self.plot.setToolTip(tooltip(_PLOT_HELP))
-        self.native.layout().insertWidget(1, self.plot)
+        self.native.layout().insertWidget(2, self.plot)
         viewer.layers.events.removed.connect(self._on_layer_removed)
         self.clear()
 
-    def say(self, text: str) -> None:
+    def say(self, text: str, warnings: Sequence[str] = ()) -> None:
+        self.warning.say("\n".join(warnings))
         self.note.say(text)
         self.visible = bool(text)
 
@@ -85,7 +88,7 @@ class Explanation(Column):
             self.clear()
 
     def explain(self, delivery: Delivery, results: list[Image], curves: list[Series]) -> None:
-        self.say(" ".join([delivery.report.summary, *delivery.notes]))
+        self.say(" ".join([delivery.report.summary, *delivery.notes]), delivery.report.warnings)
         self.plot.draw(curves)
         self._about = set(map(id, delivery.image.layers))
         one_for_one = [x.ndim for x in results] == [x.ndim for x in delivery.image.layers]

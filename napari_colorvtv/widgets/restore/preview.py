@@ -1,14 +1,18 @@
 """Live preview: the region in view, restored again whenever it or a setting changes."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
+from psygnal import Signal
 from qtpy.QtCore import QTimer
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Region
+from napari_colorvtv.pipeline.recipe import Recipe
+from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.widgets.kit.background import Job, Runner, explain
 from napari_colorvtv.widgets.kit.controls import Column, Note, tooltip
 from napari_colorvtv.widgets.kit.window import is_behind_tab
@@ -22,8 +26,18 @@ _WATCH_MS = 40
 _HELP = "Restore what is in view whenever you change a setting, pan or move to another slice."
 
 
+class _Picture(NamedTuple):
+    part: LayerImage
+    pixels: np.ndarray
+    is_draft: bool
+    resolved: Recipe
+    warnings: list[str]
+
+
 class Preview(Column):
     """A check box that keeps one temporary layer up to date while it is on."""
+
+    measured = Signal(NoiseModel)
 
     def __init__(
         self, viewer: ViewerModel, request: Callable[[], Request], overlay: Overlay
@@ -101,16 +115,15 @@ class Preview(Column):
         self._covered = region
         prepare = self.overlay.prepare(image)
 
-        def work(job: Job) -> tuple[LayerImage, np.ndarray, bool]:
+        def work(job: Job) -> _Picture:
             recipe, monitor = restorer.recipe(request), Monitor(job.cancelled)
             draft = restorer.draft(recipe) if quickly else None
-            part, pixels = restorer.restore(
-                draft or restorer.resolve(recipe, monitor), region, monitor
-            )
-            return part, prepare(pixels), draft is not None
+            resolved = draft or restorer.resolve(recipe, monitor)
+            part, pixels = restorer.restore(resolved, region, monitor)
+            return _Picture(part, prepare(pixels), draft is not None, resolved, restorer.warnings)
 
-        def done(result: tuple[LayerImage, np.ndarray, bool]) -> None:
-            part, pixels, is_draft = result
+        def done(result: _Picture) -> None:
+            part, pixels, is_draft, resolved, warnings = result
             if self.overlay.was_removed:
                 return
             self.overlay.show(part, pixels, "Preview")
@@ -122,7 +135,10 @@ class Preview(Column):
             else:
                 self._covered = part.region
                 whole = complete or self._covered != region
-                self.note.say("" if whole else "Only the middle is previewed: zoom in, or Run.")
+                middle = [] if whole else ["Only the middle is previewed: zoom in, or Run."]
+                self.note.say(" ".join([*warnings, *middle]))
+                if isinstance(resolved.noise, NoiseModel):
+                    self.measured.emit(resolved.noise)
 
         if self.overlay.layer is None:
             self.note.say("Preparing the preview…")

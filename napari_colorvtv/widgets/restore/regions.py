@@ -28,6 +28,8 @@ class RegionRestorer:
         self._image = request.image
         self._readers = {name: cache(reader) for name, reader in request.readers.items()}
         self._last: tuple[Recipe, Recipe] | None = None
+        self.warnings: list[str] = []
+        """Of the last choices."""
 
     def recipe(self, request: Request) -> Recipe:
         return replace(request, readers=self._readers).recipe()
@@ -36,7 +38,8 @@ class RegionRestorer:
         """What a run would decide. A change of strength alone decides nothing anew."""
         asked = replace(recipe, strength=1.0) if _is_scalable(recipe) else recipe
         if self._last is None or self._last[0] != asked:
-            self._last = asked, resolve(asked, self._source, monitor)
+            own = monitor.aside()
+            self._last, self.warnings = (asked, resolve(asked, self._source, own)), own.warnings
         return _scaled(self._last[1], recipe.strength) if _is_scalable(recipe) else self._last[1]
 
     def draft(self, recipe: Recipe) -> Recipe | None:
@@ -62,6 +65,9 @@ class RegionRestorer:
         wanted = (slice(0, len(image.layers)),) * image.stacked + within(image.region, region)
         try:
             restored = restore(resolved, self._source, monitor, region=wanted)
+            if resolved.dtype is None and monitor.casting.warning(restored.plan.dtype):
+                floating = replace(resolved, dtype="float32")  # As Run would switch.
+                restored = restore(floating, self._source, monitor.aside(), region=wanted)
         except NotTileableError as error:
             raise ValueError(f"Only Run can show this on so large an image: {error}") from None
         pairs = zip(restored.region[image.stacked :], image.offset, strict=True)

@@ -42,7 +42,12 @@ class Output(NamedTuple):
 
 def provenance(report: Report) -> dict[str, Any]:
     """What a result carries in its metadata, so that it can be made again."""
-    return {"recipe": report.recipe.to_toml(), "version": report.version, "summary": report.summary}
+    return {
+        "recipe": report.recipe.to_toml(),
+        "version": report.version,
+        "summary": report.summary,
+        "warnings": list(report.warnings),
+    }
 
 
 @dataclass
@@ -115,10 +120,11 @@ class Delivery:
 
     def _compute_what_is_shown(self, lazy: DaskArray, job: Job) -> DaskArray:
         shown: Region | None = self.sight.plane
-        self.notes = ["The rest is computed as you look at it."]
+        note = "The rest is computed as you look at it."
         if self._borrows_overviews(lazy):
             shown = self.sight.magnified
-            self.notes = ["Zoom in to see the result: only the full resolution is restored."]
+            note = "Zoom in to see the result: only the full resolution is restored."
+        self.notes += [note] * (note not in self.notes)
         if shown is None:
             return lazy
         return compute_ahead(lazy, (slice(None),) * self.image.stacked + shown, job)

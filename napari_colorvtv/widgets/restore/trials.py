@@ -67,11 +67,12 @@ def run_trials(
     image: LayerImage, region: Region, candidates: list[tuple[str, Recipe]], judge: Judge, job: Job
 ) -> tuple[list[Trial], list[str]]:
     """The trials, the untouched image first, and a sentence for each method that refused."""
-    restorer, monitor = RegionRestorer(Request(image, {})), Monitor(job.cancelled)
+    restorer = RegionRestorer(Request(image, {}))
     trials = [judge("As it is", None, np.asarray(replace(image, region=region).read()), job)]
     failures = []
     for done, (title, recipe) in enumerate(candidates):
         job(Progress(done / len(candidates), 0, title))
+        monitor = Monitor(job.cancelled)
         try:
             resolved = restorer.resolve(
                 replace(recipe, axes=image.axes, spacing=image.spacing), monitor

@@ -8,6 +8,7 @@ from napari.components import ViewerModel
 from napari.layers import Layer, Vectors
 
 from napari_colorvtv.core.typing import Region
+from napari_colorvtv.pipeline.recipe import warnings_in_report_only
 from napari_colorvtv.solver.priors import Prior, VectorialTV
 from napari_colorvtv.widgets.kit.background import Job
 from napari_colorvtv.widgets.kit.forms import Field
@@ -74,14 +75,15 @@ class VectorFieldWidget(RestorationWidget):
         assert isinstance(grid, VectorGrid)
 
         def work(job: Job) -> tuple[np.ndarray, dict[str, Any]]:
-            result = request.recipe().run(grid.read(), callback=job)
+            with warnings_in_report_only():
+                result = request.recipe().run(grid.read(), callback=job)
             return result.image, provenance(result.report)
 
         def done(result: tuple[np.ndarray, dict[str, Any]]) -> None:
             components, record = result
             grid.add_like(self.viewer, components, f"{grid.source.name} (denoised)", record)
             grid.source.visible = False
-            self.explanation.say(f"{record['summary']} The original is hidden.")
+            self.explanation.say(f"{record['summary']} The original is hidden.", record["warnings"])
 
         self.preview.switch.value = False
         self.explanation.clear()

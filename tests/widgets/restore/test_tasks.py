@@ -27,9 +27,11 @@ def test_deblur_takes_its_psf_from_a_formula_a_layer_or_a_file(viewer, dock, run
     image = ndimage.uniform_filter(noisy, (3, 3, 1))
     viewer.add_image(image)
     widget = dock(DeblurWidget)
-    np.testing.assert_array_equal(run(widget), cv.deblur(image, cv.GaussianPSF()))
+    # The widget would switch to float32 by itself, since this PSF is too wide and overshoots.
+    widget.fields["dtype"].value = "float32"
+    np.testing.assert_array_equal(run(widget), cv.deblur(image, cv.GaussianPSF(), dtype="f4"))
     psf = np.outer([1, 2, 1], [1, 3, 1]).astype(float)
-    expected = cv.deblur(image, psf)
+    expected = cv.deblur(image, psf, dtype="f4")
     viewer.add_image(psf, name="bead PSF")
     np.testing.assert_array_equal(run(widget), expected)
     np.savetxt(tmp_path / "psf.txt", np.pad(psf, ((4, 0), (0, 2))))

@@ -6,13 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.methods.automatic.bands import best_depth
+from napari_colorvtv.solver.methods.automatic.refinement import can_refine
 from napari_colorvtv.solver.noise import NoiseModel
-from napari_colorvtv.solver.noise.blocks import cut_windows
+from napari_colorvtv.solver.noise.blocks import cut_windows, middle_planes
 from napari_colorvtv.solver.noise.frequencies import Floats
+from napari_colorvtv.solver.terms.missing import completed
 
-_RELATED_STRUCTURE = 0.5  # Correlation coefficients.
+# Judgments, not fits.
+_RELATED_STRUCTURE = 0.5  # The correlation coefficients from which on channels are joined.
 _RELATED_NOISE = 0.3
 _QUIETEST = 1e-4  # The least noise variance of a combination of channels, relative to theirs.
+_VALIDATED = 4, 384  # How many planes, and how much of each side, choose the depths.
 
 
 class Coupling(NamedTuple):
@@ -23,6 +28,8 @@ class Coupling(NamedTuple):
     independent noise of variance 1. A family's rows are where its channels are, strongest first."""
     contrasts: tuple[float, ...]
     """Each component's typical step between neighboring patches, relative to its noise."""
+    depths: tuple[int, ...]
+    """How deep a plain blur of each component would best go."""
 
 
 def find_coupling(sample: Sequence[Planes], noise: NoiseModel, separate: bool) -> Coupling:
@@ -54,7 +61,21 @@ def find_coupling(sample: Sequence[Planes], noise: NoiseModel, separate: bool) -
         components[among] = rows * np.where(rows.sum(axis=1, keepdims=True) < 0, -1, 1)
     squares = np.pi / 2 * np.abs(np.einsum("kc,cn->kn", components, steps)).mean(axis=1) ** 2
     contrasts = np.sqrt(np.maximum(squares - noise_share, 0))
-    return Coupling(tuple(families.tolist()), components, tuple(contrasts.tolist()))
+    depths = _depths(sample, noise, components)
+    return Coupling(tuple(families.tolist()), components, tuple(contrasts.tolist()), depths)
+
+
+def _depths(sample: Sequence[Planes], noise: NoiseModel, components: Floats) -> tuple[int, ...]:
+    if noise._is_shared or not can_refine(sample[0].shape[1:]):
+        return (0,) * len(components)  # Neighbors would predict a sample's noise too.
+    sigma = np.where(np.greater(noise.sigma, 0), noise.sigma, np.inf)
+    analysis, planes = (components / sigma).astype(np.float32), middle_planes(sample, *_VALIDATED)
+    signals = [np.einsum("kc,cyx->kyx", analysis, completed(plane)) for plane in planes]
+    densities = np.square(noise._coarse_sigma() / sigma).clip(1)
+    return tuple(
+        best_depth([signal[index] for signal in signals], float(density))
+        for index, density in enumerate(densities)
+    )
 
 
 def _steps(sample: Sequence[Planes], noise: NoiseModel) -> tuple[Floats, float]:

@@ -10,18 +10,22 @@ from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Array, Flag, Number, parameter
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Method, Settings
+from napari_colorvtv.solver.methods.automatic import bands
 from napari_colorvtv.solver.methods.automatic.coupling import find_coupling
 from napari_colorvtv.solver.methods.automatic.family import ChannelFamily
 from napari_colorvtv.solver.methods.automatic.refinement import can_refine
 from napari_colorvtv.solver.methods.defaults import resolve_default
-from napari_colorvtv.solver.noise import NoiseModel
+from napari_colorvtv.solver.noise import NoiseModel, stripes
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
+from napari_colorvtv.solver.noise.levels import relative_levels
+from napari_colorvtv.solver.noise.lost_lines import without_lost_lines
 from napari_colorvtv.solver.noise.outliers import replace_outliers
 from napari_colorvtv.solver.terms.fidelities import Gaussian, Poisson, per_channel
 from napari_colorvtv.solver.terms.forward import Identity
 from napari_colorvtv.solver.terms.missing import completed
 
 _OVERLAP = 64
+"""The margin of a tile: the search for similar blocks at a quarter of the size reaches this far."""
 
 
 class Automatic(Method, key="automatic"):
@@ -34,7 +38,7 @@ class Automatic(Method, key="automatic"):
     Examples
     --------
     >>> Automatic(separate_channels=True)
-    Automatic(refine=True, separate_channels=True)
+    Automatic(refine=True, separate_channels=True, channel_strengths=None)
     """
 
     title = "Automatic"
@@ -59,6 +63,27 @@ class Automatic(Method, key="automatic"):
         Number("Each component's contrast.", low=0, many=True, optional=True, hidden=True),
         default=None,
     )
+    depths: tuple[int, ...] | None = parameter(
+        Number(
+            "Each component's best blur.",
+            low=0,
+            high=6,
+            integer=True,
+            many=True,
+            optional=True,
+            hidden=True,
+        ),
+        default=None,
+    )
+    channel_strengths: tuple[float, ...] | None = parameter(
+        Number(
+            "A factor on the strength for each channel. 0 leaves a channel as it is.",
+            low=0,
+            many=True,
+            optional=True,
+        ),
+        default=None,
+    )
 
     def _validate(self) -> None:
         found: list[Any] = [self.families, self.components, self.contrasts]
@@ -67,6 +92,8 @@ class Automatic(Method, key="automatic"):
         count = len(self.families) if isinstance(self.families, tuple) else 0
         if [np.shape(part) for part in found] != [(count,), (count, count), (count,)]:
             raise ValueError("families, components and contrasts must describe the same channels")
+        if self.depths is not None and np.shape(self.depths) != (count,):
+            raise ValueError("depths must describe the same channels as families")
         for channels in self._members():
             if np.linalg.matrix_rank(np.asarray(self.components)[channels][:, channels]) < len(
                 channels
@@ -82,7 +109,13 @@ class Automatic(Method, key="automatic"):
     def _resolve(
         self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
     ) -> tuple[Method, Settings]:
+        strengths = self._strengths(settings.channels)
         if _is_variational(settings):
+            if (strengths != 1).any():
+                raise ValueError(
+                    "channel_strengths is for plain denoising; it cannot go with a weight, a psf, "
+                    "a mask to fill, or the fidelities Impulse and NoiseBall"
+                )
             return resolve_default(sample, settings, not self.separate_channels, monitor)
         if isinstance(settings.fidelity, Poisson) and settings.fidelity.gain is not None:
             settings = replace(settings, noise=_photon_noise(sample, settings.fidelity))
@@ -92,40 +125,47 @@ class Automatic(Method, key="automatic"):
         fits = self.families is not None and len(self.families) == channels
         if fits and (not self.separate_channels or len(self._members()) == channels):
             return self, settings
+        sample = [without_lost_lines(block, settings.noise.lost_value) for block in sample]
         coupling = find_coupling(sample, settings.noise, self.separate_channels)
         return replace(self, **coupling._asdict()), settings
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
-        noise = settings.noise
-        assert noise is not None
-        result = np.array(completed(data), np.float32, order="C")
-        if noise.hot_pixels and settings.strength:
-            for channel in range(len(result)):
-                monitor.tick()
-                replace_outliers(result[channel : channel + 1], noise._of_channels([channel]))
-        done = 0
+        assert settings.noise is not None
+        noise, strengths = settings.noise, settings.strength * self._strengths(len(data))
+        if noise.by_frame:
+            noise = noise._scaled(relative_levels(data, noise))
+        result = _without_defects(data, noise, np.flatnonzero(strengths).tolist(), monitor)
+        settings, done = replace(settings, noise=noise._discounted()), 0
         for channels in self._members():
-            share = done / len(data), (done + len(channels)) / len(data)
-            done += len(channels)
-            if settings.strength and all(noise.sigma[channel] for channel in channels):
-                with monitor.part(*share):
-                    own = result[channels]
-                    denoised = self._family(channels, settings).denoise(own, self.refine, monitor)
+            # A family is denoised once for each strength among its channels.
+            own, wanted = result[channels], strengths[channels]
+            for strength in np.unique(wanted).tolist():
+                taken = wanted == strength
+                start, done = done, done + int(taken.sum())
+                if strength and all(noise.sigma[channel] for channel in channels):
+                    family = self._family(channels, replace(settings, strength=strength))
+                    with monitor.part(start / len(data), done / len(data)):
+                        denoised = family.denoise(own, self.refine, monitor)
                     low, high = noise._limits()
                     np.clip(denoised, np.minimum(low, own), np.maximum(high, own), out=denoised)
                     # Rounding must not tint a gray image that is stored as RGB.
-                    result[channels] = denoised[0] if (own == own[0]).all() else denoised
+                    is_gray = (own == own[0]).all()
+                    for index in np.flatnonzero(taken):
+                        result[channels[index]] = denoised[0 if is_gray else index]
         return result if settings.bounds is None else np.clip(result, *settings.bounds, out=result)
 
     def _overlap(self, settings: Settings) -> int:
-        return _OVERLAP
+        noise = settings.noise
+        striped = noise is not None and bool(noise.row_offsets or noise.column_offsets)
+        return _OVERLAP + bands.reach(max(self.depths or [0])) + striped * stripes.REACH
 
     def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
         return 4 * 18
 
     def _describe(self, settings: Settings) -> str:
-        assert settings.noise is not None
-        if not (settings.strength and any(settings.noise.sigma)):
+        noise, strengths = settings.noise, settings.strength * self._strengths(settings.channels)
+        assert noise is not None
+        if not np.any(strengths * noise.sigma):
             return "Nothing was removed."
         members = self._members()
         joined = [" + ".join(str(c + 1) for c in family) for family in members if len(family) > 1]
@@ -135,10 +175,22 @@ class Automatic(Method, key="automatic"):
             how = f"Channels {' and '.join(joined)} were smoothed together, apart from the others,"
         else:
             how = "Each channel was smoothed by itself"
-        hot = "Hot pixels were replaced. " if settings.noise.hot_pixels else ""
+        mended = {
+            "Hot pixels were replaced. ": noise.hot_pixels,
+            "Lost lines were filled from their neighbors. ": noise.lost_value is not None,
+            "The offsets were subtracted. ": noise.row_offsets or noise.column_offsets,
+        }
+        first = "".join(sentence for sentence, done in mended.items() if done)
+        alone = ", ".join(str(channel + 1) for channel in np.flatnonzero(strengths == 0))
         refined = self.refine and can_refine(settings.shape)
         detail = ", and fine detail was won back from similar patches" if refined else ""
-        return f"{hot}{how} with total variation{detail}."
+        return f"{first}{how} with total variation{detail}." + (
+            alone and f" Left alone: channel {alone}."
+        )
+
+    def _strengths(self, channels: int) -> Floats:
+        given = 1.0 if self.channel_strengths is None else self.channel_strengths
+        return per_channel("channel_strengths", given, channels)
 
     def _members(self) -> list[list[int]]:
         labels = self.families or ()
@@ -160,7 +212,25 @@ class Automatic(Method, key="automatic"):
             shares = (self.components[among] @ noise._sources()[channels]) ** 2 + 1e-12
             spectrum = np.tensordot(shares / shares.sum(axis=1, keepdims=True), noise.spectrum, 1)
         contrasts = np.take(self.contrasts, channels)
-        return ChannelFamily(own, self.components[among], spectrum, contrasts, settings)
+        depths = [self.depths[channel] if self.depths else 0 for channel in channels]
+        return ChannelFamily(own, self.components[among], spectrum, contrasts, depths, settings)
+
+
+def _without_defects(
+    data: Planes, noise: NoiseModel, channels: list[int], monitor: Monitor
+) -> Planes:
+    """A finite copy, in which these channels have no lost lines, hot pixels or stripes."""
+    result = np.array(data, np.float32, order="C")
+    for channel in channels if noise.lost_value is not None else ():
+        result[channel] = without_lost_lines(result[channel : channel + 1], noise.lost_value)[0]
+    result = np.ascontiguousarray(completed(result))
+    for channel in channels:
+        monitor.tick()
+        plane, own = result[channel : channel + 1], noise._of_channels([channel])
+        if noise.hot_pixels:
+            replace_outliers(plane, own)
+        stripes.remove_stripes(plane, own)
+    return result
 
 
 def _photon_noise(sample: Sequence[Planes], counts: Poisson) -> NoiseModel:

@@ -1,5 +1,6 @@
 """Denoise one family of related channels, in components whose noise is independent."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +11,16 @@ from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.variational import minimize
 from napari_colorvtv.solver.method import Settings
+from napari_colorvtv.solver.methods.automatic.bands import shrink_bands
 from napari_colorvtv.solver.methods.automatic.clipping import Clipping
-from napari_colorvtv.solver.methods.automatic.refinement import refine
+from napari_colorvtv.solver.methods.automatic.refinement import can_refine, refine
 from napari_colorvtv.solver.methods.automatic.scales import local_mean
 from napari_colorvtv.solver.methods.automatic.spots import refit_spots
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.priors import MixedTV
 
+# Unless it says otherwise, each was tuned on parts of the public image sets, with none held out.
 # λ over σ at a contrast of 1. Less is smoothed where the structure stands out more.
 _WEIGHT, _WEIGHT_EXPONENT, _CONTRASTS = 0.66, -0.2, (0.25, 30.0)
 
@@ -28,16 +31,20 @@ _MARGIN, _CAMERA_MARGIN = 1.15, 1.45
 # much about those that are. Finding them takes a few rounds, and each leaves an error behind.
 _QUIET, _ROUNDS = 10.0, 3
 _IMPUTATION_ERROR = 0.22  # Its variance, relative to the channel's noise.
+# Of the estimate by which clipped samples are imputed, relative to the noise.
 _PILOT_ERROR_VARIANCE, _SMOOTHED_ERROR_VARIANCE = 0.5, 0.04
 
+_FEWEST_PHOTONS = 0.25
+"""No sample has less variance than this count, or single photons would stand as structure. Fitted
+on the stress benchmark's tuning scenes at peaks of 0.03 to 8 photons."""
 _PILOT_SIDE, _FLUX_SIDE = 5, 33  # Of the squares that give a first guess, and share lost light.
 
 
 class ChannelFamily:
     """The channels of an image that are smoothed together, and their noise.
 
-    `components` has a row for each signal that is smoothed, as in `Coupling`. `spectrum` and
-    `contrasts` have an entry for each of those.
+    `components` has a row for each signal that is smoothed, as in `Coupling`. `spectrum`,
+    `contrasts` and `depths` have an entry for each of those.
     """
 
     def __init__(
@@ -46,16 +53,20 @@ class ChannelFamily:
         components: Floats,
         spectrum: Floats,
         contrasts: Floats,
+        depths: Sequence[int],
         settings: Settings,
     ) -> None:
         self._noise, self._contrasts, self._settings = noise, contrasts, settings
+        self._depths = depths
+        # These mark a microscope, whose optics leave nothing at the finest scale.
+        self._band_limited = any(noise.gain) or (noise._is_shared and len(noise.sigma) == 1)
         self._analysis, self._squares = components / noise.sigma, components**2
         margin = 1.0
-        if noise.spectrum is not None:
+        if noise._is_shared:
             margin = _MARGIN if noise.correlation is None else _CAMERA_MARGIN
         self._spectrum = spectrum * (settings.strength * margin) ** 2
         # Correlated noise was mixed after it was clipped, if at all, so a limit bounds nothing.
-        self._declips = noise.spectrum is None and bool(np.isfinite(noise._limits()).any())
+        self._declips = not noise._is_shared and bool(np.isfinite(noise._limits()).any())
         self._spills = self._declips and self._squares.sum(axis=1).max() > _QUIET
 
     def denoise(self, data: Planes, refined: bool, monitor: Monitor) -> Planes:
@@ -79,23 +90,50 @@ class ChannelFamily:
                 monitor.tick()
                 data[clipping.pixels] = clipping.expected(estimate, _SMOOTHED_ERROR_VARIANCE)
         if not refined:
-            return self._with_flux(estimate, data)
+            signals = _mix(self._analysis, data)
+            self._shrink_bands(smooth, signals, self._variance(estimate, clipping), monitor)
+            return self._with_flux(self._image(data, smooth - signals), data)
         with monitor.part(share, 1, "Refining"):
             signals, variance = _mix(self._analysis, data), self._variance(estimate, clipping)
             del estimate
             monitor.tick()
-            filtered = refine(signals, smooth, monitor, spectrum=self._spectrum, variance=variance)
+            filtered = refine(
+                signals,
+                smooth,
+                monitor,
+                spectrum=self._spectrum,
+                variance=variance,
+                band_limited=self._band_limited,
+            )
+        self._shrink_bands(filtered, signals, variance, monitor)
         for index, level in enumerate(self._coarse_variances().astype(np.float32)):
             monitor.tick()
             own = slice(index, index + 1)
-            refit_spots(
-                signals[own], filtered[own], level * (1 if variance is None else variance[own])
-            )
+            local = level * (1 if variance is None else variance[own])
+            refit_spots(signals[own], filtered[own], local)
         change = np.subtract(filtered, signals, out=filtered)
         if self._spills and variance is not None:
             # Blocks are filtered by their mean variance, which is far too much for exact samples.
             change *= np.minimum(2 * variance / local_mean(variance, BLOCK), 1)
         return self._with_flux(self._image(data, change), data)
+
+    def _shrink_bands(
+        self, signals: Planes, noisy: Planes, variance: Planes | None, monitor: Monitor
+    ) -> None:
+        if not can_refine(signals.shape[1:]):
+            return
+        densities = np.stack([self._spectrum.mean(axis=(1, 2)), self._coarse_variances()], 1)
+        for index, (signal, depth) in enumerate(zip(signals, self._depths, strict=True)):
+            own = np.ones_like(signal) if variance is None else variance[index]
+            shrink_bands(
+                signal,
+                noisy[index],
+                own,
+                tuple(densities[index]),
+                depth,
+                self._band_limited,
+                monitor,
+            )
 
     def _with_flux(self, estimate: Planes, data: Planes) -> Planes:
         """Give back the light that was lost because darker samples count as more certain.
@@ -121,7 +159,12 @@ class ChannelFamily:
         if not any(noise.gain) and noise.curve is None and not self._spills:
             return None
         shares = self._squares / self._squares.sum(axis=1, keepdims=True)
-        variance = _mix(shares / np.square(noise.sigma), noise.variance(estimate))
+        least = (_FEWEST_PHOTONS * np.square(noise.gain, dtype=np.float32)).reshape(
+            -1, *[1] * (estimate.ndim - 1)
+        )
+        variance = _mix(
+            shares / np.square(noise.sigma), np.maximum(noise.variance(estimate), least)
+        )
         if clipping and self._spills:
             variance[clipping.pixels] += _IMPUTATION_ERROR * _mix(self._squares, clipping.clipped)
         return variance
@@ -152,4 +195,4 @@ class ChannelFamily:
 
 
 def _mix(matrix: NDArray[Any], planes: NDArray[Any]) -> Planes:
-    return np.einsum("kc,c...->k...", matrix.astype(np.float32), planes)
+    return np.einsum("kc,c...->k...", matrix.astype(np.float32), planes, order="C")

@@ -37,12 +37,15 @@ PLANE_REACH = 2
 
 _Cell = tuple[NDArray[np.int64], ...]
 
-_STEP = 4
+# Unless it says otherwise, each was tuned on parts of the public image sets, with none held out.
+_STEP = 4  # Between reference blocks.
 _CELL = 2 * PLANE_REACH, 4 * REACH, 4 * REACH
 _COARSER_SCALES = 2
 _THRESHOLDING = Rule(members=16, guide_gain=2.0, threshold=8.5)
 _WIENER = Rule(members=16, guide_gain=1.2, threshold=0.0)
-_NOISY_SHARE = np.float32(0.4)
+_WIENER_BEHIND_OPTICS = _WIENER._replace(guide_gain=0.95)
+"""Less of the guide's fine detail is real there. Fitted on every second FMD pair."""
+_NOISY_SHARE = np.float32(0.4)  # Of the noisy image, in the one where blocks are first matched.
 _LARGEST_CORRECTION = 0.35  # In standard deviations of the noise at low frequencies.
 
 
@@ -58,6 +61,7 @@ def refine(
     *,
     spectrum: Floats | None = None,
     variance: Planes | None = None,
+    band_limited: bool = False,
 ) -> Planes:
     """Denoise `noisy` with the help of `guide`, a smoother estimate of the same image.
 
@@ -72,11 +76,19 @@ def refine(
     density = power_density(np.ones((len(noisy), BLOCK, BLOCK)) if spectrum is None else spectrum)
     stacks = [noisy, guide, np.ones_like(noisy) if variance is None else variance]
     first, second, third = (np.ascontiguousarray(s, np.float32).reshape(shape) for s in stacks)
-    return _refine(first, second, third, density, _COARSER_SCALES, monitor).reshape(noisy.shape)
+    wiener = _WIENER_BEHIND_OPTICS if band_limited else _WIENER
+    refined = _refine(first, second, third, density, wiener, _COARSER_SCALES, monitor)
+    return refined.reshape(noisy.shape)
 
 
 def _refine(
-    noisy: Planes, guide: Planes, variance: Planes, density: Floats, coarser: int, monitor: Monitor
+    noisy: Planes,
+    guide: Planes,
+    variance: Planes,
+    density: Floats,
+    wiener: Rule,
+    coarser: int,
+    monitor: Monitor,
 ) -> Planes:
     by_block, basis = scales.box_means(variance, BLOCK, 0), _basis(density)
     with monitor.part(0, 0.38):
@@ -84,13 +96,13 @@ def _refine(
         searched = guide[0] + _NOISY_SHARE * (noisy[0] - guide[0])
         result = _filter(searched, noisy, guide, by_block, _THRESHOLDING, basis, monitor)
     with monitor.part(0.38, 0.76):
-        result = _filter(result[0], noisy, result, by_block, _WIENER, basis, monitor)
+        result = _filter(result[0], noisy, result, by_block, wiener, basis, monitor)
     if not coarser or min(noisy.shape[-2:]) < 4 * BLOCK:
         return result
     with monitor.part(0.76, 1):
         variance = scales.halve_positive(variance)
         halves = scales.halve(noisy), scales.halve(guide), variance, scales.halve_density(density)
-        correction = _refine(*halves, coarser - 1, monitor) - scales.halve(result)
+        correction = _refine(*halves, wiener, coarser - 1, monitor) - scales.halve(result)
     # A small difference is noise that this scale left; a large one is detail that the other lost.
     low = density[:, np.pi / 4 > FREQUENCIES][..., np.pi / 4 > FREQUENCIES].mean(axis=(1, 2))
     allowed = (_LARGEST_CORRECTION**2 * low).astype(np.float32)[:, None, None, None] * variance

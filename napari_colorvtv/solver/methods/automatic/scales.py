@@ -67,13 +67,13 @@ def _filter_plane(plane: Planes, taps: Planes, step: int, start: int, out: Plane
         for x in range(width):
             inner[x] = 0
         for tap in range(length):
-            row = plane[_mirror(start + step * (y // phases) + tap, height)]
+            row = plane[mirror(start + step * (y // phases) + tap, height)]
             factor = taps[y % phases, tap]
             for x in range(width):
                 inner[x] += factor * row[x]
         for x in range(length):
-            line[x] = inner[_mirror(x - length, width)]
-            line[length + width + x] = inner[_mirror(width + x, width)]
+            line[x] = inner[mirror(x - length, width)]
+            line[length + width + x] = inner[mirror(width + x, width)]
         for phase in range(phases):
             for x in range(width):
                 sums[x] = 0
@@ -87,6 +87,6 @@ def _filter_plane(plane: Planes, taps: Planes, step: int, start: int, out: Plane
 
 
 @kernel
-def _mirror(index: int, size: int) -> int:
+def mirror(index: int, size: int) -> int:
     index %= 2 * size
     return min(index, 2 * size - 1 - index)

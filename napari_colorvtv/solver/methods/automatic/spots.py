@@ -9,9 +9,11 @@ import numpy as np
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic.scales import local_mean
 
+# Tuned on simulated spots in photon noise, against every second FMD pair.
 _BACKGROUND, _SPOT, _SURROUNDINGS = 7, 5, 21  # Sides of squares, in pixels.
 # A spot's energy exceeds this many times that of its surroundings, plus this share of the noise.
-_ISOLATION, _FAINTEST = np.float32(3.5), np.float32(0.25)
+_ISOLATION, _FAINTEST = np.float32(6), np.float32(0.14)
+_STEEPNESS = np.float32(3.5)  # How quickly the correction sets in beyond that.
 
 
 def refit_spots(noisy: Planes, filtered: Planes, variance: Planes) -> None:
@@ -22,4 +24,4 @@ def refit_spots(noisy: Planes, filtered: Planes, variance: Planes) -> None:
     excess = np.maximum(energy - usual, 0)
     energy = np.maximum(energy, usual)
     lost = local_mean((noisy - filtered) * detail, _SPOT) / energy
-    filtered += detail * lost * (excess / energy)
+    filtered += detail * lost * np.minimum(_STEEPNESS * excess / energy, 1)

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
+from scipy import fft, ndimage, signal
 
 from napari_colorvtv.core.monitor import Monitor
-from napari_colorvtv.solver.methods.automatic import refinement, scales, shrinkage
+from napari_colorvtv.solver.methods.automatic import bands, refinement, scales, shrinkage
 from napari_colorvtv.solver.methods.automatic.matching import REACH, match, searchable
 from napari_colorvtv.solver.noise.frequencies import FREQUENCIES, power_density, response
 
@@ -77,3 +77,18 @@ def test_box_means_agree_with_scipy(shape):
     image = gaussian((2, *shape))
     expected = ndimage.uniform_filter(image, (1, 5, 5))
     np.testing.assert_allclose(scales.box_means(image, 5, -2), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("depth", [1, 3, 6])
+def test_the_spline_is_a_convolution_with_a_mirrored_border(depth):
+    plane = np.random.default_rng(0).random((21, 50), np.float32)
+    taps = np.trim_zeros(bands._taps(depth))
+    mirrored = np.pad(plane, len(taps) // 2, "symmetric")
+    expected = signal.fftconvolve(mirrored, np.outer(taps, taps), "valid")
+    np.testing.assert_allclose(bands._blurred(plane, depth), expected, atol=1e-5)
+
+
+def test_the_noise_in_each_band_is_that_of_its_impulse_response():
+    impulse = np.pad(np.ones((1, 1), np.float32), 150)
+    responses = -np.diff([bands._blurred(impulse, depth) for depth in range(7)], axis=0)
+    np.testing.assert_allclose(np.square(responses).sum(axis=(1, 2)), bands._BAND_NOISE, rtol=0.02)

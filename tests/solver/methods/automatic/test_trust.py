@@ -80,6 +80,12 @@ def test_clean_photographs_come_to_no_harm(data_dir):
     assert min(scores) > 35
 
 
+def test_clean_compressed_photographs_come_to_no_harm(data_dir):
+    scores = [unchanged(path) for path in sorted((data_dir / "bsds").glob("*.jpg"))[::3]]
+    assert np.mean(scores) > 38
+    assert min(scores) > 35
+
+
 def test_clean_histology_keeps_its_fine_texture(data_dir):
     for path in sorted((data_dir / "histology").glob("*.png")):
         clean = iio.imread(path)[:512, :512, :3]

@@ -1,0 +1,49 @@
+"""What is lost when a result is rounded and clipped to an integer type."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+_MOST_CHANGE = 0.01
+"""Of a channel's total, and of the type's range for a peak."""
+FLOAT_ADVICE = "use the result type float32"
+
+
+class CastingLoss(NamedTuple):
+    """Each array has an entry for each channel, or is a zero."""
+
+    change: Any = 0.0
+    total: Any = 0.0
+    """Of the magnitudes."""
+    overshoot: Any = 0.0
+    """Of the highest peak, as a share of the type's range."""
+
+    @classmethod
+    def of(cls, exact: NDArray[Any], stored: NDArray[Any]) -> "CastingLoss":
+        """Both have the channels first."""
+        limits, within = np.iinfo(stored.dtype), tuple(range(1, exact.ndim))
+        # Summing rows first is quicker than summing in double precision, and exact enough.
+        change, total = (
+            values.sum(axis=-1).reshape(len(exact), -1).sum(axis=1, dtype=float)
+            for values in (np.subtract(stored, exact, dtype=exact.dtype), abs(exact))
+        )
+        peaks = exact.max(axis=within).astype(float)
+        return cls(change, total, (peaks - limits.max) / (limits.max - float(limits.min)))
+
+    def plus(self, other: "CastingLoss") -> "CastingLoss":
+        sums = self.change + other.change, self.total + other.total
+        return CastingLoss(*sums, np.maximum(self.overshoot, other.overshoot))
+
+    def warning(self, dtype: np.dtype[Any]) -> str | None:
+        shares = np.atleast_1d(self.change / np.maximum(self.total, 1e-30))
+        worst = int(abs(shares).argmax())
+        if abs(shares[worst]) > _MOST_CHANGE:
+            whose = f"channel {worst + 1}" if len(shares) > 1 else "the image"
+            return (
+                f"Rounding and clipping to {dtype.name} changes the total of {whose} by "
+                f"{100 * shares[worst]:+.0f} %; {FLOAT_ADVICE} to keep it."
+            )
+        if np.max(self.overshoot) > _MOST_CHANGE:
+            return f"The highest peaks are cut off by {dtype.name}; {FLOAT_ADVICE} to keep them."
+        return None

@@ -1,0 +1,150 @@
+"""Take out of a result what is too faint, at its scale, to have been seen through the noise.
+
+The block filter leaves ripples where there is no signal, and paints patterns at very low light. It
+also sees no farther than its coarsest blocks. So the result is split into the bands of an à trous
+wavelet transform, and each is shrunk where its local energy is small beside that of the noise.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_colorvtv.core.compiling import kernel
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.threads import parallel_map
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.methods.automatic.scales import mirror
+from napari_colorvtv.solver.noise.frequencies import Floats
+
+_BAND_NOISE = 0.7939, 0.04032, 0.00732, 0.00170, 0.000417, 0.000104
+"""The variance of each band of the B3 spline in white noise of variance 1."""
+# The constants below were fitted on the tuning scenes of the stress benchmark, on every second FMD
+# pair, and on every fourth Kodak image.
+_THRESHOLDS = 0.004, 0.03, 0.2, 0.7, 1.0, 1.0
+"""A band is halved where its energy is this share of the noise's. The block filter has cleaned the
+fine bands, so little counts there. The coarse ones still hold all their noise."""
+_SOFTENING = 0.15
+"""Behind a microscope's optics, this share of the faintest, finest detail is left-over noise."""
+_WIENER_SHARES, _WIENER_NOISE = (0.15, 0.3), 0.67
+"""There, texture is nearly Gaussian, so a local Wiener filter has a share in the finest bands."""
+_FAINT = 2
+"""From this depth of the best blur on, a signal counts as faint."""
+_REACHES = {5: 32, 6: 96}
+"""What so many bands add to the margin of a tile."""
+_BLUR_SHARE, _AGREEMENT = 0.35, 10.0
+"""A faint signal is averaged with its best blur, where the two differ by less than this many times
+the variance that the blur leaves."""
+_SPLINE = np.array([1, 4, 6, 4, 1]) / 16
+
+
+def best_depth(planes: Sequence[Planes], density: float) -> int:
+    """How often the spline blurs these planes best, by generalized cross-validation.
+
+    That predicts each sample from the others, and so needs no noise level. `density` is the
+    noise's power at low frequencies, relative to its mean.
+    """
+    smooth, least = list(planes), np.inf
+    for depth in range(len(_BAND_NOISE)):
+        smooth = [_spline(plane, 2**depth) for plane in smooth]
+        residual = sum(
+            np.square(a - b).sum(dtype=float) for a, b in zip(planes, smooth, strict=True)
+        )
+        error = residual / (1 - density * _taps(depth + 1).max() ** 2) ** 2
+        if not error < least:
+            return depth
+        least = error
+    return len(_BAND_NOISE)
+
+
+def reach(depth: int) -> int:
+    """The margin that a tile needs for the coarse bands."""
+    return _REACHES.get(_band_count(depth), 0)
+
+
+def _band_count(depth: int) -> int:
+    """Far beyond the best blur the signal is well above the noise, and nothing would shrink."""
+    return min(max(depth, 1) + 2, len(_THRESHOLDS))
+
+
+def shrink_bands(
+    signal: Planes,
+    noisy: Planes,
+    variance: Planes,
+    densities: tuple[float, float],
+    depth: int,
+    band_limited: bool,
+    monitor: Monitor,
+) -> None:
+    """Shrink one component in place, plane by plane. The arrays are contiguous.
+
+    `densities` are factors on the noise's `variance`, in the finest band and in the others. `depth`
+    is the `best_depth` of the whole image.
+    """
+    planes = signal.reshape(-1, *signal.shape[-2:])
+    variances = variance.reshape(planes.shape)
+
+    def shrink(index: int) -> None:
+        plane, measured = planes[index], noisy.reshape(planes.shape)[index]
+        smooth, noise, smooth_data = plane.copy(), variances[index], measured
+        for band in range(_band_count(depth)):
+            monitor.tick()
+            coarser, noise = _spline(smooth, 2**band), _spline(noise, 2**band)
+            detail = np.subtract(smooth, coarser, out=smooth)
+            energy = _spline(_spline(np.square(detail), 2**band), 2 ** (band + 1))
+            energy /= np.float32(_BAND_NOISE[band] * densities[band > 0]) * noise
+            np.minimum(energy, 1e6, out=energy)
+            kept = detail - detail / (1 + np.square(energy / np.float32(_THRESHOLDS[band])))
+            if band_limited and band < len(_WIENER_SHARES):
+                finer, smooth_data = smooth_data, _spline(smooth_data, 2**band)
+                wiener = (finer - smooth_data) * (energy / (energy + _WIENER_NOISE))
+                kept += _WIENER_SHARES[band] * (wiener - kept)
+            if band_limited and band == 0:
+                kept -= _SOFTENING * (kept - _spline(kept, 1)) / (1 + energy)
+            plane += kept - detail
+            smooth = coarser
+        if depth >= _FAINT:
+            _blend(plane, measured, variances[index] * np.float32(densities[1]), depth)
+
+    parallel_map(shrink, range(len(planes)))
+
+
+def _blend(plane: Planes, noisy: Planes, variance: Planes, depth: int) -> None:
+    difference = _blurred(noisy, depth) - plane
+    left = _blurred(variance, depth) * np.float32(np.sum(_taps(depth) ** 2) ** 2)
+    disagreement = np.minimum(_blurred(np.square(difference), depth) / (_AGREEMENT * left), 1e6)
+    plane += _BLUR_SHARE * difference / (1 + np.square(disagreement))
+
+
+def _blurred(plane: Planes, depth: int) -> Planes:
+    for band in range(depth):
+        plane = _spline(plane, 2**band)
+    return plane
+
+
+def _taps(depth: int) -> Floats:
+    """Of `_blurred`, along one axis."""
+    taps = np.ones(1)
+    for band in range(depth):
+        taps = np.convolve(taps, np.kron(_SPLINE, np.eye(2**band)[0]))
+    return taps
+
+
+@kernel
+def _spline(plane: Planes, step: int) -> Planes:
+    """Smooth by (1, 4, 6, 4, 1) / 16 along both axes, with the taps `step` apart."""
+    height, width = plane.shape
+    out, line = np.empty_like(plane), np.empty(width + 4 * step, np.float32)
+    inner = line[2 * step : 2 * step + width]
+    outer, near, center = np.float32(1 / 16), np.float32(4 / 16), np.float32(6 / 16)
+    for y in range(height):
+        a, b = plane[mirror(y - 2 * step, height)], plane[mirror(y - step, height)]
+        c, d, e = plane[y], plane[mirror(y + step, height)], plane[mirror(y + 2 * step, height)]
+        for x in range(width):
+            inner[x] = outer * (a[x] + e[x]) + near * (b[x] + d[x]) + center * c[x]
+        for x in range(2 * step):
+            line[x] = inner[mirror(x - 2 * step, width)]
+            line[2 * step + width + x] = inner[mirror(width + x, width)]
+        b, d, e, row = line[step:], line[3 * step :], line[4 * step :], out[y]
+        for x in range(width):
+            row[x] = outer * (line[x] + e[x]) + near * (b[x] + d[x]) + center * inner[x]
+    return out

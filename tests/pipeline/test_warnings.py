@@ -1,0 +1,60 @@
+import dask.array as da
+import numpy as np
+import pytest
+
+import napari_colorvtv as cv
+from tests.measures import portrait, with_noise
+
+pytestmark = pytest.mark.filterwarnings("error::napari_colorvtv.RestorationWarning")
+NOISY = with_noise(255 * portrait(), 8)
+FEW_COUNTS = np.random.default_rng(0).poisson(0.6 * portrait(128)[..., 0]).astype(np.uint16)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        lambda sigma: {"noise": sigma},
+        lambda sigma: {"noise": (8, sigma, 8), "method": cv.OpponentTV()},
+        lambda sigma: {"fidelity": cv.NoiseBall(sigma)},
+        lambda sigma: {"fidelity": cv.Poisson(sigma**2 / NOISY.mean())},
+    ],
+)
+def test_a_noise_level_that_is_far_too_high(given):
+    assert cv.Recipe(**given(8)).run(NOISY).report.warnings == ()
+    with pytest.warns(cv.RestorationWarning, match="far above what the image shows") as caught:
+        report = cv.Recipe(**given(32)).run(NOISY).report
+    assert report.warnings == tuple(str(entry.message) for entry in caught)
+    assert caught[0].filename == __file__
+
+
+def test_a_recipe_that_was_resolved_on_a_noisier_image():
+    resolved = cv.Recipe().resolve(with_noise(255 * portrait(), 40))
+    with pytest.warns(cv.RestorationWarning, match="far above"):
+        resolved.run(NOISY)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_rounding_that_loses_light_names_float32(wrap):
+    with pytest.warns(cv.RestorationWarning, match=r"uint16 changes the total.* -\d+ %.*float32"):
+        cv.denoise(wrap(FEW_COUNTS))
+    result = np.asarray(cv.denoise(wrap(FEW_COUNTS), dtype="float32"))
+    assert result.sum() == pytest.approx(FEW_COUNTS.sum(), rel=0.005)
+
+
+def test_the_channel_that_loses_light_is_named():
+    bright = np.random.default_rng(1).poisson(np.full((128, 128), 90)).astype(np.uint16)
+    with pytest.warns(cv.RestorationWarning, match="total of channel 2"):
+        cv.denoise(np.stack([bright, FEW_COUNTS]), axes="CYX")
+
+
+def test_peaks_that_are_cut_off_name_float32():
+    y, x = np.indices((40, 40)) - 20
+    spot = (100 + 200 * np.exp(-(y**2 + x**2) / 40)).clip(0, 255).astype(np.uint8)
+    with pytest.warns(cv.RestorationWarning, match="peaks are cut off.*uint8.*float32"):
+        cv.inpaint(spot, "saturated")
+
+
+def test_the_iteration_limit_is_in_the_report_too():
+    with pytest.warns(cv.ConvergenceWarning):
+        report = cv.Recipe(method=cv.TGV(), weight=9, max_iter=2).run(NOISY).report
+    assert ["max_iter=2" in sentence for sentence in report.warnings] == [True]
