@@ -21,11 +21,15 @@ from napari_colorvtv.solver.noise.weight import SureTrial, choose_weight, mosaic
 from napari_colorvtv.solver.priors import TGV, ChannelTV, VectorialTV
 from napari_colorvtv.solver.terms.blur import BlurCanvas
 from napari_colorvtv.solver.terms.fidelities import Gaussian
-from napari_colorvtv.solver.terms.forward import Convolution
+from napari_colorvtv.solver.terms.forward import Convolution, Identity
 
 _OVERSMOOTHING = 3.0, 4.5
 """The weight over the best one for a single solve: for separate channels, and for coupled ones.
 Fitted to the coupling; on which images is not recorded."""
+_TRIAL_SAMPLES, _TRIAL_BIAS = 400_000, 0.95
+"""The trial's size, and how much too early it stops. Fitted on the Kodak images at σ = 0.05."""
+_IN_DENOISING = {True: 7.0, False: 3.5}
+"""The second of those for isotropic and anisotropic channel TV. Fitted on the Kodak images."""
 
 # No fit is recorded for the rest.
 _TRIAL_TOL = 0.02
@@ -114,21 +118,23 @@ class ColorBregman(Method, key="bregman"):
             raise ValueError(f"fidelity must be Gaussian for ColorBregman, got {settings.fidelity}")
         alone = self._matrix(settings.channels).diagonal().mean()
         strength, steps = settings.strength, self.steps
-        if settings.weight is not None:
+        chooses_weight = settings.weight is None
+        if not chooses_weight:
             strength = 1.0
         elif settings.operator.keeps_known:
             low, high = settings.value_range or (0, 1)
             settings = replace(settings, weight=_HOLE_WEIGHT * (high - low))
         else:
             single = choose_weight(self.prior, sample, settings.noise, settings, monitor)
-            factor = np.interp(1 - alone, (0, 0.5), _OVERSMOOTHING)
+            factor = np.interp(1 - alone, (0, 0.5), self._oversmoothing(settings))
             settings = replace(settings, weight=float(factor) * single)
-        if steps is None:
-            steps = (
-                _MOST_STEPS
-                if settings.operator.keeps_known
-                else self._best_step(sample, settings, monitor)
-            )
+        if steps is None and settings.operator.keeps_known:
+            steps = _MOST_STEPS
+        elif steps is None:
+            best = self._best_step(sample, settings, monitor)
+            steps = round(best)
+            # The smoothing that is left goes as the weight over the steps.
+            strength *= _TRIAL_BIAS * steps / best if chooses_weight and best != steps else 1
         weight = strength * (settings.weight or 0.0)
         return replace(self, steps=steps), replace(settings, weight=weight, strength=1.0)
 
@@ -161,10 +167,13 @@ class ColorBregman(Method, key="bregman"):
             has_linear_term,
         )
 
-    def _best_step(self, sample: Sequence[Planes], settings: Settings, monitor: Monitor) -> int:
-        """Walk on while Stein's estimate of the error falls; behind a blur, to the noise level."""
+    def _best_step(self, sample: Sequence[Planes], settings: Settings, monitor: Monitor) -> float:
+        """Where Stein's estimate of the error is least, which may lie between two steps.
+
+        Behind a blur it goes by the noise level.
+        """
         operator = settings.operator
-        data = mosaic(sample) if operator.is_pointwise else sample[len(sample) // 2]
+        data = mosaic(sample, _TRIAL_SAMPLES) if operator.is_pointwise else sample[len(sample) // 2]
         trial = SureTrial(data, settings.fidelity, settings.noise)
         if not (settings.weight and trial.sigma):
             return 1
@@ -172,14 +181,26 @@ class ColorBregman(Method, key="bregman"):
         images = islice(self._iterate(trial.data, settings, monitor.aside()), _MOST_STEPS)
         if isinstance(operator, Convolution):
             return _first_within_noise(images, trial, operator.psf) + _STEPS_PAST_NOISE
-        least = math.inf
+        risks = [math.inf, math.inf]
         for done, pair in enumerate(
             zip(images, self._iterate(trial.perturbed, settings, monitor.aside()), strict=False)
         ):
-            if (risk := trial.risk(*pair)) >= least:
-                return done
-            least = risk
+            risks.append(trial.risk(*pair))
+            before, least, after = risks[-3:]
+            if after >= least:
+                if done == 1:
+                    return done
+                # The error is nearly a parabola in the logarithm of the steps.
+                logs = np.log([done - 1, done, done + 1])
+                bend, slope, _ = np.polyfit(logs, [before - least, 0, after - least], 2)
+                return float(np.clip(np.exp(-slope / (2 * bend)), done - 0.49, done + 0.49))
         return _MOST_STEPS
+
+    def _oversmoothing(self, settings: Settings) -> tuple[float, float]:
+        plain = self.form != "infimal" and isinstance(settings.operator, Identity)
+        if plain and isinstance(self.prior, ChannelTV):
+            return _OVERSMOOTHING[0], _IN_DENOISING[self.prior.isotropic]
+        return _OVERSMOOTHING
 
     def _matrix(self, channels: int) -> NDArray[np.float32]:
         coupling = 1.0 if self.coupling is None else self.coupling

@@ -172,18 +172,18 @@ def _draw_noise(image: Planes, fidelity: Fidelity | None, noise: NoiseModel | No
     return noise._simulate(image, rng)
 
 
-def mosaic(sample: Sequence[Planes]) -> Planes:
+def mosaic(sample: Sequence[Planes], size: int = _MOSAIC_SAMPLES) -> Planes:
     """A small image that stands for the sample: evenly spread patches, one after the other."""
-    if len(sample) == 1 and sample[0].size <= _MOSAIC_SAMPLES:
+    if len(sample) == 1 and sample[0].size <= size:
         return sample[0]
     shape = np.min([_PATCH[sample[0].ndim - 1], *(block.shape[1:] for block in sample)], axis=0)
     patches = [
-        block[:, *(slice(start, start + size) for start, size in zip(corner, shape, strict=True))]
+        block[:, *(slice(start, start + side) for start, side in zip(corner, shape, strict=True))]
         for block in sample
         for corner in product(*map(range, [0] * len(shape), block.shape[1:] - shape + 1, shape))
     ]
     patches = [patch for patch in patches if not np.isnan(patch).all()] or patches
-    count = min(len(patches), max(1, _MOSAIC_SAMPLES // patches[0].size))
+    count = min(len(patches), max(1, size // patches[0].size))
     # Steps of the golden ratio cover rows and columns alike, whatever the image's width.
     order = np.argsort(np.arange(len(patches)) * (math.sqrt(5) - 1) / 2 % 1)
     return np.concatenate([patches[index] for index in order[:count]], axis=1)
