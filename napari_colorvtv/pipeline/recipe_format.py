@@ -233,8 +233,15 @@ def _build(kind: Any, entries: dict[str, Any], where: str) -> Any:
 
 def _as_psf(table: dict[str, Any]) -> dict[str, Any]:
     """Here "gaussian" is the blur, and elsewhere the noise."""
-    kind = generated_kind(str(table.get("kind")))
-    return table if kind is None else table | {"kind": kind.key}
+    name = str(table.get("kind"))
+    if (kind := generated_kind(name)) is not None:
+        return table | {"kind": kind.key}
+    if any(mark in name for mark in ":./\\"):
+        raise RecipeError(
+            f"psf = {name!r:.40} is written as for --psf; a recipe names no files, and takes a "
+            'table such as psf = {kind = "gaussian", sigma = 1.5}'
+        )
+    return table
 
 
 def _decode(entry: Any, where: str) -> Any:

@@ -177,3 +177,9 @@ def test_loading_runs_no_code(tmp_path, key):
     with pytest.raises(ValueError, match=key.partition(".")[0]):
         Recipe.from_toml(f"version = 1\n{key} = \"open('{trace}', 'w')\"")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("psf", ["gaussian:1.5", "beads/psf.tif"])
+def test_a_psf_written_as_on_the_command_line_is_explained(psf):
+    with pytest.raises(ValueError, match=r"as for --psf.*kind = "):
+        Recipe.from_toml(f'version = 1\ntask = "deblur"\npsf = "{psf}"')
