@@ -53,6 +53,8 @@ def find_images(
         if _is_plain_folder(path):
             listed = [(entry, entry.relative_to(path)) for entry in _entries(path, recursive)]
         elif (matches := _matches(path, recursive)) is not None:
+            if argument.endswith(("/", os.sep)) and path.name != "**":
+                matches = list(_in_folders(matches))
             listed = [(entry, Path(entry.name)) for entry in matches]
         else:
             unique.setdefault(absolute(path), (path, Path(path.name)))
@@ -140,6 +142,12 @@ def _matches(pattern: Path, recursive: bool) -> list[Path] | None:
     for folder in filter(_is_plain_folder, list(found) if recursive else ()):
         found.update(_entries(folder, recursive))
     return sorted(found)
+
+
+def _in_folders(matches: Iterable[Path]) -> Iterator[Path]:
+    """As in a shell, a pattern that ends in a slash means folders only."""
+    for folder in filter(Path.is_dir, matches):
+        yield from _entries(folder, recursive=False) if _is_plain_folder(folder) else [folder]
 
 
 def _step(folder: Path, part: str) -> list[Path]:

@@ -22,6 +22,8 @@ class Format(NamedTuple):
     """Other files and folders that reading any image of this one may touch."""
     check_whole: Callable[[Path], None] = lambda path: None
     """Raises for damage that `read_header` does not notice."""
+    surplus: Callable[[Path], str | None] = lambda path: None
+    """What it is or holds beyond one image, in words that follow its name."""
 
 
 def _starts_with(*signatures: bytes) -> Callable[[Path], bool]:
@@ -65,6 +67,7 @@ ZARR = Format(
     omezarr.storage,
     omezarr.companions,
     omezarr.check_whole,
+    omezarr.surplus,
 )
 TIFF = Format(
     "TIFF",
@@ -74,6 +77,7 @@ TIFF = Format(
     tiff.read,
     tiff.storage,
     tiff.companions,
+    surplus=tiff.surplus,
 )
 FORMATS = (
     ZARR,  # First, since a path into a zipped store cannot be opened as a file.

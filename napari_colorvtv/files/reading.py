@@ -47,6 +47,13 @@ def companions_of(path: Path) -> list[Path]:
     return []
 
 
+def surplus_of(path: Path) -> str | None:
+    """What a file is or holds beyond one image, as far as it can be read."""
+    with suppress(FileError, OSError), named_errors(path):
+        return _format_of(path).surplus(path)
+    return None
+
+
 def check_whole(path: Path) -> None:
     """Raise if part of a result is lost, also one that reading it would not need."""
     with named_errors(path):

@@ -14,7 +14,7 @@ import psutil
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files.omezarr import is_store
 from napari_colorvtv.files.omezarr.contents import surplus
-from napari_colorvtv.files.reading import companions_of
+from napari_colorvtv.files.reading import companions_of, surplus_of
 
 _PREFIX = f".colorvtv-{zlib.crc32(platform.node().encode()):08x}"
 _SUFFIX = ".partial"
@@ -58,6 +58,8 @@ def check_replaceable(target: Path, overwrite: bool) -> None:
         other.exists() and not other.samefile(target) for other in companions_of(target)
     ):
         raise FileError(f"{target} is one of a set of files, and is never replaced")
+    elif target.is_file() and (reason := surplus_of(target)):
+        raise FileError(f"{target} {reason}, and is never replaced")
     if os.path.lexists(target) and not overwrite:
         raise FileError(f"{target} exists; --overwrite replaces it")
 

@@ -118,6 +118,8 @@ def _label_both(head: list[str], body: list[_Row]) -> bool:
     column, width = [row.cells[0] for row in body], len(body[0].cells)
     if len(head) == width - 1:
         return bool(_step(head) and (_step(column) or not any(map(_NUMBER.fullmatch, column))))
+    if width == len(head) == 2 and head[0] == "":  # One column, as pandas writes a series.
+        return bool(_step(column))
     if len(head) != width or not _step(head[1:]):
         return False
     if head[0] == "":

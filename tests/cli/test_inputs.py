@@ -37,6 +37,8 @@ def inputs(ran):
         ("exp [1]/**/*.tif", ["exp [1]/x/a.tif", "exp 1/b.tif"], 1),
         ("exp [1] *.tif", ["exp [1] a.tif", "exp 1 b.tif"], 1),
         ("exp[12].tif", ["exp1.tif", "exp2.tif", "exp3.tif"], 2),
+        ("raw/*/", ["raw/a/x.tif", "raw/b.zarr", "raw/c.tif", "raw/a/deep/y.tif"], 2),
+        ("raw/**/", ["raw/a.tif", "raw/b/x.tif"], 2),
         ("raw/**/*", ["raw/a.zarr", "raw/x/b.tif", "raw/.hidden/c.tif"], 2),
     ],
 )
@@ -91,6 +93,26 @@ def test_no_file_of_a_set_is_replaced(colorvtv, line, metadata_in):
     status, _, (error,) = colorvtv(f"{line} {COPY} --overwrite")
     assert (status, contents("set")) == (1, before)
     assert "never" in error
+
+
+def test_a_file_of_several_images_is_replaced_only_if_it_is_a_result(colorvtv):
+    with tifffile.TiffWriter("positions.ome.tif") as file:
+        for plane in VOLUME:
+            file.write(plane)
+    Path("plate.zarr").write_bytes(Path(zipped_plate()).read_bytes())
+    write_planes("a.tif")
+    for name, reason in (("positions.ome.tif", "holds 3 images"), ("plate.zarr", "is a zip file")):
+        before = Path(name).read_bytes()
+        status, _, (error,) = colorvtv(f"denoise a.tif {name} {COPY} --overwrite")
+        assert (status, Path(name).read_bytes()) == (1, before)
+        assert error.endswith(f"{reason}, and is never replaced")
+    for _ in range(2):
+        assert colorvtv(f"denoise positions.ome.tif out.ome.tif {COPY} --overwrite").status == 0
+
+
+def zipped_plate():
+    write_plate("screen.zarr", FIELDS)
+    return shutil.make_archive("screen", "zip", "screen.zarr")
 
 
 def with_more(add):

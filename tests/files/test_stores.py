@@ -70,3 +70,10 @@ def test_a_field_by_its_path_or_its_number(tmp_path):
         np.testing.assert_array_equal(read_image(path / "B/1/0").data, VOLUME[1])
         np.testing.assert_array_equal(read_image(path, series=1).data, VOLUME[1])
         assert "2 images" in read_image(path).metadata.notes[0]
+
+
+@pytest.mark.parametrize("inner", ["B/1/0", "a.zarr/B/1/0"])
+def test_a_field_of_a_zipped_folder(tmp_path, inner):
+    write_plate(plate := tmp_path / "a.zarr", {"A/1/0": VOLUME[0], "B/1/0": VOLUME[1]})
+    path = tmp_path / shutil.make_archive(plate, "zip", tmp_path, plate.name)
+    np.testing.assert_array_equal(read_image(path / inner).data, VOLUME[1])

@@ -144,3 +144,7 @@ def test_psf_from_images(tmp_path):
     gray = (volume[0] * 255).astype(np.uint8)
     Image.fromarray(gray).convert("RGBA").save(tmp_path / "psf.png")
     np.testing.assert_array_equal(read_psf(tmp_path / "psf.png"), gray)
+
+
+def test_one_labeled_column():
+    np.testing.assert_array_equal(parse_table(b",0\n0,1\n1,4\n2,1\n"), [[1], [4], [1]])

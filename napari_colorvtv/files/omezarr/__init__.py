@@ -1,5 +1,6 @@
 """OME-Zarr: zarr stores the pixels, and yaozarrs validates the metadata that is written."""
 
+from napari_colorvtv.files.omezarr.contents import surplus
 from napari_colorvtv.files.omezarr.reading import check_whole, read, read_header, storage
 from napari_colorvtv.files.omezarr.stores import METADATA_NAMES, companions, is_store, recognizes
 from napari_colorvtv.files.omezarr.writing import axis_names, check, create, stored_order
@@ -17,4 +18,5 @@ __all__ = [
     "recognizes",
     "storage",
     "stored_order",
+    "surplus",
 ]

@@ -13,6 +13,8 @@ _CONVERTER_FILES = ("OME/METADATA.ome.xml", *(f"OME/{name}" for name in METADATA
 
 def surplus(store: Path) -> str | None:
     """What the store is or holds beyond one image, in words that follow its name."""
+    if store.is_file():  # No result is zipped, and an archive may hold anything.
+        return "is a zip file"
     try:
         root = Node(store)
         if kind := next((kind for kind in ("plate", "well") if kind in root.ome), None):

@@ -33,10 +33,11 @@ class Node:
         if archive is None:
             return cls(path.absolute())
         top = cls(zipfile.Path(archive.absolute()))
+        named = top / (inner := path.relative_to(archive).as_posix())
         # A file manager zips the store's folder, and not its content.
-        if not top.exists and len(inside := top.children()) == 1:
-            top = top / inside[0]
-        return top / path.relative_to(archive).as_posix()
+        if not (top.exists or named.exists) and len(inside := top.children()) == 1:
+            return top / inside[0] / inner
+        return named
 
     def __truediv__(self, name: str) -> "Node":
         if ".." in name.replace("\\", "/").split("/"):

@@ -1,6 +1,6 @@
 """TIFF in its plain, ImageJ and OME kinds, through tifffile."""
 
-from napari_colorvtv.files.tiff.reading import read, read_header, storage
+from napari_colorvtv.files.tiff.reading import read, read_header, storage, surplus
 from napari_colorvtv.files.tiff.sets import companions
 from napari_colorvtv.files.tiff.writing import check, is_slide, write
 
@@ -14,5 +14,6 @@ __all__ = [
     "read",
     "read_header",
     "storage",
+    "surplus",
     "write",
 ]

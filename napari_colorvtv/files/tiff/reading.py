@@ -226,3 +226,11 @@ class _Source:
             page = series.pages[min(number * stride, len(series.pages) - 1)]
             colormap = None if page is None else page.aspage().colormap
             yield None if colormap is None else tuple(colors.palette_colors(colormap)[-1].tolist())
+
+
+def surplus(path: Path) -> str | None:
+    """Only OME-XML tells separate images from the pages of one. A result of ours counts as one."""
+    with guards.silenced("tifffile"), tifffile.TiffFile(path) as file:
+        xml, is_result = file.ome_metadata, PROVENANCE_TAG in file.pages.first.tags
+    count = len(ome.parse(xml).findall("{*}Image")) if xml and not is_result else 1
+    return f"holds {count:,} images" if count > 1 else None
