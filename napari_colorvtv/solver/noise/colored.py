@@ -28,12 +28,12 @@ LEAST_FALL = 0.2
 # These four were fitted on all scenes of the stress benchmark, against FMD's widefield frames and
 # photographs with blurred noise.
 _COARSE_FALLS = {False: (1.35, 0.75), True: (1.9, 1.0)}
-"""The most that the logarithm of noise falls between the low bands at half size; by evenness."""
-_EVEN = 0.4, 2.0
-"""How far the logarithm of an even floor may rise to the brighter half, and to the brightest."""
+"""The most that log noise falls between the low bands at half size; more if even or demosaiced."""
+_EVEN, _GROWING = 0.4, 0.2
+"""The most that the logarithm of an even floor differs between the halves, and rises steadily."""
 _DEMOSAICED = 1.3
 """The least fall of noise that ends in a white floor."""
-_LEVEL = 1.3
+_LEVEL = 1.22
 """The most that a white floor falls within the highest band, as a ratio."""
 _BINS = 6  # Ranges of intensity.
 _TINY = 1e-20
@@ -125,10 +125,7 @@ def turns_white(floor: Floor, coarse: Floor | None, scale: Floats | float = 1.0)
     growing toward the lowest frequencies. `scale` is the variance by which each range of `floor`
     was standardized.
     """
-    logs = np.log(floor.heights * scale)
-    darker, brighter = np.array_split(logs, 2)
-    steps = (abs(brighter.min() - darker.min()), logs[-1] - logs.min()) if len(brighter) else np.inf
-    even = bool(np.all(np.less(steps, _EVEN)))
+    even = _is_even(np.log(floor.heights * scale))
     # White noise just below it is a sensor's, read raw, and all else came through the optics. What
     # grows with the signal and meets no white noise at all is texture too. Between the two lies
     # the noise of a color camera after demosaicing.
@@ -137,10 +134,17 @@ def turns_white(floor: Floor, coarse: Floor | None, scale: Floats | float = 1.0)
         return False
     spectrum = coarse.measured()
     lowest, low, upper = (np.log(spectrum[band].mean()) for band in (LOWEST, _LOW, _UPPER))
-    most_at_lowest, most_at_low = _COARSE_FALLS[even]
+    most_at_lowest, most_at_low = _COARSE_FALLS[even or floor.levels_off()]
     return bool(
         lowest - low < most_at_lowest and low - upper < min(most_at_low, 0.75 * floor.fall())
     )
+
+
+def _is_even(logs: Floats) -> bool:
+    """Whether a floor is the same at all intensities, but for texture in a few of them."""
+    darker, brighter = np.array_split(logs, 2)
+    grows = np.all(np.diff(logs) > -0.05) and np.ptp(logs) > _GROWING
+    return bool(len(brighter) and abs(brighter.min() - darker.min()) < _EVEN and not grows)
 
 
 def measure_floor(level: Floats, coefficients: NDArray[np.float32]) -> Floor:
