@@ -80,7 +80,7 @@ def to_planes(
         planes = (values - pedestal if pedestal else values).astype(np.float32, copy=False)
     if values.dtype.kind == "f" and not max(-planes.min(), planes.max()) < _LARGEST:
         usable = abs(planes) < _LARGEST
-        if (np.isfinite(values) & ~usable & ~(False if missing is None else missing)).any():
+        if (np.isfinite(values) & ~usable & ~(np.False_ if missing is None else missing)).any():
             raise ValueError(f"image has values beyond ±{_LARGEST:g}; rescale it, or mask them")
         missing = ~usable if missing is None else missing | ~usable
     return planes if missing is None else np.where(missing, np.float32(np.nan), planes)

@@ -87,11 +87,11 @@ def client():
 def test_workers_take_whole_files(colorvtv, noisy, client):
     tifffile.imwrite("flipped.tif", noisy[::-1])
     Path("bad.tif").touch()
-    colorvtv(f"denoise *.tif here {FAST}")
-    status, _, (line,) = colorvtv(
-        f"denoise *.tif there {FAST} --scheduler", client.scheduler.address
-    )
+    _, _, local = colorvtv(f"denoise *.tif here {FAST}")
+    status, _, lines = colorvtv(f"denoise *.tif there {FAST} --scheduler", client.scheduler.address)
     assert status == 1
+    assert sorted(lines) == sorted(local)
+    (line,) = (line for line in lines if "warning:" not in line)
     assert "bad.tif: it is empty" in line
     for name in ("noisy.tif", "flipped.tif"):
         assert Path("there", name).read_bytes() == Path("here", name).read_bytes()

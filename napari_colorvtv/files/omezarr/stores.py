@@ -169,14 +169,13 @@ def chunk_files(array: Path) -> Iterator[Path]:
 
 
 def _is_installed(codec: str) -> bool:
-    from numcodecs import get_codec
-    from zarr.registry import get_codec_class
+    from zarr.registry import get_codec_class, get_numcodec
 
     try:
         get_codec_class(codec)
     except (KeyError, ValueError):
         try:
-            get_codec({"id": codec})
+            get_numcodec({"id": codec})
         except TypeError:  # It lacks only its settings.
             return True
         except (KeyError, ValueError):

@@ -41,8 +41,9 @@ def test_real_files_are_restored_with_their_axes_understood(viewer, dock, finish
         _, result = viewer.layers
         recipe = Recipe.from_toml(result.metadata["colorvtv"]["recipe"])
         assert recipe.axes == axes
-        # Its values are 1 to 8, and rounding would lose light.
-        dtype = "float32" if name.startswith("Deconvolution") else source.data.dtype
+        # These have a channel of a few counts, and rounding would lose light.
+        is_dim = name.startswith(("Deconvolution", "xyc_8bit__nuclei_nup"))
+        dtype = "float32" if is_dim else source.data.dtype
         assert (result.data.shape, result.data.dtype) == (source.data.shape, dtype)
         if name.startswith("Deconvolution"):
             np.testing.assert_allclose(recipe.spacing, (0.125, 0.022, 0.022), rtol=0.02)
