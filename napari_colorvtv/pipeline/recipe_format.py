@@ -275,10 +275,7 @@ def _unpack(entry: dict[str, Any], where: str) -> np.ndarray:
         raise RecipeError(f"{where}.shape = {shape} is more than fits in memory")
     size = math.ceil(count / 8) if dtype.kind == "b" else count * dtype.itemsize
     try:
-        stream = zlib.decompressobj()
-        content = stream.decompress(base64.b64decode(str(data)), size + 1)
-        if len(content) != size or not stream.eof:
-            raise ValueError
+        content = _inflate(base64.b64decode(str(data)), size)
     except (ValueError, zlib.error):
         raise RecipeError(f"{where}.data is damaged, or does not fit {where}.shape") from None
     if dtype.kind == "b":
@@ -286,6 +283,18 @@ def _unpack(entry: dict[str, Any], where: str) -> np.ndarray:
             np.unpackbits(np.frombuffer(content, np.uint8), count=count).view(bool).reshape(shape)
         )
     return np.frombuffer(content, dtype.newbyteorder("<")).reshape(shape)
+
+
+def _inflate(packed: bytes, size: int) -> memoryview:
+    """Piece by piece, as one call would hold the content twice."""
+    stream, content, piece = zlib.decompressobj(), bytearray(), 2**13
+    for start in range(0, len(packed), piece):
+        content += stream.decompress(packed[start : start + piece])
+        if stream.eof or len(content) > size:
+            break
+    if len(content) != size or not stream.eof:
+        raise ValueError
+    return memoryview(content).toreadonly()
 
 
 def _refuse_unknown(entries: dict[str, Any], known: Collection[str], where: str) -> None:
