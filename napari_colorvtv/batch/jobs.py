@@ -28,10 +28,10 @@ from napari_colorvtv.files.fingerprint import fingerprint
 from napari_colorvtv.files.reading import check_whole
 from napari_colorvtv.files.staging import check_replaceable, staged
 from napari_colorvtv.files.writing import Compute, check_fits, write_drafts
-from napari_colorvtv.pipeline.doubts import run_warnings
 from napari_colorvtv.pipeline.recipe import Recipe, Report, run_and_report
 from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tasks import task_of
+from napari_colorvtv.pipeline.warnings import run_warnings
 
 _DISPLAY_ENTRIES = ("min", "max", "Ranges")
 _Write = Callable[[Sequence[Pixels], Report | None, Compute], None]

@@ -9,14 +9,16 @@ _MOST_CHANGE = 0.01
 """Of a channel's total, and of the type's range for a peak."""
 FLOAT_ADVICE = "use the result type float32"
 
+_Sums = NDArray[np.float64] | float
+
 
 class CastingLoss(NamedTuple):
     """Each array has an entry for each channel, or is a zero."""
 
-    change: Any = 0.0
-    total: Any = 0.0
+    change: _Sums = 0.0
+    total: _Sums = 0.0
     """Of the magnitudes."""
-    overshoot: Any = 0.0
+    overshoot: _Sums = 0.0
     """Of the highest peak, as a share of the type's range."""
 
     @classmethod

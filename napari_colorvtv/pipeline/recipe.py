@@ -19,7 +19,6 @@ from napari_colorvtv.core.heartbeat import Callback, watch
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import ImageLike
 from napari_colorvtv.pipeline import recipe_format
-from napari_colorvtv.pipeline.doubts import category_of, run_warnings
 from napari_colorvtv.pipeline.fields import RecipeFields
 from napari_colorvtv.pipeline.plan import oriented
 from napari_colorvtv.pipeline.resolving import resolve
@@ -27,6 +26,7 @@ from napari_colorvtv.pipeline.restoring import Restored, restore
 from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tasks import Decomposition as Decomposition
 from napari_colorvtv.pipeline.tasks import task_of
+from napari_colorvtv.pipeline.warnings import category_of, run_warnings
 from napari_colorvtv.solver.noise import NoiseModel
 
 _PACKAGE = __name__.partition(".")[0] + "."

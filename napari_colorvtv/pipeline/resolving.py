@@ -6,11 +6,11 @@ import numpy as np
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.imaging.masks import fit_mask
-from napari_colorvtv.pipeline.doubts import noise_warnings
 from napari_colorvtv.pipeline.fields import AnyRecipe
 from napari_colorvtv.pipeline.plan import Plan, oriented, shifted
 from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tasks import task_of
+from napari_colorvtv.pipeline.warnings import noise_warnings
 from napari_colorvtv.solver.terms.fidelities import NoiseBall
 
 _CHOSEN = ("weight", "strength", "noise", "fidelity", "bounds", "value_range")

@@ -13,9 +13,9 @@ from napari_colorvtv.core.chunk_graph import map_windows
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import limit_threads
 from napari_colorvtv.core.typing import DaskArray
-from napari_colorvtv.pipeline.doubts import category_of, run_warnings
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.tiles import Tile, Tiling
+from napari_colorvtv.pipeline.warnings import category_of, run_warnings
 
 
 def lazy_parts(

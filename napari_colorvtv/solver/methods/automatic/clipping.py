@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise import NoiseModel
 
-_CHANNEL_ERROR_VARIANCE = (
-    0.02  # The variance of an estimate's error in one channel, relative to the noise.
-)
+_CHANNEL_ERROR_VARIANCE = 0.02
+"""Of an estimate in one channel, relative to the noise. No fit is recorded."""
 
 
 class Clipping:

@@ -11,18 +11,17 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 from numpy.typing import NDArray
 
+from napari_colorvtv.core.compiling import intrinsic
 from napari_colorvtv.solver.noise.frequencies import BLOCK
 
 LANES = BLOCK * BLOCK
 STRIP = LANES // 2
 
-# Callers leave out an intrinsic's first argument, which its declared type does not know.
-intrinsic: Any = extending.intrinsic
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
