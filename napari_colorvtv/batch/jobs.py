@@ -28,9 +28,9 @@ from napari_colorvtv.files.fingerprint import fingerprint
 from napari_colorvtv.files.reading import check_whole
 from napari_colorvtv.files.staging import check_replaceable, staged
 from napari_colorvtv.files.writing import Compute, check_fits, write_drafts
+from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.recipe import Recipe, Report, run_and_report
 from napari_colorvtv.pipeline.source import Source
-from napari_colorvtv.pipeline.tasks import task_of
 from napari_colorvtv.pipeline.warnings import run_warnings
 
 _DISPLAY_ENTRIES = ("min", "max", "Ranges")
@@ -60,8 +60,6 @@ class FileJob:
     format: str
     recipe: Recipe | None
     """None asks for the γ-map."""
-    settings: str
-    """A digest of all that the user asked for."""
     axes: str | None = None
     series: int | None = None
     overwrite: bool = False
@@ -80,11 +78,11 @@ class FileJob:
 
     def _run(self, computer: Computer, outcome: Outcome) -> None:
         header = read_header(self.source, self.series)
+        recipe, expected = self._expect(header)
         request = self._request()
         if self._is_done(request):
             outcome.status = "skipped"
             return
-        recipe, expected = self._expect(header)
         check_fits(self.format, expected)
         outcome.notes += expected.metadata.notes
         try:
@@ -138,11 +136,15 @@ class FileJob:
             return None, _gamma_header(header, self.axes)
         recipe, metadata = fit_recipe(self.recipe, header, self.axes)
         recipe = fit_arrays(recipe, self.array_axes, header)
-        return recipe, Header(header.shape, task_of(recipe).dtype(recipe, header.dtype), metadata)
+        return recipe, Header(header.shape, Plan.of(recipe, header).dtype, metadata)
 
     def _request(self) -> str:
         """Names the settings and the input."""
-        asked = f"{self.settings} {fingerprint(self.source, self.series)}"
+        lines = self.recipe.to_toml().splitlines() if self.recipe else ["gamma"]
+        lines = [line for line in lines if not line.startswith("plugin_version")]
+        settings = repr((lines, self.axes, self.series, dict(self.array_axes)))
+        digest = hashlib.sha256(settings.encode()).hexdigest()
+        asked = f"{digest} {fingerprint(self.source, self.series)}"
         return hashlib.sha256(asked.encode()).hexdigest()[:32]
 
     def _is_done(self, request: str) -> bool:

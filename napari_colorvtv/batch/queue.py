@@ -1,6 +1,5 @@
 """From inputs and a recipe to jobs, and the order in which they run."""
 
-import hashlib
 import shutil
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -88,7 +87,7 @@ class Batch:
         own = [path for path in found.images if path not in pairs]
         queue = Queue([], [], found.left_out | {"this command's own output": own}, {})
         claims = Claims([*pairs, *found.set_members, *also_read])
-        options = self._digest(recipe), self.axes, self.series, self.overwrite, self.array_axes
+        options = self.axes, self.series, self.overwrite, self.array_axes
         for source, targets in pairs.items():
             kind, plate = format_of(targets[0]), plate_at(source, self.series)
             reason, work = claims.claim(source, targets), {source: targets}
@@ -106,12 +105,6 @@ class Batch:
                 else:
                     queue.jobs.append(FileJob(image, outputs, kind, recipe, *options))
         return queue
-
-    def _digest(self, recipe: Recipe | None) -> str:
-        lines = recipe.to_toml().splitlines() if recipe else ["gamma"]
-        settings = [line for line in lines if not line.startswith("plugin_version")]
-        asked = settings, self.axes, self.series, dict(self.array_axes)
-        return hashlib.sha256(repr(asked).encode()).hexdigest()
 
 
 def _failure(source: Path, targets: tuple[Path, ...], reason: str) -> Outcome:

@@ -122,7 +122,7 @@ class Array(Parameter):
 
     def convert(self, name: str, value: Any) -> Any:
         try:
-            array = np.array(value)
+            array = np.asarray(value)
         except ValueError:
             raise ValueError(f"{name} must be an array with rows of equal length") from None
         if self.scalar is not None and array.ndim == 0:
@@ -131,9 +131,14 @@ class Array(Parameter):
             raise TypeError(f"{name} must be an array of real numbers, got {value!r:.60}")
         if array.size == 0 or not np.isfinite(array).all():
             raise ValueError(f"{name} is empty or holds NaN or infinity; it needs finite numbers")
-        array = array.astype(np.float64)
+        array = array.astype(np.float64, copy=not is_frozen(array))
         array.flags.writeable = False
         return array
+
+
+def is_frozen(array: np.ndarray) -> bool:
+    """Whether nothing can write to it, so that a value may hold it without a copy."""
+    return array.base is None and not array.flags.writeable
 
 
 def parameter(description: Parameter, *, default: Any = MISSING) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.axes import Axes
-from napari_colorvtv.core.parameters import Parameter
+from napari_colorvtv.core.parameters import Parameter, is_frozen
 from napari_colorvtv.core.typing import Pixels
 
 RULES = ("nan", "saturated")
@@ -24,7 +24,7 @@ class Mask(Parameter):
         if array.dtype.kind not in "biuf" or array.ndim == 0:
             error = ValueError if isinstance(value, str) else TypeError
             raise error(f"{name} must be a boolean array, 'nan' or 'saturated', got {value!r:.60}")
-        if array.dtype == bool and array.base is None and not array.flags.writeable:
+        if array.dtype == bool and is_frozen(array):
             return array
         array = array != 0
         array.flags.writeable = False

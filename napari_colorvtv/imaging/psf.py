@@ -281,7 +281,7 @@ def _real(psf: ArrayLike) -> Kernel:
             f"psf is NaN or infinite in {broken:,} of its {array.size:,} samples; "
             "it needs finite numbers"
         )
-    return array.astype(np.float64)
+    return array.astype(np.float64, copy=False)
 
 
 def _by_channel(psf: Kernel, axes: Axes) -> Kernel:

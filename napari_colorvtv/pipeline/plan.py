@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.terms.fidelities import Poisson
 from napari_colorvtv.solver.terms.forward import Identity
 
+if TYPE_CHECKING:  # The file libraries are slow to import.
+    from napari_colorvtv.files import Header
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -35,7 +38,7 @@ class Plan:
     """The parts are the steps of a Bregman iteration."""
 
     @classmethod
-    def of(cls, recipe: RecipeFields, image: Pixels, every_step: bool = False) -> "Plan":
+    def of(cls, recipe: RecipeFields, image: "Pixels | Header", every_step: bool = False) -> "Plan":
         axes, task = Axes.of(image.shape, recipe.axes), task_of(recipe)
         method, settings = task.method(recipe), _settings(recipe, axes, task)
         if recipe.method is not None:

@@ -13,6 +13,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 import tomli_w
+from numpy.typing import NDArray
 
 from napari_colorvtv._version import __version__
 from napari_colorvtv.core import limits
@@ -273,28 +274,29 @@ def _unpack(entry: dict[str, Any], where: str) -> np.ndarray:
     dtype, count = np.dtype(name), math.prod(shape)
     if count * dtype.itemsize > free_bytes():
         raise RecipeError(f"{where}.shape = {shape} is more than fits in memory")
-    size = math.ceil(count / 8) if dtype.kind == "b" else count * dtype.itemsize
+    is_mask = dtype.kind == "b"
+    stored = (
+        np.empty(-(-count // 8), np.uint8) if is_mask else np.empty(shape, dtype.newbyteorder("<"))
+    )
     try:
-        content = _inflate(base64.b64decode(str(data)), size)
+        _inflate(base64.b64decode(str(data)), stored.reshape(-1).view(np.uint8))
     except (ValueError, zlib.error):
         raise RecipeError(f"{where}.data is damaged, or does not fit {where}.shape") from None
-    if dtype.kind == "b":
-        return (
-            np.unpackbits(np.frombuffer(content, np.uint8), count=count).view(bool).reshape(shape)
-        )
-    return np.frombuffer(content, dtype.newbyteorder("<")).reshape(shape)
+    stored.flags.writeable = False
+    return np.unpackbits(stored, count=count).view(bool).reshape(shape) if is_mask else stored
 
 
-def _inflate(packed: bytes, size: int) -> memoryview:
+def _inflate(packed: bytes, target: NDArray[np.uint8]) -> None:
     """Piece by piece, as one call would hold the content twice."""
-    stream, content, piece = zlib.decompressobj(), bytearray(), 2**13
+    stream, filled, piece = zlib.decompressobj(), 0, 2**10
     for start in range(0, len(packed), piece):
-        content += stream.decompress(packed[start : start + piece])
-        if stream.eof or len(content) > size:
+        content = stream.decompress(packed[start : start + piece])
+        target.data[filled : filled + len(content)] = content  # Raises beyond the end.
+        filled += len(content)
+        if stream.eof:
             break
-    if len(content) != size or not stream.eof:
+    if filled != len(target) or not stream.eof:
         raise ValueError
-    return memoryview(content).toreadonly()
 
 
 def _refuse_unknown(entries: dict[str, Any], known: Collection[str], where: str) -> None:

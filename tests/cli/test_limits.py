@@ -79,6 +79,12 @@ def test_a_recipe(refusal, name):
     assert f"the limit is {limit}" in refusal("run a.toml plane.tif")
 
 
+def test_a_packed_psf_is_refused_without_a_copy(refusal):
+    """It takes 32 MB, so a second one would pass the fixture's limit."""
+    cv.Recipe("deblur", psf=np.ones((2000, 2000))).save("a.toml")
+    assert f" {limits.LONGEST_PSF}" in refusal("run a.toml plane.tif")
+
+
 @pytest.mark.parametrize(
     ("shape", "recipe"),
     [

@@ -34,10 +34,10 @@ def checked(sample: Sequence[Planes], noise: NoiseModel, monitor: Monitor) -> No
     if sample[0].ndim < 3 or min(sample[0].shape[-2:]) < _SMALLEST or not any(noise.sigma):
         return noise
     planes = [without_lost_lines(p, noise.lost_value) for p in middle_planes(sample, *_TRIED)]
-    if not (doubtful := np.flatnonzero(~has_flat_areas(sample, noise)).tolist()):
+    if not (textured := np.flatnonzero(~has_flat_areas(sample, noise)).tolist()):
         return noise
     discount = np.ones(len(noise.sigma))
-    for channel in doubtful:
+    for channel in textured:
         own = replace(noise._of_channels([channel]), row_offsets=None, column_offsets=None)
         shares = [_removed_share(plane[[channel]], own, monitor) for plane in planes]
         discount[channel] = np.interp(max(shares), _REMOVED, _DISCOUNTS)
