@@ -20,14 +20,14 @@ _BAND_NOISE = 0.7939, 0.04032, 0.00732, 0.00170, 0.000417, 0.000104
 """The variance of each band of the B3 spline in white noise of variance 1."""
 # The constants below were fitted on the tuning scenes of the stress benchmark, on every second FMD
 # pair, and on every fourth Kodak image.
-_THRESHOLDS = 0.004, 0.03, 0.2, 0.7, 1.0, 1.0
+_THRESHOLDS = 0.002, 0.015, 0.1, 0.7, 1.0, 1.0
 """A band is halved where its energy is this share of the noise's. The block filter has cleaned the
 fine bands, so little counts there. The coarse ones still hold all their noise."""
 _SOFTENING = 0.15
 """Behind a microscope's optics, this share of the faintest, finest detail is left-over noise."""
-_WIENER_SHARES, _WIENER_NOISE = (0.15, 0.3), 0.67
-"""There, texture is nearly Gaussian, so a local Wiener filter has a share in the finest bands."""
-_FAINT = 2
+_WIENER_SHARE, _WIENER_NOISE = 0.12, 0.67
+"""There, texture is nearly Gaussian, so a local Wiener filter has a share in the finest band."""
+FAINT = 2
 """From this depth of the best blur on, a signal counts as faint."""
 _REACHES = {5: 32, 6: 96}
 """What so many bands add to the margin of a tile."""
@@ -63,7 +63,7 @@ def reach(depth: int) -> int:
 
 def _band_count(depth: int) -> int:
     """Far beyond the best blur the signal is well above the noise, and nothing would shrink."""
-    return min(max(depth, 1) + 2, len(_THRESHOLDS))
+    return min(depth + 2, len(_THRESHOLDS)) if depth >= FAINT else 1
 
 
 def shrink_bands(
@@ -80,12 +80,14 @@ def shrink_bands(
     `densities` are factors on the noise's `variance`, in the finest band and in the others. `depth`
     is the `best_depth` of the whole image.
     """
+    if depth < FAINT and not band_limited:
+        return
     planes = signal.reshape(-1, *signal.shape[-2:])
     variances = variance.reshape(planes.shape)
 
     def shrink(index: int) -> None:
         plane, measured = planes[index], noisy.reshape(planes.shape)[index]
-        smooth, noise, smooth_data = plane.copy(), variances[index], measured
+        smooth, noise = plane.copy(), variances[index]
         for band in range(_band_count(depth)):
             monitor.tick()
             coarser, noise = _spline(smooth, 2**band), _spline(noise, 2**band)
@@ -94,15 +96,13 @@ def shrink_bands(
             energy /= np.float32(_BAND_NOISE[band] * densities[band > 0]) * noise
             np.minimum(energy, 1e6, out=energy)
             kept = detail - detail / (1 + np.square(energy / np.float32(_THRESHOLDS[band])))
-            if band_limited and band < len(_WIENER_SHARES):
-                finer, smooth_data = smooth_data, _spline(smooth_data, 2**band)
-                wiener = (finer - smooth_data) * (energy / (energy + _WIENER_NOISE))
-                kept += _WIENER_SHARES[band] * (wiener - kept)
             if band_limited and band == 0:
+                wiener = (measured - _spline(measured, 1)) * (energy / (energy + _WIENER_NOISE))
+                kept += _WIENER_SHARE * (wiener - kept)
                 kept -= _SOFTENING * (kept - _spline(kept, 1)) / (1 + energy)
             plane += kept - detail
             smooth = coarser
-        if depth >= _FAINT:
+        if depth >= FAINT:
             _blend(plane, measured, variances[index] * np.float32(densities[1]), depth)
 
     parallel_map(shrink, range(len(planes)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.automatic.bands import best_depth
+from napari_colorvtv.solver.methods.automatic.bands import FAINT, best_depth
 from napari_colorvtv.solver.methods.automatic.refinement import can_refine
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.noise.blocks import cut_windows, middle_planes
@@ -61,8 +61,13 @@ def find_coupling(sample: Sequence[Planes], noise: NoiseModel, separate: bool) -
         components[among] = rows * np.where(rows.sum(axis=1, keepdims=True) < 0, -1, 1)
     squares = np.pi / 2 * np.abs(np.einsum("kc,cn->kn", components, steps)).mean(axis=1) ** 2
     contrasts = np.sqrt(np.maximum(squares - noise_share, 0))
-    depths = _depths(sample, noise, components)
-    return Coupling(tuple(families.tolist()), components, tuple(contrasts.tolist()), depths)
+    depths = np.array(_depths(sample, noise, components))
+    # A clear first component guides the search for blocks, so the faint ones get no patterns.
+    firsts = depths[np.unique(families, return_index=True)[1]][families]
+    depths = np.where(firsts < FAINT, np.minimum(depths, firsts), depths)
+    return Coupling(
+        tuple(families.tolist()), components, tuple(contrasts.tolist()), tuple(depths.tolist())
+    )
 
 
 def _depths(sample: Sequence[Planes], noise: NoiseModel, components: Floats) -> tuple[int, ...]:
