@@ -22,15 +22,15 @@ class CastingLoss(NamedTuple):
     """Of the highest peak, as a share of the type's range."""
 
     @classmethod
-    def of(cls, exact: NDArray[Any], stored: NDArray[Any]) -> "CastingLoss":
-        """Both have the channels first."""
+    def of(cls, exact: NDArray[Any], stored: NDArray[Any], highest: _Sums) -> "CastingLoss":
+        """Both have the channels first. No peak counts for more than its channel's `highest`."""
         limits, within = np.iinfo(stored.dtype), tuple(range(1, exact.ndim))
         # Summing rows first is quicker than summing in double precision, and exact enough.
         change, total = (
             values.sum(axis=-1).reshape(len(exact), -1).sum(axis=1, dtype=float)
             for values in (np.subtract(stored, exact, dtype=exact.dtype), abs(exact))
         )
-        peaks = exact.max(axis=within).astype(float)
+        peaks = np.fmin(exact.max(axis=within), highest, dtype=float)
         return cls(change, total, (peaks - limits.max) / (limits.max - float(limits.min)))
 
     def plus(self, other: "CastingLoss") -> "CastingLoss":

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.core.arrays import cast, pedestal_of, to_planes
 from napari_colorvtv.core.axes import Axes
-from napari_colorvtv.core.casting import CastingLoss
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.imaging.masks import crop_mask
@@ -49,7 +48,7 @@ def restore_block(
                 done = _finish(planes, values, data, offset, settings, plan.dtype, signed)
                 if plan.dtype.kind in "iu" and not empty:
                     exact = planes + np.float64(offset) if offset else planes
-                    monitor.casting = monitor.casting.plus(CastingLoss.of(exact, done))
+                    monitor.casting = monitor.casting.plus(plan.casting_loss(values, exact, done))
                 if axes.frame_count == 1 and not axes.has_alpha:
                     results.append(axes.unarrange(done.reshape(axes.series_shape + done.shape)))
                     continue

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.casting import CastingLoss
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Pixels, Planes
 from napari_colorvtv.core.voxels import VoxelSize, relative
@@ -87,6 +89,14 @@ class Plan:
         """Whether a sample has been read, and is quick to restore, to judge the rounding by."""
         plain = isinstance(self.settings.operator, Identity) and self.dtype.kind in "iu"
         return plain and self.recipe.noise is not None
+
+    def casting_loss(
+        self, source: NDArray[Any], exact: NDArray[Any], stored: NDArray[Any]
+    ) -> CastingLoss:
+        """Each has the channels first. What denoising adds to the highest sample is no peak."""
+        plain = task_of(self.recipe).restores and isinstance(self.settings.operator, Identity)
+        highest = np.fmax.reduce(source, tuple(range(1, source.ndim))) if plain else math.inf
+        return CastingLoss.of(exact, stored, highest)
 
     def describe(self) -> str:
         """What noise was found and what is done. The recipe must be resolved."""

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.arrays import cast, is_lazy, loaded
-from napari_colorvtv.core.casting import CastingLoss
 from napari_colorvtv.core.errors import NotTileableError
 from napari_colorvtv.core.memory import shortage, usable_bytes
 from napari_colorvtv.core.monitor import Monitor, Tally
@@ -126,7 +125,10 @@ def _foresee_casting(plan: Plan, source: Source, monitor: Monitor) -> None:
     for block in sample[:: -(-len(sample) // _FORESEEN)]:
         for planes in plan.solve(block, settings, monitor.aside()):
             exact = planes + np.float64(sample.pedestal)
-            monitor.casting = monitor.casting.plus(CastingLoss.of(exact, cast(exact, plan.dtype)))
+            loss = plan.casting_loss(
+                block + np.float64(sample.pedestal), exact, cast(exact, plan.dtype)
+            )
+            monitor.casting = monitor.casting.plus(loss)
 
 
 def _tile_by_tile(

@@ -1,3 +1,6 @@
+import warnings
+from dataclasses import replace
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -58,3 +61,12 @@ def test_the_iteration_limit_is_in_the_report_too():
     with pytest.warns(cv.ConvergenceWarning):
         report = cv.Recipe(method=cv.TGV(), weight=9, max_iter=2).run(NOISY).report
     assert ["max_iter=2" in sentence for sentence in report.warnings] == [True]
+
+
+def test_denoising_an_image_that_reaches_white_cuts_off_no_peak():
+    image = np.zeros((64, 64), np.uint8)
+    image[20:41, 20:41] = 255
+    recipe = cv.Recipe(method=cv.WaveletShrinkage(wavelet="db4"), weight=40)
+    assert replace(recipe, dtype="float32").run(image).image.max() > 260
+    with warnings.catch_warnings(action="ignore"):
+        assert not any("peaks" in sentence for sentence in recipe.run(image).report.warnings)
