@@ -17,7 +17,8 @@ from napari_colorvtv.solver.terms.fidelities import NoiseBall
 _NOT_CONVERGED = "The run has not converged"
 _FEWEST_PIXELS = 32**2
 """A smaller image measures its noise too roughly to contradict anyone."""
-_TOO_HIGH = 2.0
+_TOO_HIGH = 1.75
+"""Low enough for four times the noise to warn where fine texture has doubled the measurement."""
 _UNEVEN_FRAMES = 1.5
 # So that few sound runs on the stress benchmark's tuning scenes warn.
 _UNSURE, _VISIBLE = 0.45, 0.01

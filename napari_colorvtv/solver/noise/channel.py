@@ -17,6 +17,10 @@ _RESOLUTION = 3e-7  # Of the largest value, which is about 1: below it lies floa
 _MOST_CLIPPED = 0.6  # The share of a block that may be clipped for it to be measured.
 _SPARSE = 0.7  # The share of a block that is black, from which on its photons count as single.
 
+_DARK_COUNTS = 2.0
+"""With less noise at the lower limit than that of so many photons, nothing was clipped there.
+Rounding leaves up to 1.3 in a scanner's counts, on all scenes of the stress benchmark."""
+
 
 class ChannelBlocks(NamedTuple):
     """What the blocks of one channel show. Only those that are `usable` hold meaningful values."""
@@ -107,7 +111,10 @@ def _amplified_line(bands: white.Bands, robust: Line) -> Line | None:
 
 def counts_from(limit: float, line: Line) -> bool:
     """Whether the samples at the lower limit are pixels without a photon, rather than clipped."""
-    return line.variance + line.gain * (limit - line.level) < 0.5 * line.gain**2 and line.gain > 0
+    return (
+        line.variance + line.gain * (limit - line.level) < _DARK_COUNTS * line.gain**2
+        and line.gain > 0
+    )
 
 
 def _without_blocks(line: Line, count: int) -> ChannelBlocks:

@@ -49,6 +49,14 @@ def test_photon_noise_with_a_gain_for_each_channel(photo, scale):
     np.testing.assert_allclose(model.sigma, (noisy - photo).std(axis=(0, 1)), rtol=0.1)
 
 
+def test_a_scanners_counts_on_an_offset_are_not_clipped():
+    light = np.full((256, 256), 0.4)
+    light[231:] = 2.2
+    noise = np.random.default_rng(0).poisson(light) - light
+    image = np.rint(100 + light + 0.75 * noise + 0.25 * np.roll(noise, 1, axis=1))
+    assert estimate_noise(image).clipped_below is None
+
+
 def test_pixels_without_a_photon_are_not_clipped(photo):
     model = estimate_noise(np.random.default_rng(0).poisson(photo / 100).astype(np.uint8))
     np.testing.assert_allclose(model.gain, 1, rtol=0.1)
