@@ -49,25 +49,46 @@ def measure_channel(windows: NDArray[np.float32], limits: Limits, coverage: floa
 
     if (amplified := _amplified_line(bands.of(usable), line)) is not None:
         return ChannelBlocks(usable, level, coefficients, amplified)
+    restored = _before_clipping(values, usable, bands, limits, coverage)
     if limits[0] is not None and counts_from(limits[0], line):
-        limits = None, limits[1]
+        # Even noise that was cut off fades toward black as counts do, but stops growing above it.
+        spared = np.count_nonzero(usable & (values.min(axis=1) > limits[0]))
+        if not restored or restored.line.gain > 0 or spared < FEWEST_BLOCKS:
+            restored = _before_clipping(values, usable, bands, (None, limits[1]), coverage)
+    if restored:
+        usable, loss, line = restored
+        coefficients /= np.sqrt(loss, dtype=np.float32)[:, None]
+    if line.variance <= _RESOLUTION**2:
+        return _without_blocks(line, len(windows))
+    return ChannelBlocks(usable, level, coefficients, line)
+
+
+class _Unclipped(NamedTuple):
+    usable: NDArray[np.bool_]
+    loss: Floats
+    """The share of each block's variance that clipping has left."""
+    line: Line
+
+
+def _before_clipping(
+    values: NDArray[np.float32],
+    usable: NDArray[np.bool_],
+    bands: white.Bands,
+    limits: Limits,
+    coverage: float,
+) -> _Unclipped | None:
+    """The noise as it was before these limits cut it off. None if no block is cut, or all are."""
     cut = np.zeros((2, len(values)))
     for share, limit in zip(cut, limits, strict=True):
         if limit is not None:
             share += np.count_nonzero(values == limit, axis=1) / values.shape[1]
-    clipped = usable & cut.any(axis=0)
-    if (
-        clipped.any()
-        and (rest := usable & (cut.sum(axis=0) < _MOST_CLIPPED)).sum() >= FEWEST_BLOCKS
-    ):
-        usable, loss = rest, np.ones(len(values))
-        loss[clipped] = white.clipping_loss(*cut[:, clipped])
-        coefficients[clipped] /= np.sqrt(loss[clipped, None])
-        restored = white.Bands(level, bands.middle / loss, bands.high / loss)
-        line = white.white_line(restored.of(usable), coverage)
-    if line.variance <= _RESOLUTION**2:
-        return _without_blocks(line, len(windows))
-    return ChannelBlocks(usable, level, coefficients, line)
+    clipped, rest = usable & cut.any(axis=0), usable & (cut.sum(axis=0) < _MOST_CLIPPED)
+    if not clipped.any() or rest.sum() < FEWEST_BLOCKS:
+        return None
+    loss = np.ones(len(values))
+    loss[clipped] = white.clipping_loss(*cut[:, clipped])
+    restored = white.Bands(bands.level, bands.middle / loss, bands.high / loss)
+    return _Unclipped(rest, loss, white.white_line(restored.of(rest), coverage))
 
 
 def _sparse_line(values: NDArray[np.float32], bands: white.Bands, coverage: float) -> Line | None:

@@ -57,6 +57,14 @@ def test_a_scanners_counts_on_an_offset_are_not_clipped():
     assert estimate_noise(image).clipped_below is None
 
 
+def test_strong_noise_that_is_cut_off_in_a_dark_image_is_not_counts():
+    light = np.full((256, 256), 5.0)
+    light[200:] = np.linspace(5, 150, 56)[:, None]
+    model = estimate_noise((light + np.random.default_rng(0).normal(0, 40, light.shape)).clip(0))
+    assert (model.clipped_below, model.gain) == (0, (0,))
+    assert model.sigma[0] == pytest.approx(40, rel=0.1)
+
+
 def test_pixels_without_a_photon_are_not_clipped(photo):
     model = estimate_noise(np.random.default_rng(0).poisson(photo / 100).astype(np.uint8))
     np.testing.assert_allclose(model.gain, 1, rtol=0.1)
