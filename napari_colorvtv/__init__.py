@@ -12,6 +12,7 @@ from napari_colorvtv.core.errors import (
     RestorationWarning,
 )
 from napari_colorvtv.core.monitor import Progress
+from napari_colorvtv.imaging.optics import OpticalPSF
 from napari_colorvtv.imaging.psf import DiscPSF, GaussianPSF, MotionPSF
 from napari_colorvtv.metrics import Comparison, compare
 from napari_colorvtv.pipeline.recipe import Recipe, Report, Result
@@ -19,6 +20,7 @@ from napari_colorvtv.pipeline.tasks import Decomposition
 from napari_colorvtv.solver.methods.automatic import Automatic
 from napari_colorvtv.solver.methods.bregman import ColorBregman
 from napari_colorvtv.solver.methods.chromaticity import ChromaticityBrightness
+from napari_colorvtv.solver.methods.richardson_lucy import RichardsonLucy
 from napari_colorvtv.solver.methods.wavelet import WaveletShrinkage
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.priors import (
@@ -66,6 +68,7 @@ __all__ = [
     "NotTileableError",
     "OperatorTV",
     "OpponentTV",
+    "OpticalPSF",
     "Panorama",
     "Paraboloid",
     "Poisson",
@@ -76,6 +79,7 @@ __all__ = [
     "Report",
     "RestorationWarning",
     "Result",
+    "RichardsonLucy",
     "SurfaceTV",
     "VectorialTV",
     "WaveletShrinkage",

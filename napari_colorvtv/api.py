@@ -12,6 +12,7 @@ from napari_colorvtv.core.heartbeat import Callback
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import ImageLike
 from napari_colorvtv.imaging.psf import GeneratedPSF
+from napari_colorvtv.imaging.sizes import psf_spacing, sizes_in_file
 from napari_colorvtv.pipeline.plan import Plan, oriented
 from napari_colorvtv.pipeline.recipe import Decomposition, Recipe
 from napari_colorvtv.solver.iteration.settings import DEFAULT_MAX_ITER, DEFAULT_TOL
@@ -123,22 +124,28 @@ def deblur(
     method: Method | None = None,
     **options: Unpack[Options],
 ) -> Any:
-    """Undo a known blur K, by minimizing ``F(K u; image) + weight * J(u)``.
+    """Undo a known blur K.
 
-    The scene beyond the border is solved for too, so the edges do not ring.
+    By default a stack, or any image with an `OpticalPSF`, gets a multiscale Richardson–Lucy that
+    stops by itself. A prior minimizes ``F(K u; image) + weight * J(u)``, and is the default for
+    other images. The scene beyond the border is solved for too, so the edges do not ring.
 
     Parameters
     ----------
     image, method, **options
         As for `denoise`.
-    psf : array, path, GaussianPSF, DiscPSF or MotionPSF
+    psf : array, path, OpticalPSF, GaussianPSF, DiscPSF or MotionPSF
         The point-spread function, with the image's spatial axes and optionally its channel axis.
-        Its center is ``size // 2``. It is taken off any background and normalized.
+        Its center is ``size // 2``. A measured one is taken off its background and centered, its
+        beads are averaged, and a file with another voxel size than `spacing` in µm is resampled.
     """
     if isinstance(psf, str | PathLike):
         from napari_colorvtv.files import read_psf
 
-        psf = read_psf(Path(psf), open_image(image, options.get("axes"))[1])
+        path, axes = Path(psf), open_image(image, options.get("axes"))[1]
+        own = psf_spacing(sizes_in_file(path), axes, options.get("spacing"))
+        psf = read_psf(path, axes)
+        return _run("deblur", image, method, psf=psf, psf_spacing=own, **_checked(options))
     return _run("deblur", image, method, psf=psf, **_checked(options))
 
 

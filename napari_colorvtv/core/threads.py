@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -62,6 +62,11 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
     for helper in started:
         helper.result()
     return [results[index] for index in range(len(items))]
+
+
+def in_parts(function: Callable[[slice], object], length: int) -> None:
+    """Give each thread one slice of `range(length)`."""
+    parallel_map(function, starmap(slice, split(length, thread_count())))
 
 
 def split(length: int, parts: int) -> list[tuple[int, int]]:

@@ -18,14 +18,16 @@ class VoxelSize(tuple[float, ...]):
         return voxel
 
     @classmethod
-    def along_zyx(cls, spacing: float | Sequence[float] | None, axes: Axes) -> Self:
+    def along_zyx(
+        cls, spacing: float | Sequence[float] | None, axes: Axes, name: str = "spacing"
+    ) -> Self:
         """From a user's `spacing`, which follows the image's own order of axes."""
         count, unit = len(axes.spatial), getattr(spacing, "unit", None)
         if not isinstance(spacing, Sequence):
             return cls((spacing or 1.0,) * count)
         if len(spacing) != count:
             letters = "".join(axes.letters[axis] for axis in axes.spatial)
-            raise ValueError(f"spacing has {len(spacing)} entries; it needs {count}, for {letters}")
+            raise ValueError(f"{name} has {len(spacing)} entries; it needs {count}, for {letters}")
         return cls((spacing[index] for index in axes.zyx_order), unit)
 
 

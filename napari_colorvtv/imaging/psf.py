@@ -1,4 +1,4 @@
-"""Point-spread functions: generated ones, and the checks and cleaning of given ones."""
+"""Point-spread functions: generated ones, and the checks of given ones."""
 
 import math
 from collections.abc import Sequence
@@ -12,33 +12,52 @@ from napari_colorvtv.core.limits import LONGEST_PSF, MOST_GENERATED_SAMPLES, MOS
 from napari_colorvtv.core.parameters import Number, Value, parameter
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.core.voxels import VoxelSize, relative
-
-Kernel = NDArray[np.float64]
+from napari_colorvtv.imaging.measured_psf import Remarks, mend
+from napari_colorvtv.imaging.psf_background import Kernel as Kernel
+from napari_colorvtv.imaging.psf_background import (
+    remove_background as remove_background,
+)  # Released.
 
 # No fit is recorded for these.
 _LARGEST_SIZE = 1000
 """The largest σ, radius or length of a generated PSF, in pixels."""
 _SUBSAMPLES = 64
 """Points per pixel with which the area of a disc or the path of a motion is measured."""
-_TAIL_SHARE = 1 / 3
-"""Of its level, what a tail has yet to fall. It comes out as 1 for exp(−r), and ½ for 1/r."""
 
 
 class GeneratedPSF(Value):
     """A blur given by a formula. Its sizes are in pixels along the most finely sampled axis."""
 
     title: ClassVar[str]
+    _size_advice: ClassVar[str] = "its sizes are in pixels"
 
     def kernel(self, spacing: Sequence[float] = (1.0, 1.0)) -> Kernel:
         """The blur, summing to 1, on a grid with this voxel size along (Z, Y,) X."""
-        if math.prod(shape := self._shape(relative(spacing))) > MOST_GENERATED_SAMPLES:
-            raise ValueError(
-                f"psf is too large: {_sizes(shape)} pixels, and the limit is "
-                f"{MOST_GENERATED_SAMPLES:,} in all; its sizes are in pixels"
-            )
-        kernel = self._sample(relative(spacing))
+        self._check_size(steps := self._steps(spacing))
+        kernel = self._sample(steps)
         kernel = kernel.reshape((1,) * (len(spacing) - kernel.ndim) + kernel.shape)
         return _trim(kernel[None] / kernel.sum())[0]
+
+    def _for_image(self, axes: Axes, voxel: VoxelSize, remarks: Remarks) -> Kernel:
+        """As (1 or channels, Z, Y, X)."""
+        _check_extent(self._shape(relative(voxel)), axes.spatial_shape)
+        return self.kernel(voxel)[None]
+
+    def _describe(self) -> str:
+        values = {name: getattr(self, name) for name in self.parameters()}
+        settings = (f"{name} {_sizes(np.atleast_1d(v).tolist())}" for name, v in values.items())
+        return f"The PSF was {self.title}, with {', '.join(settings)}."
+
+    def _steps(self, spacing: Sequence[float]) -> tuple[float, ...]:
+        """The voxel size in the unit of its own sizes, as the methods below take it."""
+        return relative(spacing)
+
+    def _check_size(self, spacing: tuple[float, ...]) -> None:
+        if math.prod(shape := self._shape(spacing)) > MOST_GENERATED_SAMPLES:
+            raise ValueError(
+                f"psf is too large: {_sizes(shape)} pixels, and the limit is "
+                f"{MOST_GENERATED_SAMPLES:,} in all; {self._size_advice}"
+            )
 
     def _reach(self, spacing: tuple[float, ...]) -> Sequence[float]:
         """How many pixels it extends from its center along the last axes, where that is known."""
@@ -151,26 +170,28 @@ def describe_psf(psf: ArrayLike | GeneratedPSF) -> str:
     """A sentence by which a user can tell whether it was understood."""
     if not isinstance(psf, GeneratedPSF):
         return f"The PSF was given, and measures {_sizes(np.shape(psf))}."
-    values = {name: getattr(psf, name) for name in psf.parameters()}
-    settings = (
-        f"{name} {value if isinstance(value, str) else _sizes(np.atleast_1d(value).tolist())}"
-        for name, value in values.items()
-        if value is not None
-    )
-    return f"The PSF was {psf.title}, with {', '.join(settings)}."
+    return psf._describe()
 
 
-def prepare_psf(psf: ArrayLike | GeneratedPSF, axes: Axes, voxel: VoxelSize) -> Planes:
+def prepare_psf(
+    psf: ArrayLike | GeneratedPSF,
+    axes: Axes,
+    voxel: VoxelSize,
+    own_voxel: VoxelSize | None = None,
+    remarks: Remarks | None = None,
+) -> Planes:
     """Check a PSF against an image, and return it as (1 or channels, Z, Y, X).
 
-    Each channel is taken off its background and sums to 1. The center stays at `size // 2`.
+    Each channel is mended and sums to 1, and the center is at `size // 2`. `own_voxel` is that of
+    an array, in the unit of `voxel`. What the user should know is added to `remarks`.
     """
+    remarks = Remarks() if remarks is None else remarks
     if isinstance(psf, GeneratedPSF):
-        _check_extent(psf._shape(relative(voxel)), axes.spatial_shape)
-        return np.ascontiguousarray(psf.kernel(voxel)[None], np.float32)
-    given = _by_channel(_real(psf), axes)
-    _check_extent(given[0].transpose(axes.zyx_order).shape, axes.spatial_shape)
-    kernels = np.stack([remove_background(kernel.transpose(axes.zyx_order)) for kernel in given])
+        return np.ascontiguousarray(psf._for_image(axes, voxel, remarks), np.float32)
+    given = _by_channel(_real(psf), axes).transpose(0, *(1 + axis for axis in axes.zyx_order))
+    zoom = np.divide(own_voxel or voxel, voxel)
+    _check_extent(np.rint(given.shape[1:] * zoom).astype(int).tolist(), axes.spatial_shape)
+    kernels = mend(given, zoom, remarks)
     spatial = tuple(range(1, kernels.ndim))
     totals = kernels.sum(axis=spatial, keepdims=True)
     if (totals <= 1e-6 * np.abs(kernels).sum(axis=spatial, keepdims=True)).any():
@@ -191,79 +212,6 @@ def _check_extent(shape: Sequence[int], image: Sequence[int]) -> None:
 
 def _sizes(values: Sequence[float]) -> str:
     return " × ".join(f"{value:g}" for value in values)
-
-
-def remove_background(kernel: Kernel) -> Kernel:
-    """Take a measured PSF off its background, and clear the noise around it.
-
-    A background is a level plateau under a clear peak. The tails of an exact kernel keep falling
-    toward the border, so it comes back as it is.
-    """
-    from scipy import ndimage
-
-    if max(kernel.shape) < 5:
-        return kernel
-    border = _ring(kernel.shape, 0)
-    level, noise = _level(kernel[border])
-    inner = kernel[_ring(kernel.shape, 1 / 8)]
-    height = kernel.max() - level
-    tolerance = 0.2 * min(level, height) + 3 * noise / math.sqrt(inner.size)
-    on_plateau = abs(_level(inner)[0] - level) <= tolerance
-    if not (np.median(kernel[border]) > 0 and height > 5 * noise and on_plateau):
-        return kernel
-    if _is_tail(kernel, border):
-        return kernel
-    # Clipping alone would keep the upper half of the noise, which can outweigh the PSF.
-    smooth = ndimage.uniform_filter(kernel - level, 3)
-    floor = max(_level(smooth[border])[1], 1e-9 * height)
-    seeds = (smooth > 6 * floor) | (kernel == kernel.max())
-    signal = ndimage.binary_propagation(seeds, mask=smooth > 2 * floor)
-    return np.where(signal, np.maximum(kernel - level, 0), 0)
-
-
-def _is_tail(kernel: Kernel, border: NDArray[np.bool_]) -> bool:
-    """Whether the kernel falls outward all around, at a pace that would take it on toward zero.
-
-    Noise breaks the first, and a peak on a background levels off too soon for the second.
-    """
-    from scipy import ndimage
-
-    points = np.argwhere(border)
-    to_peak = np.unravel_index(kernel.argmax(), kernel.shape) - points
-    distance = np.abs(to_peak).max(axis=1)
-    points, step = points[distance > 1], to_peak[distance > 1] / distance[distance > 1, None]
-    rings = [
-        ndimage.map_coordinates(kernel, (points + inset * step).T, order=1, mode="nearest")
-        for inset in range(3)
-    ]
-    level = np.median(rings[0])
-    drops, negligible = np.diff(rings, axis=0), 1e-6 * (kernel.max() - level)
-    last, before = np.median(drops, axis=1)
-    if drops.min() < -negligible or last <= negligible:
-        return False
-    # Drops that go on shrinking by the same ratio add up to last² / (before − last).
-    return bool(last**2 > _TAIL_SHARE * level * (before - last))
-
-
-def _level(samples: Kernel) -> tuple[float, float]:
-    """The mean and standard deviation without outliers. A median is too coarse for counts."""
-    low, high = np.quantile(samples, [0.15, 0.85], method="nearest")
-    spread = high - low
-    typical = samples[(samples >= low - 2 * spread) & (samples <= high + 2 * spread)]
-    return float(typical.mean()), float(typical.std())
-
-
-def _ring(shape: tuple[int, ...], depth: float) -> NDArray[np.bool_]:
-    """The faces of the box that lies this share of each size inside. Thin axes have no faces."""
-    margins = [math.ceil(depth * size) for size in shape]
-    ring = np.zeros(shape, bool)
-    for inset, value in ((0, True), (1, False)):
-        box = (
-            slice(margin + inset, size - margin - inset) if size >= 5 else slice(None)
-            for margin, size in zip(margins, shape, strict=True)
-        )
-        ring[tuple(box)] = value
-    return ring
 
 
 def _real(psf: ArrayLike) -> Kernel:

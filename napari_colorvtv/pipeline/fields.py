@@ -7,7 +7,9 @@ import numpy as np
 
 from napari_colorvtv.core.parameters import Choice, Flag, Nested, Number, Value, parameter, same
 from napari_colorvtv.imaging.masks import Mask
+from napari_colorvtv.imaging.optics import OpticalPSF
 from napari_colorvtv.imaging.psf import GeneratedPSF
+from napari_colorvtv.imaging.sizes import in_micrometers
 from napari_colorvtv.pipeline import options
 from napari_colorvtv.solver.iteration.settings import DEFAULT_MAX_ITER, DEFAULT_TOL
 from napari_colorvtv.solver.method import Method
@@ -102,6 +104,13 @@ class RecipeFields(Value):
         Number("The value from which on a sample is saturated.", optional=True, hidden=True),
         default=None,
     )
+    psf_spacing: tuple[float, ...] | None = parameter(
+        options.Spacing(
+            "The voxel size of a PSF that is an array, like spacing. By default the image's.",
+            optional=True,
+        ),
+        default=None,
+    )
     _findings: _Findings | None = field(default=None, repr=False)
 
     def _validate(self) -> None:
@@ -111,6 +120,9 @@ class RecipeFields(Value):
             self._drop(findings)
         if not same(self.mask, "saturated"):
             self._set(saturation=None)
+        if isinstance(self.psf, OpticalPSF) or self.psf_spacing is not None:
+            # A recipe file holds no unit.
+            self._set(**{n: in_micrometers(getattr(self, n)) for n in ("spacing", "psf_spacing")})
         if self._findings is None:
             self._set(_findings=self._hidden_findings())
 

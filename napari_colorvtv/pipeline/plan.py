@@ -13,14 +13,18 @@ from napari_colorvtv.core.casting import CastingLoss
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Pixels, Planes
 from napari_colorvtv.core.voxels import VoxelSize, relative
+from napari_colorvtv.imaging.measured_psf import Remarks
+from napari_colorvtv.imaging.optics import NO_SPACING, OpticalPSF
 from napari_colorvtv.imaging.psf import describe_psf, prepare_psf
+from napari_colorvtv.imaging.sizes import is_measured
 from napari_colorvtv.pipeline.fields import RecipeFields
 from napari_colorvtv.pipeline.tasks import Part, Task, task_of
 from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.methods.bregman import ColorBregman
 from napari_colorvtv.solver.noise import NoiseModel
-from napari_colorvtv.solver.terms.fidelities import Poisson
-from napari_colorvtv.solver.terms.forward import Identity
+from napari_colorvtv.solver.noise.defects import without_defects
+from napari_colorvtv.solver.terms.fidelities import Impulse, Poisson
+from napari_colorvtv.solver.terms.forward import Convolution, Identity
 
 if TYPE_CHECKING:  # The file libraries are slow to import.
     from napari_colorvtv.files import Header
@@ -36,18 +40,22 @@ class Plan:
     """Of the result."""
     method: Method
     settings: Settings
+    psf_remarks: Remarks
     every_step: bool = False
     """The parts are the steps of a Bregman iteration."""
 
     @classmethod
     def of(cls, recipe: RecipeFields, image: "Pixels | Header", every_step: bool = False) -> "Plan":
         axes, task = Axes.of(image.shape, recipe.axes), task_of(recipe)
-        method, settings = task.method(recipe), _settings(recipe, axes, task)
+        remarks = Remarks()
+        method, settings = task.method(recipe), _settings(recipe, axes, task, remarks)
         if recipe.method is not None:
             recipe.method._check_size(axes.channel_count, len(axes.spatial))
         if every_step and not isinstance(method, ColorBregman):
             raise TypeError(f"method must be ColorBregman to have steps, got {recipe.method}")
-        return cls(recipe, axes, task.dtype(recipe, image.dtype), method, settings, every_step)
+        return cls(
+            recipe, axes, task.dtype(recipe, image.dtype), method, settings, remarks, every_step
+        )
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -57,6 +65,7 @@ class Plan:
 
     def solve(self, data: Planes, settings: Settings, monitor: Monitor) -> Iterable[Planes]:
         """One array for each of the `parts`."""
+        data = mended(data, settings)
         if self.every_step and isinstance(self.method, ColorBregman):
             return self.method._steps(data, settings, monitor)
         return self.method._parts(data, settings, monitor)
@@ -66,19 +75,17 @@ class Plan:
 
         Frames are independent, so along a series it is 0. Raises `NotTileableError`.
         """
-        settings, margins = self.settings, [0] * len(self.axes.shape)
-        overlap = self.method._overlap(settings)
-        for index, (axis, step) in enumerate(zip(self.axes.zyx, settings.spacing, strict=True)):
-            margins[axis] = math.ceil(overlap / step) + settings.operator.reach(index)
+        margins = [0] * len(self.axes.shape)
+        for axis, margin in zip(self.axes.zyx, self.method._margins(self.settings), strict=True):
+            margins[axis] = margin
         if self.method._wraps_around:
             margins[self.axes.zyx[-1]] = self.axes.spatial_shape[-1]
         return margins
 
     def working_bytes(self, shape: tuple[int, ...]) -> int:
         """The peak memory for one frame of a block with this shape."""
-        channels, spatial = self.axes.channel_count, Axes(self.axes.letters, shape).spatial_shape
-        samples = channels * math.prod(self.settings.operator.scene_shape(spatial))
-        return int(samples * self.method._bytes_per_sample(channels, self.settings))
+        spatial = Axes(self.axes.letters, shape).spatial_shape
+        return self.method._working_bytes(spatial, self.settings)
 
     @property
     def result_bytes(self) -> int:
@@ -102,13 +109,20 @@ class Plan:
         """What noise was found and what is done. The recipe must be resolved."""
         done, noise = self.method._describe(self.settings), self.settings.noise
         if self.recipe.psf is not None:
-            done += f" {describe_psf(self.recipe.psf)}"
+            done = " ".join([done, describe_psf(self.recipe.psf), *self.psf_remarks.notes])
         return done if noise is None else f"{noise.describe()} {done}"
 
 
-def _settings(recipe: RecipeFields, axes: Axes, task: Task) -> Settings:
+def _settings(recipe: RecipeFields, axes: Axes, task: Task, remarks: Remarks) -> Settings:
     voxel, channels = VoxelSize.along_zyx(recipe.spacing, axes), axes.channel_count
-    psf = None if recipe.psf is None else prepare_psf(recipe.psf, axes, voxel)
+    psf = None
+    if recipe.psf is not None:
+        if isinstance(recipe.psf, OpticalPSF) and not is_measured(recipe.spacing):
+            raise ValueError(NO_SPACING)
+        own = None
+        if recipe.psf_spacing is not None and recipe.spacing is not None:
+            own = VoxelSize.along_zyx(recipe.psf_spacing, axes, "psf_spacing")
+        psf = prepare_psf(recipe.psf, axes, voxel, own, remarks)
     noise = None if recipe.noise is None else NoiseModel._given(recipe.noise, channels)
     low, high = recipe.bounds or (None, None)
     bounds = (-math.inf if low is None else low, math.inf if high is None else high)
@@ -127,6 +141,14 @@ def _settings(recipe: RecipeFields, axes: Axes, task: Task) -> Settings:
         tol=recipe.tol,
         max_iter=recipe.max_iter,
     )
+
+
+def mended(data: Planes, settings: Settings) -> Planes:
+    """Before a blur is undone, without the sensor's defects, unless the fidelity expects them."""
+    noise, operator = settings.noise, settings.operator
+    if noise is None or isinstance(settings.fidelity, Impulse):
+        return data
+    return without_defects(data, noise, operator.psf) if isinstance(operator, Convolution) else data
 
 
 def oriented(noise: NoiseModel, axes: Axes) -> NoiseModel:

@@ -20,6 +20,7 @@ from napari_colorvtv.core import limits
 from napari_colorvtv.core.errors import RecipeError
 from napari_colorvtv.core.memory import free_bytes
 from napari_colorvtv.core.parameters import Nested, Value
+from napari_colorvtv.imaging.optics import MICROSCOPES, OpticalPSF
 from napari_colorvtv.imaging.psf import generated_kind
 from napari_colorvtv.pipeline.fields import AnyRecipe, RecipeFields
 from napari_colorvtv.pipeline.options import PointSpread
@@ -121,7 +122,10 @@ def _encode(setting: Any) -> Any:
         if Value.registry.get(getattr(setting, "key", "")) is not type(setting):
             name = type(setting).__name__
             raise RecipeError(f"{name} exists in Python only, and cannot be saved in a recipe")
-        return {"kind": setting.key, **_encode_fields(setting)}
+        fields = _encode_fields(setting)
+        if isinstance(setting, OpticalPSF):  # Its own kind says which table this is.
+            return {"kind": fields.pop("kind"), **fields}
+        return {"kind": setting.key, **fields}
     if isinstance(setting, np.ndarray):
         listed = setting.dtype == np.float64 and 0 < setting.size <= _LARGEST_LISTED
         return setting.tolist() if listed else _pack(setting)
@@ -255,6 +259,8 @@ def _decode(entry: Any, where: str) -> Any:
             return _unpack(entry, where)
         raise RecipeError(f"{where}.kind is missing; it says what the table describes")
     entries = dict(entry)
+    if str(entries["kind"]).lower() in MICROSCOPES:
+        return _build(OpticalPSF, entries, f"{where}.")
     key = entries.pop("kind")
     kinds = {name.lower(): kind for name, kind in Value.registry.items()}
     if not isinstance(key, str) or key.lower() not in kinds:

@@ -1,19 +1,41 @@
 """The choices that are made once for a whole image, so that all its parts are treated alike."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.imaging.masks import fit_mask
 from napari_colorvtv.pipeline.fields import AnyRecipe
-from napari_colorvtv.pipeline.plan import Plan, oriented, shifted
+from napari_colorvtv.pipeline.plan import Plan, mended, oriented, shifted
 from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tasks import task_of
 from napari_colorvtv.pipeline.warnings import noise_warnings
+from napari_colorvtv.solver.method import Settings
 from napari_colorvtv.solver.terms.fidelities import NoiseBall
 
 _CHOSEN = ("weight", "strength", "noise", "fidelity", "bounds", "value_range")
+
+
+class _Mended(Sequence[Planes]):
+    """The sample as the solver gets the image. It too reads nothing until it is used."""
+
+    def __init__(self, sample: Sequence[Planes], settings: Settings) -> None:
+        self._sample, self._settings = sample, settings
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._blocks[index]
+
+    def __len__(self) -> int:
+        return len(self._sample)
+
+    @cached_property
+    def _blocks(self) -> list[Planes]:
+        return [mended(block, self._settings) for block in self._sample]
 
 
 def resolve(recipe: AnyRecipe, source: Source, monitor: Monitor) -> AnyRecipe:
@@ -39,7 +61,8 @@ def resolve(recipe: AnyRecipe, source: Source, monitor: Monitor) -> AnyRecipe:
     if measured is not None and needs_noise and settings.noise is None:
         settings = replace(settings, noise=measured.model)
     with monitor.part(0.5, 1):
-        method, settings = method._resolve(sample, settings, monitor)
+        method, settings = method._resolve(_Mended(sample, settings), settings, monitor)
+    monitor.warnings += plan.psf_remarks.warnings
     if measured is not None:
         monitor.warnings += noise_warnings(method, settings, measured)
     settings = shifted(settings, pedestal)

@@ -94,7 +94,8 @@ def _fits_at_once(plan: Plan) -> bool:
     samples = math.prod(plan.axes.shape) * plan.axes.channel_count * len(plan.parts)
     if samples <= _ALWAYS_FITS and plan.settings.operator.is_pointwise:
         return True
-    return plan.working_bytes(plan.axes.shape) + _final_bytes(plan) <= usable_bytes()
+    working = plan.working_bytes(plan.axes.shape)
+    return working <= min(plan.method._most_bytes, usable_bytes() - _final_bytes(plan))
 
 
 def _require_room_for_result(plan: Plan) -> None:

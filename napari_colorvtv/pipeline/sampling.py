@@ -4,13 +4,14 @@ They depend on nothing but the image, so an image gets the same settings in memo
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from napari_colorvtv.core.arrays import is_lazy, pedestal_of, to_planes
 from napari_colorvtv.core.axes import Axes
@@ -26,6 +27,8 @@ _PIXELS = 1 << 20
 """The size of a sample, for up to four channels."""
 _BLOCK = {1: (1 << 16,), 2: (256, 256), 3: (16, 128, 128)}
 """The shape of its blocks, by the number of spatial axes."""
+_DEEP_BLOCK = _BLOCK | {3: (40, 64, 64)}
+_SEARCHED_PLANES, _LARGEST_SEARCHED, _CELL = 10, 4096**2, 4
 _FEWEST_BLOCKS = 8
 """However many channels there are."""
 _MOST_ROUNDS = 32
@@ -44,10 +47,14 @@ class BlockSample(Sequence[Planes]):
         mask: Missing = None,
         ceiling: float | None = None,
         lower: bool = True,
+        deep: bool = False,
     ) -> None:
-        """Masked samples and those at `ceiling` are missing. `lower` takes off any pedestal."""
+        """Masked samples and those at `ceiling` are missing. `lower` takes off any pedestal.
+
+        `deep` blocks go far along Z, and begin with those in which each channel shows most.
+        """
         self._array, self._axes, self._mask = axes.arrange(array), axes, mask
-        self._ceiling, self._lower = ceiling, lower
+        self._ceiling, self._lower, self._deep = ceiling, lower, deep
 
     def __getitem__(self, index: Any) -> Any:
         return self._blocks[index]
@@ -75,7 +82,9 @@ class BlockSample(Sequence[Planes]):
     @cached_property
     def _parts(self) -> list[tuple[np.ndarray, Missing]]:
         """Values, and which of them are missing. A blank image gives one blank part."""
-        count, indices = _candidates(self._axes)
+        count, indices, block = _candidates(self._axes, _DEEP_BLOCK if self._deep else _BLOCK)
+        if self._deep and block is not None:
+            indices = chain(self._richest(block, count // 2), indices)
         found: list[tuple[np.ndarray, Missing]] = []
         while len(found) < count and (batch := list(islice(indices, count))):
             parts = list(zip(self._read(batch), map(self._masked, batch), strict=True))
@@ -83,6 +92,19 @@ class BlockSample(Sequence[Planes]):
                 parts = [(values, values >= np.float64(self._ceiling)) for values, _ in parts]
             found += [part for part in parts if _varies(*part)]
         return found[:count] or parts[:1]
+
+    def _richest(self, block: np.ndarray, most: int) -> Iterator[Index]:
+        """Judged by a few planes of the middle frame, since a specimen may fill little of it."""
+        shape, frame = self._axes.spatial_shape, tuple(n // 2 for n in self._axes.series_shape)
+        if len(shape) == 1 or math.prod(shape[-2:]) > _LARGEST_SEARCHED:
+            return
+        depths = range(0, shape[0], -(-shape[0] // _SEARCHED_PLANES))
+        planes = [(z,) for z in depths] if len(shape) == 3 else [()]
+        for channel in range(min(self._axes.channel_count, most)):
+            found = [_most_contrast(self._read([(*frame, channel, *z)])[0]) for z in planes]
+            best = max(range(len(planes)), key=lambda index: found[index][0])
+            starts = np.clip((*planes[best], *found[best][1]) - block // 2, 0, shape - block)
+            yield (*frame, slice(None), *map(slice, starts.tolist(), (starts + block).tolist()))
 
     def _read(self, indices: list[Index]) -> list[np.ndarray]:
         parts = [self._array[index] for index in indices]
@@ -102,15 +124,28 @@ def _varies(values: np.ndarray, missing: Missing) -> bool:
     return any(low < high for low, high in limits)
 
 
-def _candidates(axes: Axes) -> tuple[int, Iterator[Index]]:
-    """How many blocks make a sample, and the blocks to take them from, in order."""
+def _most_contrast(plane: np.ndarray) -> tuple[float, tuple[int, int]]:
+    """How much there is, and where. Medians keep hot pixels out of it."""
+    rows, columns = (max(size // _CELL, 1) for size in plane.shape)
+    cells = np.nan_to_num(plane[: rows * _CELL, : columns * _CELL].astype(np.float32), posinf=0)
+    means = np.median(cells.reshape(rows, -1, columns, cells.shape[1] // columns), 3).mean(axis=1)
+    detail = np.square(means - ndimage.uniform_filter(means, 5), dtype=float)
+    contrast = ndimage.gaussian_filter(detail, 4)
+    row, column = np.unravel_index(contrast.argmax(), contrast.shape)
+    return float(contrast.max()), (_CELL * int(row), _CELL * int(column))
+
+
+def _candidates(
+    axes: Axes, blocks: Mapping[int, tuple[int, ...]]
+) -> tuple[int, Iterator[Index], np.ndarray | None]:
+    """How many blocks make a sample, those to take them from, and their shape unless whole."""
     shape, frames = axes.spatial_shape, axes.frame_count
     budget = _PIXELS * min(1, 4 / axes.channel_count)
     if frames * math.prod(shape) <= budget and frames <= 64:
-        return frames, axes.frames()
-    block = np.minimum(_BLOCK[len(shape)], shape)
+        return frames, axes.frames(), None
+    block = np.minimum(blocks[len(shape)], shape)
     count = min(max(_FEWEST_BLOCKS, int(budget // block.prod())), 64)
-    return count, _blocks_across(axes, block, count * _MOST_ROUNDS)
+    return count, _blocks_across(axes, block, count * _MOST_ROUNDS), block
 
 
 def _blocks_across(axes: Axes, block: np.ndarray, count: int) -> Iterator[Index]:

@@ -42,10 +42,8 @@ class Source:
     def sample(self, plan: Plan) -> BlockSample:
         recipe, lower = plan.recipe, plan.method._ignores_constants
         mask = recipe.mask if isinstance(recipe.mask, np.ndarray) else None
-        premises = "sample", plan.axes, mask, recipe.saturation, lower
-        return self._once(
-            premises, lambda: BlockSample(self.pixels, plan.axes, mask, recipe.saturation, lower)
-        )
+        how = plan.axes, mask, recipe.saturation, lower, plan.method._needs_depth(plan.settings)
+        return self._once(("sample", *how), lambda: BlockSample(self.pixels, *how))
 
     def noise(self, plan: Plan, monitor: Monitor) -> MeasuredNoise:
         """Of the `sample`, and so without its pedestal."""

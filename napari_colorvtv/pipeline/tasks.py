@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from napari_colorvtv.core.typing import Pixels, Planes
+from napari_colorvtv.imaging.optics import OpticalPSF
 from napari_colorvtv.pipeline.fields import RecipeFields
 from napari_colorvtv.solver.method import Method
 from napari_colorvtv.solver.methods.automatic import Automatic
@@ -67,7 +68,7 @@ class Task:
         return {"method": method}
 
     def operator(self, recipe: RecipeFields, psf: Planes | None) -> ForwardOperator:
-        return Identity() if psf is None else Convolution(psf)
+        return Identity() if psf is None else Convolution(psf, isinstance(recipe.psf, OpticalPSF))
 
     def dtype(self, recipe: RecipeFields, source: np.dtype[Any]) -> np.dtype[Any]:
         """Of every part."""

@@ -1,5 +1,6 @@
 """What every method is given, and what it must be able to do."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -29,6 +30,8 @@ class Method(Value):
 
     title: ClassVar[str]
     """The name that people see."""
+    _most_bytes: ClassVar[float] = math.inf
+    """An image that takes more working memory is done in tiles, however much is free."""
 
     @property
     def _ignores_constants(self) -> bool:
@@ -50,6 +53,10 @@ class Method(Value):
     def _needs_noise(self, settings: Settings) -> bool:
         """Whether `settings.noise` must be estimated, if the user gave none."""
         return settings.weight is None
+
+    def _needs_depth(self, settings: Settings) -> bool:
+        """Whether the sample of a large stack should be deep columns, and hold its brightest."""
+        return False
 
     def _resolve(
         self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
@@ -75,6 +82,17 @@ class Method(Value):
         Raises `NotTileableError` where no margin is enough.
         """
         raise NotImplementedError
+
+    def _margins(self, settings: Settings) -> list[int]:
+        """What a tile needs along Z, Y and X."""
+        overlap, operator = self._overlap(settings), settings.operator
+        steps = enumerate(settings.spacing)
+        return [math.ceil(overlap / step) + operator.reach(axis) for axis, step in steps]
+
+    def _working_bytes(self, shape: tuple[int, ...], settings: Settings) -> int:
+        """For one frame of this spatial shape."""
+        samples = settings.channels * math.prod(settings.operator.scene_shape(shape))
+        return int(samples * self._bytes_per_sample(settings.channels, settings))
 
     def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
         """The peak working memory of `_restore`."""

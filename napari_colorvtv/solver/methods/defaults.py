@@ -10,6 +10,7 @@ from scipy import ndimage
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Method, Settings
+from napari_colorvtv.solver.methods.richardson_lucy import MultiscaleRichardsonLucy
 from napari_colorvtv.solver.noise.weight import mosaic
 from napari_colorvtv.solver.priors import ChannelTV, DecorrelatedTV, EdgeFollowingTV, Prior
 from napari_colorvtv.solver.terms.fidelities import Fidelity, Impulse, Poisson
@@ -34,6 +35,8 @@ def resolve_default(
     if settings.weight is not None and not settings.operator.keeps_known:
         # A weight needs one fixed prior to mean anything.
         return (DecorrelatedTV() if couple else ChannelTV())._resolve(sample, settings, monitor)
+    if is_microscopy(settings):
+        return MultiscaleRichardsonLucy()._resolve(sample, settings, monitor)
     patches = completed(mosaic(sample))
     if isinstance(settings.operator, Convolution):
         never_negative = settings.value_range is not None and settings.value_range[0] >= 0
@@ -42,6 +45,15 @@ def resolve_default(
         settings = replace(settings, bounds=bounds, fidelity=fidelity)
     prior = _prior(settings, couple and _channel_correlation(patches) > _LEAST_CORRELATION)
     return prior._resolve(sample, settings, monitor)
+
+
+def is_microscopy(settings: Settings) -> bool:
+    """Whether a stack's blur, or one given by its optics, is undone with nothing prescribed."""
+    operator = settings.operator
+    if not isinstance(operator, Convolution) or operator.fills_holes:
+        return False
+    unset = settings.weight is None and isinstance(settings.fidelity, Poisson | None)
+    return unset and (operator.is_optical or len(settings.spacing) == 3)
 
 
 def _prior(settings: Settings, coupled: bool) -> Prior:

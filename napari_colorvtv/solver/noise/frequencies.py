@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-BLOCK = 8
-"""The side of the blocks in whose cosine transform a noise spectrum is given."""
+from napari_colorvtv.solver.engine.lanes import BLOCK
 
 Floats = NDArray[np.float64]
 

@@ -3,7 +3,7 @@
 Under every operator, a NaN in the data is a sample that the fidelity leaves out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -78,6 +78,8 @@ class Masking(ForwardOperator):
 class Convolution(ForwardOperator):
     psf: Planes
     """Normalized, with one channel or as many as the image."""
+    is_optical: bool = False
+    """The blur is known to be a fluorescence microscope's."""
 
     is_pointwise = False
     least_noise = 3e-4  # Deblurring needs some weight; this is below the rounding of 8 bits.
@@ -96,4 +98,4 @@ class Convolution(ForwardOperator):
         return _BLUR_REACH * (self.psf.shape[1 + axis] // 2)
 
     def of_channel(self, channel: int) -> ForwardOperator:
-        return Convolution(self.psf[[channel % len(self.psf)]], fills_holes=self.fills_holes)
+        return replace(self, psf=self.psf[[channel % len(self.psf)]])

@@ -14,7 +14,7 @@ from napari_colorvtv.solver.methods.automatic import bands
 from napari_colorvtv.solver.methods.automatic.coupling import find_coupling
 from napari_colorvtv.solver.methods.automatic.family import ChannelFamily
 from napari_colorvtv.solver.methods.automatic.refinement import can_refine
-from napari_colorvtv.solver.methods.defaults import resolve_default
+from napari_colorvtv.solver.methods.defaults import is_microscopy, resolve_default
 from napari_colorvtv.solver.noise import NoiseModel, stripes
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.levels import relative_levels
@@ -105,6 +105,9 @@ class Automatic(Method, key="automatic"):
             return False
         fidelity = settings.fidelity or Gaussian()
         return settings.weight is None or fidelity._needs_noise
+
+    def _needs_depth(self, settings: Settings) -> bool:
+        return is_microscopy(settings)
 
     def _resolve(
         self, sample: Sequence[Planes], settings: Settings, monitor: Monitor

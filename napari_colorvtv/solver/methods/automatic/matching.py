@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.core.compiling import kernel
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.automatic import lanes
-from napari_colorvtv.solver.methods.automatic.lanes import STRIP
+from napari_colorvtv.solver.engine import lanes
+from napari_colorvtv.solver.engine.lanes import STRIP
 from napari_colorvtv.solver.noise.frequencies import BLOCK
 
 REACH = STRIP // 2

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.automatic import lanes, scales
+from napari_colorvtv.solver.engine import lanes
+from napari_colorvtv.solver.methods.automatic import scales
 from napari_colorvtv.solver.methods.automatic.matching import REACH, searchable
 from napari_colorvtv.solver.methods.automatic.shrinkage import (
     LAGS,

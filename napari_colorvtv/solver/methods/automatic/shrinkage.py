@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.core.compiling import kernel
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.automatic import lanes
-from napari_colorvtv.solver.methods.automatic.lanes import LANES, load, store
+from napari_colorvtv.solver.engine import lanes
+from napari_colorvtv.solver.engine.lanes import LANES, load, store
 from napari_colorvtv.solver.methods.automatic.matching import match
 from napari_colorvtv.solver.noise.frequencies import BLOCK
 
@@ -57,7 +57,7 @@ class Basis(NamedTuple):
 
 
 def workspace(members: int) -> Table:
-    return lanes.aligned(np.zeros((3 * members + 1, LANES)))
+    return lanes.aligned_zeros(3 * members + 1, LANES)
 
 
 @kernel

@@ -1,10 +1,12 @@
-"""The 64 samples of an 8 × 8 block as one value in kernels, with arithmetic on all at once.
+"""64 numbers as one value in kernels, with arithmetic on all at once.
 
+They are an 8 × 8 block, or 32 complex numbers: the real parts, and then the imaginary ones.
 LLVM does not find this parallelism in loops so short. Given a vector of 64 floats, it splits it
 into whatever registers the processor has. Arrays here are contiguous float32, indexed as if flat,
 and not checked for bounds.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -17,8 +19,8 @@ from numba.extending import models, overload, register_model
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.compiling import intrinsic
-from napari_colorvtv.solver.noise.frequencies import BLOCK
 
+BLOCK = 8
 LANES = BLOCK * BLOCK
 STRIP = LANES // 2
 
@@ -156,6 +158,24 @@ larger = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">"
 exceeds = _lanewise(lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), _VECTOR))
 
 
+def _rearranged(order: Iterable[int]) -> Any:
+    """An index from 64 on takes the negative of a lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffle(builder, args[0], builder.fneg(args[0]), order)
+
+    def apply(typing: Any, value: Any) -> Any:
+        return _lanes(_lanes), generate
+
+    return intrinsic(apply)
+
+
+_REAL, _IMAGINARY = np.arange(LANES).reshape(2, STRIP)
+transposed = _rearranged(_COLUMN * BLOCK + _ROW)
+times_i = _rearranged(np.r_[LANES + _IMAGINARY, _REAL])
+real_twice, imaginary_twice = (_rearranged(np.tile(part, 2)) for part in (_REAL, _IMAGINARY))
+
+
 @intrinsic
 def zeros(typing: Any) -> Any:
     return _lanes(), lambda *_: _VECTOR(None)
@@ -220,10 +240,14 @@ def transform(typing: Any, block: Any, table: Any) -> Any:
     return _lanes(_lanes, table), generate
 
 
-def aligned(values: NDArray[Any]) -> NDArray[np.float32]:
-    """A copy that starts on a cache line. A vector that straddles two loads at half the speed."""
-    memory = np.empty(values.size + LANES, np.float32)
+def aligned_zeros(*shape: int) -> NDArray[np.float32]:
+    """They start on a cache line. A vector that straddles two loads at half the speed."""
+    memory = np.zeros(math.prod(shape) + LANES, np.float32)
     start = -memory.ctypes.data % 64 // memory.itemsize
-    copy = memory[start : start + values.size].reshape(values.shape)
+    return memory[start : start + math.prod(shape)].reshape(shape)
+
+
+def aligned(values: NDArray[Any]) -> NDArray[np.float32]:
+    copy = aligned_zeros(*values.shape)
     copy[...] = values
     return copy

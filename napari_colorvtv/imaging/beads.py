@@ -1,0 +1,111 @@
+"""From an image of several beads to the image of one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from napari_colorvtv.imaging.psf_background import Kernel
+
+# Judgments, not fits. Distances are in widths of a bead at half its height.
+_FAINTEST, _CLEAR = 0.2, 10.0
+"""A bead has this share of the highest one's height, and so many σ of the smoothed noise."""
+_APART, _WIDEST = 3.0, 12.0
+_BRIGHTEST = 1.6
+"""Over the median bead. More is a clump."""
+_MOST_PEAKS = 2000
+
+
+class Spot(NamedTuple):
+    center: Kernel
+    widths: Kernel
+    """At half its height, along each axis."""
+    is_compact: bool
+
+
+def spot_at(values: Kernel, peak: tuple[int, ...] | None = None) -> Spot:
+    """The part above half the height, around a peak of values that lie on zero."""
+    peak = peak or tuple(map(int, np.unravel_index(values.argmax(), values.shape)))
+    labels, count = ndimage.label(values >= values[peak] / 2, np.ones((3,) * values.ndim))
+    points = np.argwhere(labels == labels[peak])
+    heights = values[tuple(points.T)] - 0.45 * values[peak]
+    widths = np.ptp(points, axis=0) + 1.0
+    is_compact = count == 1 and len(points) > 0.35 * widths.prod()
+    return Spot(np.average(points, axis=0, weights=heights), widths, bool(is_compact))
+
+
+def average_bead(field: Kernel, is_noisy: bool) -> tuple[Kernel, int, int] | None:
+    """The mean of the single beads, their number, and that of all. None unless there are several.
+
+    Without noise, two spots are more likely an exact kernel, such as a double exposure's.
+    """
+    if field.ndim < 2 or min(field.shape[-2:]) < 16:
+        return None
+    level = float(np.median(field))
+    smooth = ndimage.gaussian_filter(field - level, 0.8)
+    if not (peaks := _peaks(smooth)) or not 2 + (not is_noisy) <= len(peaks) <= _MOST_PEAKS:
+        return None
+    spots = [_spot_near(smooth, peak) for peak in peaks]
+    widths = np.median([spot.widths for spot in spots], axis=0)
+    centers, width = np.array([spot.center for spot in spots]), widths[-2:].mean()
+    gaps = np.linalg.norm(centers[:, None, -2:] - centers[:, -2:], axis=-1)
+    nearest = np.sort(gaps, axis=1)[:, 1]
+    sharp = np.median([field[peak] - level for peak in peaks]) > 2.5 ** (field.ndim / 2 + 0.5) * (
+        np.median([smooth[peak] for peak in peaks])
+    )
+    if np.median(nearest) < _APART * width / 2 or np.ptp(widths[-2:]) > width / 2 + 1 or sharp:
+        return None
+    heights = np.array([smooth[peak] for peak in peaks])
+    room = np.minimum(centers, np.array(field.shape) - 1 - centers)
+    single = (nearest > _APART * width) & (room >= np.minimum(widths, room.max(axis=0))).all(axis=1)
+    single &= heights < _BRIGHTEST * np.median(heights)
+    single &= np.array([spot.widths[-2:].max() < 1.3 * width + 1 for spot in spots])
+    if not single.any():
+        raise ValueError(
+            f"psf shows {len(peaks)} beads, but none lies clear of the others and of the border; "
+            "crop it to one bead, or image a sparser sample"
+        )
+    lateral = min(nearest[single].max() / 2, _WIDEST * width)
+    reach = np.minimum([np.inf, lateral, lateral][-field.ndim :], room[single].max(axis=0))
+    mean = _mean(field - level, centers, heights * single, reach.astype(int))
+    return mean + level, int(single.sum()), len(peaks)
+
+
+def _peaks(smooth: Kernel) -> list[tuple[int, ...]]:
+    """One in each patch that stands out when seen along Z, or more where a valley parts it."""
+    seen = smooth.max(axis=0) if smooth.ndim == 3 else smooth
+    noise = 1.48 * np.median(np.abs(smooth - np.median(smooth)))
+    high = seen > max(_FAINTEST * seen.max(), _CLEAR * noise)
+    if not high.any():
+        return []
+    width = int(spot_at(seen).widths.max())
+    labels, count = ndimage.label(high & (seen == ndimage.maximum_filter(seen, 2 * width + 1)))
+    places = ndimage.maximum_position(seen, labels, range(1, count + 1))
+    depths = [[int(smooth[..., y, x].argmax())] * (smooth.ndim == 3) for y, x in places]
+    return [(*z, int(y), int(x)) for z, (y, x) in zip(depths, places, strict=True)]
+
+
+def _spot_near(smooth: Kernel, peak: tuple[int, ...]) -> Spot:
+    starts = np.maximum(np.subtract(peak, 24), 0)
+    box = smooth[tuple(map(slice, starts, np.add(peak, 25)))]
+    spot = spot_at(box, tuple((peak - starts).tolist()))
+    return spot._replace(center=spot.center + starts)
+
+
+def _mean(field: Kernel, centers: Kernel, weights: Kernel, reach: NDArray[np.int_]) -> Kernel:
+    """Each bead gives what lies within the field, and nearer to it than to any other."""
+    offsets = np.mgrid[tuple(slice(-r, r + 1) for r in reach)].reshape(len(reach), -1).T
+    spline = ndimage.spline_filter(field, mode="mirror")
+    sums, counts = np.zeros((2, len(offsets)))
+    for center, weight in zip(centers[weights > 0], weights[weights > 0], strict=True):
+        points = center + offsets
+        own = ((points > -0.5) & (points < np.array(field.shape) - 0.5)).all(axis=1)
+        for step in centers[:, -2:] - center[-2:]:
+            if 0 < np.linalg.norm(step) < 3 * reach[-1]:
+                own &= offsets[:, -2:] @ step < step @ step / 2
+        sums[own] += ndimage.map_coordinates(spline, points[own].T, mode="mirror", prefilter=False)
+        counts[own] += weight
+    return (sums * counts.max() / weights.astype(bool).sum() / counts.clip(1e-30)).reshape(
+        2 * reach + 1
+    )

@@ -1,0 +1,230 @@
+"""A microscope's point-spread function, from its optics."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from functools import lru_cache
+
+import numpy as np
+
+from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.parameters import Choice, Number, parameter
+from napari_colorvtv.core.voxels import VoxelSize
+from napari_colorvtv.imaging.diffraction import Lens, on_pixels, through_pinhole
+from napari_colorvtv.imaging.measured_psf import Remarks
+from napari_colorvtv.imaging.psf import GeneratedPSF, Kernel
+
+MICROSCOPES = ("widefield", "confocal", "two-photon")
+NO_SPACING = (
+    "OpticalPSF needs the voxel size in µm, and there is none; give spacing, such as "
+    "(0.3, 0.1, 0.1) for Z, Y, X"
+)
+_STOKES_RATIO, _TWO_PHOTON_RATIO = 0.94, 1.8
+"""A usual excitation over the emission: 488 or 920 nm for GFP."""
+_INFRARED = 700
+_LOBES = 6
+"""How far a widefield PSF goes along Z, in axial radii. On its axis 0.3 % of the peak is left."""
+_FEWEST_LOBES, _USUAL_SAMPLES = 2, 2**23
+"""On a very fine grid it goes less far, so as to stay near this size."""
+
+
+class OpticalPSF(GeneratedPSF, key="optical-psf"):
+    """The blur of a fluorescence microscope, by vectorial diffraction. It needs `spacing` in µm.
+
+    It chooses its own size. In 2-D it is the plane of best focus. In 3-D, Z rises into the sample.
+
+    References
+    ----------
+    B. Richards and E. Wolf, "Electromagnetic Diffraction in Optical Systems, II", 1959.
+
+    S. F. Gibson and F. Lanni, "Experimental Test of an Analytical Model of Aberration in an
+    Oil-Immersion Objective Lens Used in Three-Dimensional Light Microscopy", 1992.
+
+    Examples
+    --------
+    >>> OpticalPSF(1.4, 520, kind="confocal").kernel((0.2, 0.08, 0.08)).shape
+    (21, 31, 31)
+    """
+
+    title = "Microscope"
+    _size_advice = "check that the voxel size is in µm"
+
+    na: float = parameter(Number("The objective's numerical aperture", low=0.01, high=2))
+    wavelength: float | tuple[float, ...] = parameter(
+        Number("Of the emission in nm: one, or one for each channel", low=150, high=3000, many=True)
+    )
+    immersion: float = parameter(
+        Number("Its refractive index: air 1, water 1.333, oil 1.515", low=1, high=2.5),
+        default=1.515,
+    )
+    _: KW_ONLY
+    kind: str = parameter(
+        Choice("The kind of microscope", choices=MICROSCOPES), default="widefield"
+    )
+    sample: float | None = parameter(
+        Number(
+            "The sample's refractive index. By default the immersion's",
+            low=1,
+            high=2.5,
+            optional=True,
+        ),
+        default=None,
+    )
+    depth: float = parameter(
+        Number("Of the specimen below the coverslip, in µm", low=0, high=2000), default=0.0
+    )
+    pinhole: float = parameter(
+        Number("A confocal's pinhole diameter, in Airy units", low=0, high=20), default=1.0
+    )
+    excitation: float | tuple[float, ...] | None = parameter(
+        Number(
+            "The laser's wavelength in nm. By default 0.94 times the emission, or for two photons "
+            "1.8 times. There, a wavelength from 700 nm on is itself taken for the laser's",
+            low=150,
+            high=3000,
+            many=True,
+            optional=True,
+        ),
+        default=None,
+    )
+
+    def _validate(self) -> None:
+        if self.na >= self.immersion:
+            raise ValueError(
+                f"na must be below the immersion's index, got {self.na:g} and {self.immersion:g}"
+            )
+        if len({np.size(self.wavelength), np.size(self.excitation)} - {1}) > 1:
+            raise ValueError("excitation needs one value, or as many as wavelength")
+
+    def kernel(self, spacing: Sequence[float] | None = None) -> Kernel:
+        """The blur, summing to 1, for this voxel size in µm along (Z, Y,) X.
+
+        With several wavelengths, the channels come first.
+        """
+        if spacing is None:
+            raise ValueError(NO_SPACING)
+        steps = self._steps(spacing)
+        self._check_size(steps)
+        kernels = _kernels(self, steps)
+        return (kernels if len(kernels) > 1 else kernels[0]).copy()
+
+    def _for_image(self, axes: Axes, voxel: VoxelSize, remarks: Remarks) -> Kernel:
+        letters = "".join(axes.letters[axis] for axis in axes.zyx)
+        if letters not in ("YX", "ZYX"):
+            raise ValueError(f"OpticalPSF needs the axes YX or ZYX, and the image has {letters}")
+        if len(self._colors) not in (1, axes.channel_count):
+            raise ValueError(
+                f"psf has {len(self._colors)} wavelengths, but the image has "
+                f"{axes.channel_count} channels; it needs one, or one for each"
+            )
+        remarks.warnings += filter(None, [self._too_coarse(voxel)])
+        remarks.notes.append(f"The voxel size was {' × '.join(f'{v:.4g}' for v in voxel)} µm.")
+        self._check_size(steps := self._steps(voxel))
+        return _kernels(self, steps)
+
+    def _describe(self) -> str:
+        colors = ", ".join(f"{wavelength:g}" for wavelength in np.atleast_1d(self.wavelength))
+        more = f", a pinhole of {self.pinhole:g} Airy units" * (self.kind == "confocal")
+        if self.sample is not None:
+            more += f", {self.depth:g} µm deep in a sample of index {self.sample:g}"
+        return (
+            f"The PSF was a {self.kind} microscope's, with NA {self.na:g}, an immersion of index "
+            f"{self.immersion:g}, and {colors} nm{more}."
+        )
+
+    def _steps(self, spacing: Sequence[float]) -> tuple[float, ...]:
+        steps = np.atleast_1d(
+            Number("", low=0, exclusive=True, many=True).check("spacing", tuple(spacing))
+        )
+        if len(steps) > 3:
+            raise ValueError(f"spacing has {len(steps)} entries; it needs those of (Z,) Y and X")
+        return tuple(steps.tolist())
+
+    @property
+    def _lens(self) -> Lens:
+        return Lens(self.na, self.immersion, self.sample or self.immersion, self.depth)
+
+    @property
+    def _colors(self) -> list[tuple[float, float]]:
+        """Each channel's emission and excitation, in µm."""
+        emission = np.atleast_1d(self.wavelength)
+        usual = _STOKES_RATIO * emission
+        if self.kind == "two-photon":
+            usual = np.where(emission < _INFRARED, _TWO_PHOTON_RATIO, 1) * emission
+        pairs = np.broadcast(emission / 1000, np.divide(self.excitation or usual, 1000))
+        return [(float(emitted), float(exciting)) for emitted, exciting in pairs]
+
+    def _extent(self, spacing: tuple[float, ...]) -> tuple[float, float]:
+        """From the center along Z and along the radius, in µm."""
+        lens, wavelength = self._lens, max(c[self.kind == "two-photon"] for c in self._colors)
+        airy, spread = lens.airy_radius(wavelength), abs(lens.marginal_shift)
+        slope = min(math.tan(math.asin(self.na / self.immersion)), 1)
+        # Scanning lights little outside the focus, so its PSF ends sooner.
+        usual = {"confocal": 2.5 + self.pinhole, "two-photon": 3}.get(self.kind, _LOBES)
+        for lobes in np.linspace(min(usual, _LOBES), _FEWEST_LOBES, 9).tolist():
+            depth = lobes * lens.axial_radius(wavelength) + spread / 2
+            radius = (lobes + 1.5) * airy + slope * spread / 4
+            if self.kind == "widefield" and len(spacing) == 3:
+                radius = max(radius, 4 * airy + slope * depth)
+            if 8 * depth * radius**2 < _USUAL_SAMPLES * math.prod(spacing) or len(spacing) < 3:
+                break
+        return depth, radius
+
+    def _reach(self, spacing: tuple[float, ...]) -> Sequence[float]:
+        depth, radius = self._extent(spacing)
+        reach = [radius / step for step in spacing[-2:]]
+        return [depth // spacing[0], *reach] if len(spacing) == 3 else reach
+
+    def _profiles(self, colors: tuple[float, float], planes: Kernel, radii: Kernel) -> Kernel:
+        lens, (emission, excitation) = self._lens, colors
+        if self.kind == "two-photon":
+            return lens.intensity(excitation, planes, radii) ** 2
+        emitted = lens.intensity(emission, planes, radii)
+        if self.kind == "widefield":
+            return emitted
+        detected = through_pinhole(emitted, radii, self.pinhole * lens.airy_radius(emission))
+        return detected * lens.intensity(excitation, planes, radii)
+
+    def _focus(self, colors: tuple[float, float]) -> float:
+        """Where the axis is brightest. A mismatch moves that from the paraxial focus."""
+        lens = self._lens
+        planes = np.linspace(-0.25, 1.25, 601) * lens.marginal_shift
+        on_axis = lens.intensity(colors[self.kind == "two-photon"], planes, np.zeros(1))
+        return float(planes[on_axis.argmax()])
+
+    def _too_coarse(self, spacing: Sequence[float]) -> str | None:
+        """A warning, where a voxel is so large that the blur lies mostly within it."""
+        lens, narrowing = self._lens, {"confocal": 1.15, "two-photon": 1.41}.get(self.kind, 1)
+        wavelength = min(color[self.kind != "widefield"] for color in self._colors) / narrowing
+        # Both are twice the step that Nyquist's rule asks of a widefield microscope.
+        limits = [("pixels", max(spacing[-2:]), wavelength / (2 * self.na))]
+        limits += [("Z steps", spacing[0], lens.axial_radius(wavelength))] * (len(spacing) == 3)
+        if not (coarse := [entry for entry in limits if entry[1] > entry[2]]):
+            return None
+        found = " and ".join(f"{name} of {step:.3g} µm" for name, step, _ in coarse)
+        advised = " and ".join(f"{limit / 2:.2g} µm" for *_, limit in coarse)
+        return (
+            f"The sampling is too coarse for deconvolution to help much: {found} hide the blur; "
+            f"check the voxel size, or record at {advised}."
+        )
+
+
+@lru_cache(maxsize=4)
+def _kernels(psf: OpticalPSF, spacing: tuple[float, ...]) -> Kernel:
+    """Kept, since a run, its preview and each file of a batch ask for the same."""
+    shape = psf._shape(spacing)
+    depth, height, width = (length // 2 for length in (1, 1, *shape)[-3:])
+    step, down, across = (spacing[0], spacing[0], *spacing)[-3:]
+    kernels = []
+    for colors in psf._colors:
+        airy, focus = psf._lens.airy_radius(min(colors)), psf._focus(colors)
+        planes = step * np.arange(-depth, depth + 1) + (
+            round(focus / step) * step if depth else focus
+        )
+        farthest = math.sqrt(2) * psf._extent(spacing)[1] + (1 + psf.pinhole) * airy
+        radii = np.arange(0, farthest, airy / 24)
+        parts = min(2 * math.ceil(3 * max(down, across) / airy) + 1, 41)
+        profiles = psf._profiles(colors, planes, radii)
+        kernel = on_pixels(profiles, radii, (height, width), (down, across), parts)
+        kernels.append(kernel.reshape(shape) / kernel.sum())
+    return np.stack(kernels)

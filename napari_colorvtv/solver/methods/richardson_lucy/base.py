@@ -1,0 +1,93 @@
+"""What both kinds of Richardson–Lucy share: each channel by itself, and a number of iterations."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.method import Method, Settings
+from napari_colorvtv.solver.methods.richardson_lucy.recording import (
+    Recording,
+    psf_of,
+    scene_margins,
+)
+from napari_colorvtv.solver.terms.fidelities import Poisson
+from napari_colorvtv.solver.terms.forward import Convolution
+
+_OVERLAP = 2.5
+"""A tile's margin, in margins of the scene. The test of tiled deconvolution checks it."""
+_VOLUMES = 20
+"""Arrays of the scene's size, with the spectra."""
+_MOST_BYTES = 3 << 30
+
+
+class EarlyStopping(Method):
+    """A method that is regularized by when it stops."""
+
+    _most_bytes = _MOST_BYTES
+
+    def _needs_range(self, settings: Settings) -> bool:
+        return True
+
+    def _needs_noise(self, settings: Settings) -> bool:
+        return True
+
+    def _needs_depth(self, settings: Settings) -> bool:
+        return True
+
+    def _check(self, settings: Settings) -> None:
+        if not isinstance(settings.operator, Convolution):
+            raise ValueError(f"{self.title} undoes a blur, and so needs a psf")
+        if settings.weight is not None:
+            raise ValueError(f"{self.title} has no weight; set its iterations, or the strength")
+        if not isinstance(settings.fidelity, Poisson | None):
+            raise ValueError(f"{self.title} is for photon noise, got {settings.fidelity}")
+
+    def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
+        result = np.empty(data.shape, np.float32)
+        for channel, out in enumerate(result):
+            recording = Recording.of(data, channel, settings)
+            with monitor.part(channel / len(data), (channel + 1) / len(data)):
+                scene = self._deconvolve(recording, channel, settings, monitor)
+            out[...] = recording.in_image_units(scene).reshape(out.shape)
+        return result if settings.bounds is None else np.clip(result, *settings.bounds, out=result)
+
+    def _deconvolve(
+        self, recording: Recording, channel: int, settings: Settings, monitor: Monitor
+    ) -> Planes:
+        raise NotImplementedError
+
+    def _margins(self, settings: Settings) -> list[int]:
+        return [math.ceil(_OVERLAP * margin) for margin in _widest_margins(settings)]
+
+    def _working_bytes(self, shape: tuple[int, ...], settings: Settings) -> int:
+        scene = math.prod(np.add(shape, 2 * np.array(_widest_margins(settings))).tolist())
+        return int(4 * (_VOLUMES * scene + 3 * settings.channels * math.prod(shape)))
+
+
+def recordings(sample: Sequence[Planes], channel: int, settings: Settings) -> list[Recording]:
+    blocks = [Recording.of(block, channel, settings) for block in sample]
+    ceiling = float(np.fmax.reduce([block.ceiling for block in blocks]))
+    return [replace(block, ceiling=ceiling) for block in blocks]
+
+
+def run(steps: Iterator[Planes], iterations: int, settings: Settings, monitor: Monitor) -> None:
+    """`steps` yields before each iteration."""
+    count = min(iterations, settings.max_iter)
+    for done, _ in enumerate(islice(steps, count + 1)):
+        monitor.iterations += done > 0
+        monitor.tick(done / max(count, 1))
+    monitor.converged &= count == iterations
+
+
+def listed(values: Sequence[float], form: str = "g") -> str:
+    return ", ".join(format(value, form) for value in values)
+
+
+def _widest_margins(settings: Settings) -> list[int]:
+    each = [scene_margins(psf_of(settings, channel)) for channel in range(settings.channels)]
+    return [max(margins) for margins in zip(*each, strict=True)][-len(settings.spacing) :]

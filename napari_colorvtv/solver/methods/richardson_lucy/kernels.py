@@ -1,0 +1,159 @@
+"""The passes over a volume between its convolutions. Each writes the planes from `start` to `stop`.
+
+Arrays are contiguous float32, as (Z, Y, X). At the border, a neighbor is the sample itself.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.compiling import kernel
+from napari_colorvtv.core.typing import Planes
+
+_HALF, _ONE, _ZERO = np.float32(0.5), np.float32(1), np.float32(0)
+_STEEPEST_FALL = np.float32(0.1)
+_FAINTEST = np.float32(1e-7)
+"""In units of the noise. It keeps numbers normal, and lets a dark sample grow again."""
+_FLAT, _FLAT_IN_THE_DARK = np.float32(0.04), np.float32(0.1)
+"""Total variation turns quadratic for steps below this share of the brightness, plus the second."""
+
+
+@kernel
+def smooth(
+    start: int,
+    stop: int,
+    source: Planes,
+    target: Planes,
+    taps: Planes,
+    strides: NDArray[np.int64],
+    added: Planes,
+) -> None:
+    """The filter (tap, 1 − 2·tap, tap) along each axis, and then `added`, unless that is empty."""
+    depth, height, width = source.shape
+    deep, down, across = strides
+    plane, row = np.empty((height, width), np.float32), np.empty(width + 2 * across, np.float32)
+    for z in range(start, stop):
+        before, after = source[max(z - deep, 0)], source[min(z + deep, depth - 1)]
+        _mix(before.ravel(), source[z].ravel(), after.ravel(), taps[0], plane.ravel())
+        for y in range(height):
+            above, below = plane[max(y - down, 0)], plane[min(y + down, height - 1)]
+            _mix(above, plane[y], below, taps[1], row[across : across + width])
+            for x in range(across):
+                row[x], row[across + width + x] = row[across], row[across + width - 1]
+            out = target[z, y]
+            _mix(row, row[across:], row[2 * across :], taps[2], out)
+            if added.size:
+                more = added[z, y]
+                for x in range(width):
+                    out[x] += more[x]
+
+
+@kernel
+def _mix(before: Planes, middle: Planes, after: Planes, tap: float, out: Planes) -> None:
+    rest = _ONE - tap - tap
+    for x in range(len(out)):
+        out[x] = rest * middle[x] + tap * (before[x] + after[x])
+
+
+@kernel
+def weigh_residual(
+    start: int, stop: int, predicted: Planes, data: Planes, model: Planes, sums: Planes
+) -> None:
+    """Turn the prediction into the residual over its variance, which is 0 for a missing sample.
+
+    `model` is the background, the variance without light, the gain, the least variance and the
+    value of saturated samples. `sums` gets each plane's slope and curvature for the background.
+    """
+    background, dark, gain, least, ceiling = model
+    for z in range(start, stop):
+        out, values = predicted[z].ravel(), data[z].ravel()
+        slope = curvature = _ZERO
+        for x in range(len(out)):
+            mean = max(out[x], _ZERO) + background
+            # Saturated, a sample says only that there was at least so much light.
+            counts = values[x] < ceiling or values[x] > mean
+            precision = _ONE / max(dark + gain * mean, least) if counts else _ZERO
+            out[x] = (values[x] - mean) * precision if counts else _ZERO
+            slope += out[x]
+            curvature += precision
+        sums[z, 0], sums[z, 1] = slope, curvature
+
+
+@kernel
+def diffusivity(
+    start: int, stop: int, scene: Planes, weights: Planes, by_axis: Planes, target: Planes
+) -> None:
+    """The weight of total variation over the size of the gradient."""
+    depth, height, width = scene.shape
+    deep, down, across = by_axis
+    row = np.empty(width + 2, np.float32)
+    for z in range(start, stop):
+        for y in range(height):
+            _pad(scene[z, y], row)
+            a, b = scene[max(z - 1, 0), y], scene[min(z + 1, depth - 1), y]
+            c, d = scene[z, max(y - 1, 0)], scene[z, min(y + 1, height - 1)]
+            weight, out = weights[z, y], target[z, y]
+            for x in range(width):
+                own = row[x + 1]
+                squares = deep * ((a[x] - own) ** 2 + (b[x] - own) ** 2)
+                squares += down * ((c[x] - own) ** 2 + (d[x] - own) ** 2)
+                squares += across * ((row[x] - own) ** 2 + (row[x + 2] - own) ** 2)
+                flat = _FLAT * (own + _FLAT_IN_THE_DARK)
+                out[x] = weight[x] / np.sqrt(_HALF * squares + flat * flat)
+
+
+@kernel
+def relative_step(
+    start: int,
+    stop: int,
+    scene: Planes,
+    diffusivities: Planes,
+    by_axis: Planes,
+    sensitivity: Planes,
+    slope: Planes,
+) -> None:
+    """Turn the likelihood's slope into the share by which each sample of the scene should grow."""
+    depth, height, width = scene.shape
+    deep, down, across = by_axis * _HALF
+    row, links = np.empty((2, width + 2), np.float32)
+    for z in range(start, stop):
+        before, after = max(z - 1, 0), min(z + 1, depth - 1)
+        for y in range(height):
+            above, below = max(y - 1, 0), min(y + 1, height - 1)
+            _pad(scene[z, y], row)
+            _pad(diffusivities[z, y], links)
+            a, b, c, d = scene[before, y], scene[after, y], scene[z, above], scene[z, below]
+            to_a, to_b = diffusivities[before, y], diffusivities[after, y]
+            to_c, to_d = diffusivities[z, above], diffusivities[z, below]
+            seen, out = sensitivity[z, y], slope[z, y]
+            for x in range(width):
+                own, link = row[x + 1], links[x + 1]
+                p, q = deep * (link + to_a[x]), deep * (link + to_b[x])
+                r, s = down * (link + to_c[x]), down * (link + to_d[x])
+                t, u = across * (link + links[x]), across * (link + links[x + 2])
+                inflow = p * a[x] + q * b[x] + r * c[x] + s * d[x] + t * row[x] + u * row[x + 2]
+                outflow = own * (p + q + r + s + t + u)
+                out[x] = (out[x] + inflow - outflow) / (seen[x] + outflow)
+
+
+@kernel
+def _pad(values: Planes, row: Planes) -> None:
+    for x in range(len(values)):
+        row[x + 1] = values[x]
+    row[0], row[-1] = values[0], values[-1]
+
+
+@kernel
+def advance(
+    start: int, stop: int, step: Planes, layer: Planes, ahead: Planes, momentum: float
+) -> None:
+    """Nesterov's step. A fall is carried on as a ratio, so that nothing turns negative."""
+    steps, olds, aheads = (
+        step[start:stop].ravel(),
+        layer[start:stop].ravel(),
+        ahead[start:stop].ravel(),
+    )
+    for x in range(len(steps)):
+        old, new = olds[x], aheads[x] * max(_ONE + steps[x], _STEEPEST_FALL) + _FAINTEST
+        carried = momentum * (new - old)
+        aheads[x] = new + carried if carried > 0 else new * old / (old - carried)
+        olds[x] = new

@@ -1,0 +1,48 @@
+"""Ever wider blurs, each made of the one before by a filter of three taps."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from napari_colorvtv.core.threads import in_parts
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.methods.richardson_lucy import kernels
+
+COARSEST = 4
+"""The highest level that may be the finest of a scene."""
+_FIRST_TAP = 0.19
+"""The widths σ are 0, 0.6, 0.9, 1.7, 3.3 and so on, in voxels."""
+_NOTHING = np.empty((0, 0, 0), np.float32)
+
+
+def over_planes(kernel: Callable[..., None], first: Planes, *others: Any) -> None:
+    in_parts(lambda part: kernel(part.start, part.stop, first, *others), len(first))
+
+
+def widen(
+    source: Planes,
+    level: int,
+    target: Planes | None = None,
+    delays: Sequence[int] = (0, 0, 0),
+    added: Planes = _NOTHING,
+) -> Planes:
+    """From the blur of `level` to the next. An axis lags behind by so many levels as its delay."""
+    levels = np.subtract(level, delays)
+    taps = np.where(levels > 0, 0.25, _FIRST_TAP * (levels == 0)).astype(np.float32)
+    target = np.empty_like(source) if target is None else target
+    strides = 2 ** (levels - 1).clip(0).astype(np.int64)
+    over_planes(kernels.smooth, source, target, taps, strides, added)
+    return target
+
+
+def local_mean(values: Planes, level: int) -> Planes:
+    """Of the known samples, over the width of a level. It is NaN where there are none."""
+    if np.isnan(values.min()):
+        known = ~np.isnan(values)
+        sums, counts = np.where(known, values, np.float32(0)), known.astype(np.float32)
+        with np.errstate(invalid="ignore"):
+            return local_mean(sums, level) / local_mean(counts, level)
+    for step in range(level):
+        values = widen(values, step)
+    return values

@@ -1,0 +1,95 @@
+"""One channel as a camera recorded it: its samples, their noise, and the blur before them."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.method import Settings
+from napari_colorvtv.solver.terms.convolver import Convolver
+from napari_colorvtv.solver.terms.fidelities import Poisson, per_channel
+from napari_colorvtv.solver.terms.forward import Convolution
+
+_CORE = 0.1
+"""A PSF's core is what exceeds this share of its peak."""
+_MARGINS = np.array([2, 4, 4])
+"""How far the scene goes beyond the image along Z, Y and X, in radii of the core plus one. Light
+from farther away is put down to what lies there."""
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Arrays are (Z, Y, X). Values are (the image − `origin`) / `unit`, so the noise is near 1."""
+
+    data: Planes
+    """NaN where a sample is missing."""
+    psf: Planes
+    origin: float
+    unit: float
+    dark: float
+    """The variance at 0."""
+    gain: float
+    """What a value of 1 adds to it."""
+    ceiling: float
+    """Samples that reach it may be saturated."""
+
+    @classmethod
+    def of(cls, planes: Planes, channel: int, settings: Settings) -> Self:
+        noise, fidelity = settings.noise, settings.fidelity
+        assert noise is not None
+        sigma, gain, origin = noise.sigma[channel], noise.gain[channel], noise.offset[channel]
+        if isinstance(fidelity, Poisson) and fidelity.gain is not None:
+            gain = per_channel("gain", fidelity.gain, settings.channels)[channel]
+            origin = per_channel("offset", fidelity.offset or 0.0, settings.channels)[channel]
+        least = settings.operator.least_noise * float(np.ptp(settings.value_range or 0))
+        unit = max(sigma, least) or 1.0
+        data = _as_volume((planes[channel] - np.float32(origin)) / np.float32(unit))
+        # Noise leaves no plateau at the top, so equal samples there have been cut off.
+        ceiling = float(np.fmax.reduce(data, None)) if sigma > least else math.inf
+        dark = (least / unit) ** 2 if gain else 1.0
+        return cls(data, psf_of(settings, channel), origin, unit, dark, gain / unit, ceiling)
+
+    def part(self, box: tuple[slice, ...]) -> Self:
+        return replace(self, data=np.array(self.data[box]))
+
+    def without(self, hidden: NDArray[np.bool_]) -> Self:
+        return replace(self, data=np.where(hidden, np.float32(np.nan), self.data))
+
+    def convolver(self) -> Convolver:
+        return Convolver(self.psf, self.data.shape, scene_margins(self.psf))
+
+    @property
+    def least_variance(self) -> float:
+        """That of a fiftieth of a photon."""
+        return max(0.02 * self.gain**2, self.dark)
+
+    def variance(self, means: Planes) -> Planes:
+        return np.fmax(self.dark + self.gain * means, np.float32(self.least_variance))
+
+    def in_image_units(self, values: Planes) -> Planes:
+        return values * np.float32(self.unit) + np.float32(self.origin)
+
+
+def psf_of(settings: Settings, channel: int) -> Planes:
+    operator = settings.operator.of_channel(channel)
+    assert isinstance(operator, Convolution)
+    return _as_volume(operator.psf[0])
+
+
+def core_radii(psf: Planes) -> NDArray[np.intp]:
+    """From the center, along each axis."""
+    offsets = np.argwhere(psf > _CORE * psf.max()) - np.array(psf.shape) // 2
+    radii: NDArray[np.intp] = np.abs(offsets).max(axis=0)
+    return radii
+
+
+def scene_margins(psf: Planes) -> list[int]:
+    margins = np.minimum(_MARGINS * (core_radii(psf) + 1), np.array(psf.shape) // 2)
+    return [int(margin) for margin in margins]
+
+
+def _as_volume(values: Planes) -> Planes:
+    return np.ascontiguousarray(values, np.float32).reshape((1, 1, *values.shape)[-3:])

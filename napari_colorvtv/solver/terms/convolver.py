@@ -1,0 +1,77 @@
+"""One channel's blur and its adjoint, for iterations that need nothing else of it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_colorvtv.core.threads import in_parts
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.engine import fourier
+from napari_colorvtv.solver.engine.lanes import BLOCK, LANES, STRIP, aligned_zeros
+
+
+class Convolver:
+    """From a scene that exceeds the image by `margins` on each side. All are (Z, Y, X).
+
+    The canvas is so large that nothing wraps around into the image. It is not safe for threads.
+    """
+
+    def __init__(self, psf: Planes, shape: Sequence[int], margins: Sequence[int]) -> None:
+        self.shape, self.margins = tuple(shape), tuple(margins)
+        self.scene_shape = tuple(n + 2 * margin for n, margin in zip(shape, margins, strict=True))
+        self.window = tuple(slice(m, m + n) for n, m in zip(shape, margins, strict=True))
+        # Light that goes farther meets no sample.
+        farthest = np.add(shape, margins) - 1
+        centers = np.array(psf.shape) // 2
+        reach = np.minimum(centers, farthest)
+        psf = psf[tuple(map(slice, centers - reach, centers + reach + 1))]
+        depth, height, width = np.maximum(farthest + 1 + reach, self.scene_shape).tolist()
+        self._depth = fourier.Line.of_at_least(depth)
+        self._down = fourier.Line.of_at_least(-(-height // 2))
+        self._across = fourier.Line.of_at_least(width)
+        plane = -(-len(self._down.roots) // STRIP), -(-len(self._across.roots) // BLOCK) * BLOCK
+        self._spectra = aligned_zeros(self.scene_shape[0], *plane, LANES)
+        self._transfer = self._transformed(psf, reach)
+
+    def apply(self, scene: Planes, image: Planes) -> Planes:
+        """Fill the contiguous `image`, and return it."""
+        return self._convolve(scene, (0, 0, 0), image, self.margins, 1.0)
+
+    def adjoint(self, image: Planes, scene: Planes) -> Planes:
+        return self._convolve(image, self.margins, scene, (0, 0, 0), -1.0)
+
+    def _convolve(
+        self, source: Planes, at: Sequence[int], target: Planes, to: Sequence[int], sign: float
+    ) -> Planes:
+        lines, spectra = (self._down, self._across), self._spectra
+        given, wanted = (at[0], at[0] + len(source)), (to[0], to[0] + len(target))
+        columns = spectra.reshape(len(spectra), -1, LANES)
+
+        def forward(part: slice) -> None:
+            fourier.to_spectra(source[part], *at[1:], spectra[at[0] :][part], *lines)
+
+        def multiply(part: slice) -> None:
+            span = part.start, part.stop
+            fourier.filter_depth(columns, span, given, wanted, self._transfer, sign, self._depth)
+
+        def backward(part: slice) -> None:
+            fourier.from_spectra(spectra[to[0] :][part], *to[1:], target[part], *lines)
+
+        in_parts(forward, len(source))
+        in_parts(multiply, columns.shape[1])
+        in_parts(backward, len(target))
+        return target
+
+    def _transformed(self, psf: Planes, reach: Sequence[int]) -> Planes:
+        sizes = [len(line.roots) for line in (self._depth, self._down, self._across)]
+        transfer = aligned_zeros(math.prod(self._spectra.shape[1:3]), sizes[0], LANES)
+        canvas, spectrum = np.zeros((1, 2 * sizes[1], sizes[2]), np.float32), self._spectra[:1]
+        planes, rows, columns = (np.arange(n) - r for n, r in zip(psf.shape, reach, strict=True))
+        factors = np.where(rows < 0, -1, 1)[:, None] / math.prod(sizes)
+        for z, plane in zip(planes, psf, strict=True):
+            canvas[0][np.ix_(rows, columns)] = plane * factors
+            fourier.to_spectra(canvas, 0, 0, spectrum, self._down, self._across)
+            transfer[:, z] = spectrum.reshape(-1, LANES)
+        in_parts(lambda part: fourier.transform_depth(transfer[part], self._depth), len(transfer))
+        return transfer
