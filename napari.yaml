@@ -7,6 +7,9 @@ contributions:
     - id: napari-colorvtv.denoise
       title: Denoise
       python_name: napari_colorvtv.widgets.restore:DenoiseWidget
+    - id: napari-colorvtv.deconvolve
+      title: Deconvolve
+      python_name: napari_colorvtv.widgets.restore:DeconvolveWidget
     - id: napari-colorvtv.deblur
       title: Deblur
       python_name: napari_colorvtv.widgets.restore:DeblurWidget
@@ -73,6 +76,9 @@ contributions:
     - id: napari-colorvtv.sample_fluorescence
       title: Three stains, photon noise
       python_name: napari_colorvtv.widgets.samples:fluorescence
+    - id: napari-colorvtv.sample_stack
+      title: Widefield stack, blurred
+      python_name: napari_colorvtv.widgets.samples:stack
     - id: napari-colorvtv.sample_salt_and_pepper
       title: Photograph, salt and pepper
       python_name: napari_colorvtv.widgets.samples:salt_and_pepper
@@ -111,6 +117,7 @@ contributions:
       python_name: napari_colorvtv.widgets.samples:flow
   widgets:
     - {command: napari-colorvtv.denoise, display_name: Denoise}
+    - {command: napari-colorvtv.deconvolve, display_name: Deconvolve}
     - {command: napari-colorvtv.deblur, display_name: Deblur}
     - {command: napari-colorvtv.inpaint, display_name: Inpaint}
     - {command: napari-colorvtv.try_all, display_name: Try them all}
@@ -133,6 +140,7 @@ contributions:
   menus:
     napari/layers/filter:
       - command: napari-colorvtv.denoise
+      - command: napari-colorvtv.deconvolve
       - command: napari-colorvtv.deblur
       - command: napari-colorvtv.inpaint
       - command: napari-colorvtv.try_all
@@ -152,6 +160,9 @@ contributions:
     - command: napari-colorvtv.sample_fluorescence
       key: fluorescence
       display_name: Three stains, photon noise
+    - command: napari-colorvtv.sample_stack
+      key: stack
+      display_name: Widefield stack, blurred
     - command: napari-colorvtv.sample_salt_and_pepper
       key: salt_and_pepper
       display_name: Photograph, salt and pepper

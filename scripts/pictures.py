@@ -34,6 +34,12 @@ def microscopy(viewer: Any) -> None:
     run(viewer, "fluorescence", "Denoise")
 
 
+def deconvolve(viewer: Any) -> None:
+    viewer.window.resize(1280, 860)
+    run(viewer, "stack", "Deconvolve")
+    side_by_side(viewer)
+
+
 def deblur(viewer: Any) -> None:
     run(viewer, "blurred", "Deblur")
     side_by_side(viewer)
@@ -92,7 +98,7 @@ def side_by_side(viewer: Any) -> None:
     viewer.canvas.grid.update({"shape": (1, -1), "spacing": 6.0, "enabled": True})
     for layer in viewer.layers:
         layer.name_overlay.visible = True
-    viewer.scene.camera.zoom = viewer.canvas.size[0] / len(viewer.layers[-1].data)
+    viewer.scene.camera.zoom = viewer.canvas.size[0] / viewer.layers[-1].extent.world[1, -2]
 
 
 def wait(*widgets: Any) -> None:
@@ -120,7 +126,8 @@ def save(scene: Callable[[Any], None], path: Path) -> None:
 
 
 def main() -> None:
-    scenes = overview, denoise, microscopy, deblur, inpaint, try_them_all, gamma, compare
+    scenes = [overview, denoise, microscopy, deconvolve, deblur, inpaint, try_them_all]
+    scenes += gamma, compare
     by_name = {scene.__name__.replace("_", "-"): scene for scene in scenes}
     parser = argparse.ArgumentParser(description="Make the manual's pictures.")
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(by_name)}")

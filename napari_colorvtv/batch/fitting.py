@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from napari_colorvtv.core.axes import SPATIAL, Axes
 from napari_colorvtv.files import UNNAMED, Header, Metadata
 from napari_colorvtv.files.arranging import arrange_mask, arrange_psf
 from napari_colorvtv.files.metadata import reorder
+from napari_colorvtv.imaging.optics import OpticalPSF
+from napari_colorvtv.imaging.sizes import SAME_SIZE, in_micrometers, is_measured, psf_spacing
 from napari_colorvtv.pipeline.recipe import Recipe
 
 _WITHIN_IMAGE = SPATIAL + "CS"
@@ -85,7 +87,9 @@ def fit_recipe(recipe: Recipe, header: Header, forced_axes: str | None) -> tuple
             notes.append(
                 "its voxels are shaped differently from the recipe's spacing, which is used"
             )
-    elif own is None and "Z" in letters:
+        elif recipe.axes and recipe._is_in_micrometers and _differs_in_size(own, spacing):
+            notes.append("its voxel size differs from the recipe's spacing, which is used")
+    elif own is None and "Z" in letters and not isinstance(recipe.psf, OpticalPSF):
         notes.append("it gives no voxel size, so voxels are taken as cubes; see --spacing")
     if recipe.axes is not None:
         arrays = {
@@ -104,6 +108,26 @@ def fit_arrays(recipe: Recipe, array_axes: Mapping[str, str], header: Header) ->
         arrange = arrange_mask if name == "mask" else arrange_psf
         arrays[name] = arrange(getattr(recipe, name), meant, image)
     return replace(recipe, **arrays)
+
+
+class PSFRequest(NamedTuple):
+    """What a recipe's PSF needs from each file."""
+
+    optics: Mapping[str, Any] | None = None
+    """The user's part of an `OpticalPSF`, which replaces the recipe's. The file gives the rest."""
+    sizes: Mapping[str, float] | None = None
+    """The voxel size of the PSF's own file, in µm."""
+
+
+def fit_psf(recipe: Recipe, asked: PSFRequest, header: Header) -> Recipe:
+    """For a fitted recipe."""
+    if asked.optics is not None:
+        optics = {**header.metadata.optics, **asked.optics}
+        if missing := [f"--{name}" for name in ("na", "wavelength") if name not in optics]:
+            raise ValueError(f"it does not record its optics; give {' and '.join(missing)}")
+        return replace(recipe, psf=OpticalPSF(**optics))
+    own = psf_spacing(asked.sizes or {}, Axes.of(header.shape, recipe.axes), recipe.spacing)
+    return recipe if own is None else replace(recipe, psf_spacing=own)
 
 
 def _match(wanted: str | None, stored: str) -> str:
@@ -136,3 +160,7 @@ def _in_order(array: Any, saved: str, wanted: str) -> Any:
 
 def _shape_of_voxel(spacing: tuple[float, ...]) -> list[str]:
     return [f"{step / np.min(spacing):.3g}" for step in np.atleast_1d(spacing)]
+
+
+def _differs_in_size(own: tuple[float, ...] | None, micrometers: tuple[float, ...]) -> bool:
+    return is_measured(own) and not np.allclose(in_micrometers(own), micrometers, rtol=SAME_SIZE)

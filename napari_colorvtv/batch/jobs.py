@@ -16,7 +16,14 @@ from numpy.typing import NDArray
 from napari_colorvtv._version import __version__
 from napari_colorvtv.batch.computing import Computer
 from napari_colorvtv.batch.failures import explain, explain_write_failure
-from napari_colorvtv.batch.fitting import fit_arrays, fit_recipe, relabel, unnamed_axis_notes
+from napari_colorvtv.batch.fitting import (
+    PSFRequest,
+    fit_arrays,
+    fit_psf,
+    fit_recipe,
+    relabel,
+    unnamed_axis_notes,
+)
 from napari_colorvtv.color import gamma_map
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.casting import FLOAT_ADVICE
@@ -65,6 +72,7 @@ class FileJob:
     overwrite: bool = False
     array_axes: Mapping[str, str] = field(default_factory=dict)
     """The axes of the files that the recipe's "mask" and "psf" came from."""
+    psf: PSFRequest = field(default_factory=PSFRequest)
 
     def run(self, computer: Computer) -> Outcome:
         outcome = Outcome(self.source, self.targets, "failed")
@@ -79,7 +87,7 @@ class FileJob:
     def _run(self, computer: Computer, outcome: Outcome) -> None:
         header = read_header(self.source, self.series)
         recipe, expected = self._expect(header)
-        request = self._request()
+        request = self._request(recipe)
         if self._is_done(request):
             outcome.status = "skipped"
             return
@@ -135,14 +143,16 @@ class FileJob:
         if self.recipe is None:
             return None, _gamma_header(header, self.axes)
         recipe, metadata = fit_recipe(self.recipe, header, self.axes)
-        recipe = fit_arrays(recipe, self.array_axes, header)
+        recipe = fit_psf(fit_arrays(recipe, self.array_axes, header), self.psf, header)
         return recipe, Header(header.shape, Plan.of(recipe, header).dtype, metadata)
 
-    def _request(self) -> str:
+    def _request(self, fitted: Recipe | None) -> str:
         """Names the settings and the input."""
         lines = self.recipe.to_toml().splitlines() if self.recipe else ["gamma"]
         lines = [line for line in lines if not line.startswith("plugin_version")]
         settings = repr((lines, self.axes, self.series, dict(self.array_axes)))
+        if fitted is not None and fitted._is_in_micrometers:
+            settings += repr((self.psf.optics, fitted.psf_spacing))
         digest = hashlib.sha256(settings.encode()).hexdigest()
         asked = f"{digest} {fingerprint(self.source, self.series)}"
         return hashlib.sha256(asked.encode()).hexdigest()[:32]

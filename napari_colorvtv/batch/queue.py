@@ -15,6 +15,7 @@ from napari_colorvtv.batch.claims import Claims
 from napari_colorvtv.batch.computing import Computer
 from napari_colorvtv.batch.failures import explain
 from napari_colorvtv.batch.finding import find_images, plate_at, real
+from napari_colorvtv.batch.fitting import PSFRequest
 from napari_colorvtv.batch.jobs import FileJob, Outcome
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.threads import limit_threads
@@ -71,7 +72,8 @@ class Batch:
     overwrite: bool = False
     recursive: bool = False
     array_axes: Mapping[str, str] = field(default_factory=dict)
-    """As for a `FileJob`."""
+    psf: PSFRequest = field(default_factory=PSFRequest)
+    """Both as for a `FileJob`."""
 
     def queue(self, recipe: Recipe | None, also_read: Sequence[Path] = ()) -> Queue:
         """The work of a recipe, or with None of the γ-map, on every input."""
@@ -87,7 +89,7 @@ class Batch:
         own = [path for path in found.images if path not in pairs]
         queue = Queue([], [], found.left_out | {"this command's own output": own}, {})
         claims = Claims([*pairs, *found.set_members, *also_read])
-        options = self.axes, self.series, self.overwrite, self.array_axes
+        options = self.axes, self.series, self.overwrite, self.array_axes, self.psf
         for source, targets in pairs.items():
             kind, plate = format_of(targets[0]), plate_at(source, self.series)
             reason, work = claims.claim(source, targets), {source: targets}

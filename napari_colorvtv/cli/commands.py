@@ -124,7 +124,8 @@ def _add_task(command: str, task: Task, text: str) -> None:
         else:
             words = flags.describe(described[name], Recipe.__dataclass_fields__[name].default)
             options.append(flags.option_for(name, described[name], words, "Settings", metavar))
-    taken = [*settings, *(entry.name for entry in _BATCH_OPTIONS)]
+    options += damage_flags.optics_options() if "psf" in settings else ()
+    taken = [entry.name for entry in (*options, *_BATCH_OPTIONS)]
     methods = flags.KindFlags("method", Method, taken)
     fidelities = flags.KindFlags("fidelity", Fidelity, [*taken, *methods.names])
     options += methods.options("The prior. Default: chosen from the image.", "Method")
@@ -144,6 +145,10 @@ def _add_task(command: str, task: Task, text: str) -> None:
                 fields[name] = flags.parse(name, described[name], given[name], asides)
         recipe = dataclasses.replace(Recipe(), task=task.name, **fields)
         batch = dataclasses.replace(batch, array_axes=array_axes)
+        if "psf" in settings:
+            batch = dataclasses.replace(
+                batch, psf=damage_flags.psf_request(fields["psf"], given, asides)
+            )
         notes = [*asides.notes, *(("the settings", note) for note in idle_settings(recipe))]
         return _reporter(given).run(batch.queue(recipe, asides.files), notes)
 
@@ -167,7 +172,7 @@ def _common(
 
 
 _add_task("denoise", DENOISE, "Remove noise. With no options, all is chosen from the image.")
-_add_task("deblur", DEBLUR, "Undo a known blur.")
+_add_task("deblur", DEBLUR, "Undo a known blur, or deconvolve a stack from its optics.")
 _add_task("inpaint", INPAINT, "Fill in what is missing.")
 _add_task(
     "decompose",

@@ -66,6 +66,8 @@ class Metadata:
     origin: Mapping[str, float] = field(default_factory=dict)
     channels: tuple[Channel, ...] = ()
     """One for each channel, or none."""
+    optics: Mapping[str, Any] = field(default_factory=dict)
+    """What the file says of the microscope, by the names of `OpticalPSF`'s parameters."""
     icc_profile: bytes | None = None
     orientation: int = 1
     """The TIFF and Exif code. Pixels are kept as stored, never turned."""

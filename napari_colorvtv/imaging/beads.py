@@ -35,6 +35,16 @@ def spot_at(values: Kernel, peak: tuple[int, ...] | None = None) -> Spot:
     return Spot(np.average(points, axis=0, weights=heights), widths, bool(is_compact))
 
 
+def half_widths(psf: NDArray[np.floating]) -> Kernel:
+    """The full width at half the height through the peak, in voxels along each axis."""
+    peak, widths = np.array(np.unravel_index(psf.argmax(), psf.shape)), []
+    for axis in range(psf.ndim):
+        line = np.pad(np.moveaxis(psf, axis, -1)[tuple(np.delete(peak, axis))].astype(float), 1)
+        fine = ndimage.map_coordinates(line, [np.arange(0, len(line) - 1, 0.01)])
+        widths.append(0.01 * np.count_nonzero(fine > fine.max() / 2))
+    return np.array(widths)
+
+
 def average_bead(field: Kernel, is_noisy: bool) -> tuple[Kernel, int, int] | None:
     """The mean of the single beads, their number, and that of all. None unless there are several.
 

@@ -15,7 +15,7 @@ from napari_colorvtv.core.parameters import Flag, Nested, Number, Value, paramet
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.core.value_range import finite_limits, full_scale
 from napari_colorvtv.core.voxels import VoxelSize
-from napari_colorvtv.imaging.psf import GeneratedPSF, prepare_psf
+from napari_colorvtv.imaging.psf import DiscPSF, GaussianPSF, GeneratedPSF, MotionPSF, prepare_psf
 
 Mask = NDArray[np.bool_]
 
@@ -171,7 +171,7 @@ class Degradation(Value):
     """What happens to an image, in this order: blur, noise, holes."""
 
     blur: GeneratedPSF | None = parameter(
-        Nested("Kind of blur", kinds=(GeneratedPSF,), optional=True), default=None
+        Nested("Kind of blur", kinds=(GaussianPSF, DiscPSF, MotionPSF), optional=True), default=None
     )
     noise: Noise | None = parameter(
         Nested("Kind of noise", kinds=(Noise,), optional=True), default=None

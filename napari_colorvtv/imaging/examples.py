@@ -5,14 +5,24 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage import data
 
 from napari_colorvtv.imaging.degradations import Degradation, GaussianNoise, ImpulseNoise, Scratches
+from napari_colorvtv.imaging.optics import OpticalPSF
 from napari_colorvtv.imaging.psf import MotionPSF
 from napari_colorvtv.solver.terms.opponent_space import opponent_basis
 
 Array = NDArray[Any]
+
+STACK_OPTICS: dict[str, Any] = {
+    "kind": "widefield",
+    "na": 1.4,
+    "wavelength": 520,
+    "immersion": 1.515,
+}
+STACK_VOXEL = 0.2, 0.08, 0.08
+"""In µm."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +102,24 @@ def fluorescence(size: int = 384) -> Example:
     photons = ndimage.gaussian_filter(np.maximum(photons, 0), (0, 1.5, 1.5)) + 2
     image, clean = (np.rint(8 * n + 100).astype(np.uint16) for n in (rng.poisson(photons), photons))
     return Example(image, clean, "CYX", channel_names=("nuclei", "membranes", "vesicles"))
+
+
+def widefield_stack() -> Example:
+    """Threads around a hollow ball, through `STACK_OPTICS`: 400 photons at the peak, offset 100."""
+    rng, shape = np.random.default_rng(0), np.array([32, 128, 128])
+    position = (np.indices(shape.tolist()).T - shape / 2) * STACK_VOXEL
+    scene = 0.25 * np.exp(-(((np.linalg.norm(position, axis=-1).T - 1.6) / 0.1) ** 2))
+    for _ in range(14):
+        heading = rng.normal(size=3) + np.cumsum(rng.normal(0, 0.03, (600, 3)), axis=0)
+        heading *= (0.1, 1, 1)
+        path = np.cumsum(0.3 * heading / np.linalg.norm(heading, axis=1, keepdims=True), axis=0)
+        path += rng.uniform((0.3, 0.1, 0.1), (0.7, 0.9, 0.9)) * shape
+        scene += 0.6 * np.histogramdd(path, [np.arange(size + 1) for size in shape])[0]
+    scene = ndimage.gaussian_filter(scene, 0.7)
+    light = signal.fftconvolve(scene, OpticalPSF(**STACK_OPTICS).kernel(STACK_VOXEL), "same")
+    scale = 400 / light.max()
+    image = rng.poisson(scale * light.clip(0)) + rng.normal(100, 1.5, light.shape)
+    return Example(np.rint(image).astype(np.uint16), (scale * scene + 100).astype("f4"), "ZYX")
 
 
 def bar_gaps() -> Example:

@@ -7,13 +7,14 @@ from scipy import ndimage
 
 from napari_colorvtv.imaging.beads import average_bead, spot_at
 from napari_colorvtv.imaging.psf_background import Kernel, remove_background
+from napari_colorvtv.imaging.sizes import SAME_SIZE
 
 # Judgments, not fits.
 _SHORTEST = 7
 """Along a shorter axis, a PSF is taken as it is."""
 _OFF_CENTER = 0.75
 """In voxels. Aberrations and noise move a peak by less."""
-_SAME_SIZE, _COARSEST = 0.02, 1.6
+_COARSEST = 1.6
 
 
 @dataclass
@@ -47,14 +48,20 @@ def mend(kernels: Kernel, zoom: Kernel, remarks: Remarks) -> Kernel:
     offset = np.mean([spot.center for spot in spots], axis=0) - shape // 2
     offset[(np.abs(offset) < _OFF_CENTER) & ~_is_between(kernels) | (shape < _SHORTEST)] = 0
     offset[np.abs(offset) < 0.25] = 0
-    if offset.any() and all(spot.is_compact for spot in spots):
+    if not all(spot.is_compact for spot in spots):
+        if any(is_measured) and len(shape) == 3:
+            remarks.warnings.append(
+                "The PSF has no single peak, so it may not show a bead; crop it to one, or give "
+                "the optics."
+            )
+    elif offset.any():
         listed = ", ".join(f"{step:.2g}" for step in offset)
         if any(is_measured) or len(shape) == 3:
             kernels = _centered(kernels, np.where(_is_between(kernels), offset, offset.round()))
             remarks.note(f"Its peak lay ({listed}) voxels off the middle, and was centered.")
         else:
             remarks.note(f"Its peak lies ({listed}) pixels off the middle, so the result moves.")
-    if (np.abs(zoom - 1) > _SAME_SIZE).any():
+    if (np.abs(zoom - 1) > SAME_SIZE).any():
         kernels = _resampled(kernels, zoom, remarks)
     return kernels
 
@@ -110,7 +117,7 @@ def _resampled(kernels: Kernel, zoom: Kernel, remarks: Remarks) -> Kernel:
     from scipy.interpolate import PchipInterpolator
 
     for axis, factor in enumerate(zoom.tolist(), 1):
-        if abs(factor - 1) > _SAME_SIZE and (size := kernels.shape[axis]) > 1:
+        if abs(factor - 1) > SAME_SIZE and (size := kernels.shape[axis]) > 1:
             edges = (np.arange(size + 1) - size // 2 - 0.5) * factor
             reach = int(np.ceil(-edges[0] - 0.5))
             totals = np.insert(kernels.cumsum(axis), 0, 0, axis)

@@ -43,7 +43,7 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
     Examples
     --------
     >>> OpticalPSF(1.4, 520, kind="confocal").kernel((0.2, 0.08, 0.08)).shape
-    (21, 31, 31)
+    (19, 31, 31)
     """
 
     title = "Microscope"
@@ -51,10 +51,10 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
 
     na: float = parameter(Number("The objective's numerical aperture", low=0.01, high=2))
     wavelength: float | tuple[float, ...] = parameter(
-        Number("Of the emission in nm: one, or one for each channel", low=150, high=3000, many=True)
+        Number("The emission in nm: one, or one for each channel", low=150, high=3000, many=True)
     )
     immersion: float = parameter(
-        Number("Its refractive index: air 1, water 1.333, oil 1.515", low=1, high=2.5),
+        Number("The immersion's refractive index: air 1, water 1.333, oil 1.515", low=1, high=2.5),
         default=1.515,
     )
     _: KW_ONLY
@@ -71,7 +71,8 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         default=None,
     )
     depth: float = parameter(
-        Number("Of the specimen below the coverslip, in µm", low=0, high=2000), default=0.0
+        Number("How far the specimen lies below the coverslip, in µm", low=0, high=2000),
+        default=0.0,
     )
     pinhole: float = parameter(
         Number("A confocal's pinhole diameter, in Airy units", low=0, high=20), default=1.0
@@ -93,7 +94,7 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
             raise ValueError(
                 f"na must be below the immersion's index, got {self.na:g} and {self.immersion:g}"
             )
-        if len({np.size(self.wavelength), np.size(self.excitation)} - {1}) > 1:
+        if len({np.size(self.wavelength), np.size(self.excitation or 0)} - {1}) > 1:
             raise ValueError("excitation needs one value, or as many as wavelength")
 
     def kernel(self, spacing: Sequence[float] | None = None) -> Kernel:

@@ -44,11 +44,15 @@ def remove_background(kernel: Kernel) -> Kernel:
 
 def _is_leftover_noise(kernel: Kernel, border: NDArray[np.bool_]) -> bool:
     """Whether the border holds noise around zero, of which the lower half may have been cut off."""
-    pairs = border[..., 1:] & border[..., :-1]
-    values, steps = kernel[border], np.diff(kernel)[pairs]
-    if len(steps) < _FEWEST_FOR_NOISE or not 0.15 < np.mean(values > 0) < 0.8:
+    pairs = []
+    for axis in range(kernel.ndim):
+        values, ring = np.moveaxis(kernel, axis, 0), np.moveaxis(border, axis, 0)
+        both = ring[1:] & ring[:-1]
+        pairs.append([values[1:][both], values[:-1][both]])
+    neighbors = np.concatenate(pairs, axis=1)
+    if neighbors.shape[1] < _FEWEST_FOR_NOISE or not 0.15 < np.mean(neighbors > 0) < 0.8:
         return False
-    return bool(1.3 < steps.var() / values.var() < 2.7)  # It is 2 where neighbors are unrelated.
+    return bool(abs(np.corrcoef(neighbors)[0, 1]) < 0.4)
 
 
 def _is_tail(kernel: Kernel, border: NDArray[np.bool_]) -> bool:

@@ -9,6 +9,8 @@ import numpy as np
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.voxels import VoxelSize
 
+SAME_SIZE = 0.02
+"""Voxel sizes that differ by less than this share count as equal."""
 MICROMETER = "micrometer"
 _LARGEST_PIXEL = 10.0
 """In µm. A larger one is a printer's resolution, which many programs write by default."""
@@ -52,7 +54,7 @@ def sizes_in_file(path: Path) -> dict[str, float]:
 
 
 def psf_spacing(sizes: Mapping[str, float], image: Axes, spacing: Any) -> tuple[float, ...] | None:
-    """For a recipe, from a PSF's sizes in µm. None unless it and the image have a microscope's."""
+    """For a recipe, from a PSF's sizes in µm. None if they are the image's, or either has none."""
     if not sizes or not is_measured(spacing) or np.size(spacing) not in (1, len(image.spatial)):
         return None
     steps = np.broadcast_to(in_micrometers(spacing), len(image.spatial)).tolist()
@@ -62,4 +64,4 @@ def psf_spacing(sizes: Mapping[str, float], image: Axes, spacing: Any) -> tuple[
     zoom = np.abs(np.log(np.divide(own, steps))).max()
     if is_ratio or max(min(own), min(steps)) > _LARGEST_PIXEL or zoom > np.log(_MOST_ZOOM):
         return None
-    return own
+    return own if zoom > SAME_SIZE else None

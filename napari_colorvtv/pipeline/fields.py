@@ -120,8 +120,7 @@ class RecipeFields(Value):
             self._drop(findings)
         if not same(self.mask, "saturated"):
             self._set(saturation=None)
-        if isinstance(self.psf, OpticalPSF) or self.psf_spacing is not None:
-            # A recipe file holds no unit.
+        if self._is_in_micrometers:
             self._set(**{n: in_micrometers(getattr(self, n)) for n in ("spacing", "psf_spacing")})
         if self._findings is None:
             self._set(_findings=self._hidden_findings())
@@ -129,6 +128,11 @@ class RecipeFields(Value):
     @property
     def _denoises_known(self) -> bool:
         return self.fidelity is not None if self.denoise_known is None else self.denoise_known
+
+    @property
+    def _is_in_micrometers(self) -> bool:
+        """Whether the size of a voxel counts, and not just its shape. A file holds no unit."""
+        return isinstance(self.psf, OpticalPSF) or self.psf_spacing is not None
 
     def _with_findings(self, **found: Any) -> Self:
         """A copy with what a run has measured and chosen."""

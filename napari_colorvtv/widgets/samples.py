@@ -34,6 +34,17 @@ def fluorescence() -> list[LayerData]:
     return layers
 
 
+def stack() -> list[LayerData]:
+    sample = examples.widefield_stack()
+    place: dict[str, Any] = {
+        "scale": examples.STACK_VOXEL,
+        "units": "um",
+        "axis_labels": tuple("zyx"),
+    }
+    options = {"name": "stack", "metadata": {"optics": dict(examples.STACK_OPTICS)}, **place}
+    return [_hidden(sample.clean, "stack (clean)", **place), (sample.image, options, "image")]
+
+
 def salt_and_pepper() -> list[LayerData]:
     return _layers("speckled cat", examples.salt_and_pepper())
 

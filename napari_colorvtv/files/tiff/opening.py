@@ -13,6 +13,7 @@ import tifffile
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import guards
 from napari_colorvtv.files.tiff import imagej, ome, sets, shaped, soundness
+from napari_colorvtv.files.tiff.ome_optics import optics_of
 
 _AS_PLAIN_STACK = dict.fromkeys(("is_ome", "is_mmstack", "is_imagej", "is_shaped"), False)
 _Claim = list[tuple[str, int]]
@@ -39,6 +40,8 @@ class Contents:
     """Those with which it is opened."""
     stacks: list[Stack] = field(default_factory=list)
     ome_images: list[Element] = field(default_factory=list)
+    optics: list[dict[str, Any]] = field(default_factory=list)
+    """For each of the `ome_images`."""
     imagej: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -82,6 +85,7 @@ def _open_ome(contents: Contents, root: Element, path: Path, open_file: _Open) -
         contents.file = open_file(start, contents.options)
         root = ome.parse(contents.file.ome_metadata or "")
     images = contents.ome_images = ome.parse_images(root, contents.file.filehandle.size)
+    contents.optics = [optics_of(root, image) for image in images]
     others = sets.listed_files(root, path)
     for other in filter(Path.exists, others):
         with guards.named_errors(f"in {other.name} of its set"), tifffile.TiffFile(other) as file:

@@ -197,7 +197,8 @@ class _Source:
             metadata = replace(metadata, channels=tuple(channels))
         if index < len(images := self.contents.ome_images):
             native.pop("description", None)
-            metadata = ome.describe(images[index], replace(metadata, native=native), count)
+            metadata = replace(metadata, native=native, optics=self.contents.optics[index])
+            metadata = ome.describe(images[index], metadata, count)
         return Header(tuple(shape), dtype, supplement.completed(metadata, ours, count))
 
     def _native(self, page: tifffile.TiffPage) -> dict[str, Any]:

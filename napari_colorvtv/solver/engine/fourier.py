@@ -32,7 +32,7 @@ class Line(NamedTuple):
     @classmethod
     def of_at_least(cls, length: int) -> "Line":
         size = min(3**k << (-(-length // 3**k) - 1).bit_length() for k in range(6))
-        radices, rest = [], size
+        radices, rest = list[int](), size
         for radix in 4, 3, 2:
             while rest % radix == 0:
                 radices, rest = [*radices, radix], rest // radix

@@ -22,6 +22,11 @@ _WIDEST_SLIDER = 360
 _SYMBOLS = {"alpha": "α", "beta": "β", "tau": "τ", "sigma": "σ", "weight": "λ"}
 _LABELS = {"tol": "Tolerance", "max_iter": "Iteration limit", "dtype": "Result type"}
 _LABELS |= {"fidelity": "Kind of noise", "noise": "Noise σ", "denoise_known": "Known pixels"}
+_LABELS |= {"na": "NA", "immersion": "Immersion n", "sample": "Sample n", "depth": "Depth (µm)"}
+_LABELS |= {"wavelength": "Emission (nm)", "excitation": "Laser (nm)", "pinhole": "Pinhole (AU)"}
+_LABELS |= {"pixel_size": "Pixel size (µm)", "z_step": "Z step (µm)"}
+_TEXT_WIDTHS = 66, 150
+"""Beside a slider: for one number, and the most for several."""
 
 
 def label_for(name: str) -> str:
@@ -92,6 +97,7 @@ class NumberField(Field):
         empty: str = "automatic",
     ) -> None:
         self._name, self._number, self._held = name, number, None
+        self._ratios = [1.0]
         self.text = LineEdit()
         self.text.native.setPlaceholderText(empty if number.optional else "")
         self.text.changed.connect(self._on_text)
@@ -100,7 +106,7 @@ class NumberField(Field):
             self._stops = _stops(span, number.integer, logarithmic)
             self.slider = Slider(min=0, max=len(self._stops) - 1, readout=False)
             self.slider.changed.connect(self._on_slider)
-            self.text.native.setFixedWidth(66)
+            self._fit_text()
         parts = [self.text] if self.slider is None else [self.slider, self.text]
         several = " Separate several numbers with commas." if number.many else ""
         super().__init__(*parts, layout="horizontal")
@@ -112,8 +118,7 @@ class NumberField(Field):
             return self._held
         if not text:
             return self._number.check(self._name, None if self._number.optional else text)
-        words = re.findall(r"[^,;\s]+", text) if self._number.many else [text.replace(",", ".")]
-        numbers = [parse_number(word) for word in words]
+        numbers = [parse_number(word) for word in self._words(text)]
         return self._number.check(self._name, numbers[0] if len(numbers) == 1 else numbers)
 
     def _set(self, value: Any) -> None:
@@ -125,15 +130,31 @@ class NumberField(Field):
         self.text.native.setCursorPosition(0)
 
     def _on_text(self, text: str) -> None:
-        if self.slider is not None and isinstance(number := parse_number(text), int | float):
-            with self.slider.changed.blocked():
-                self.slider.value = int(np.abs(self._stops - number).argmin())
+        numbers = [parse_number(word) for word in self._words(text)]
+        if self.slider is not None:
+            self._fit_text()
+            if numbers and all(isinstance(number, int | float) for number in numbers):
+                # The slider stands for the largest, and takes the others along.
+                largest = max(numbers)
+                self._ratios = [number / largest if largest else 1.0 for number in numbers]
+                with self.slider.changed.blocked():
+                    self.slider.value = int(np.abs(self._stops - largest).argmin())
         self._emit()
 
     def _on_slider(self, stop: int) -> None:
+        numbers = self._stops[stop] * np.array(self._ratios)
+        numbers = numbers.round(0 if self._number.integer else 12)
         with self.text.changed.blocked():
-            self.text.value = f"{self._stops[stop]:g}"
+            self.text.value = ", ".join(f"{number:.4g}" for number in numbers)
+        self._fit_text()
         self._emit()
+
+    def _words(self, text: str) -> list[str]:
+        return re.findall(r"[^,;\s]+", text) if self._number.many else [text.replace(",", ".")]
+
+    def _fit_text(self) -> None:
+        needed = self.text.native.fontMetrics().horizontalAdvance(self.text.value) + 20
+        self.text.native.setFixedWidth(int(np.clip(needed * self._number.many, *_TEXT_WIDTHS)))
 
 
 def parse_number(word: str) -> Any:

@@ -189,6 +189,7 @@ class LayerImage:
         steps, unit = _steps(first), None if first.units[-1].dimensionless else str(first.units[-1])
         if all(step == 1 for step in steps):  # napari's own reader ignores the voxel size.
             steps = [guess.voxel.get(letter, 1.0) for letter in guess.letters[: first.ndim]]
+            unit = guess.unit if guess.voxel else unit
         voxel = (*steps, *[1.0] * first.rgb)
         region = tuple(slice(0, size) for size in shape)
         return cls(layers, tuple(map(levels, layers)), letters, voxel, unit, region)

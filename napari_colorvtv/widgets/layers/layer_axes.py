@@ -1,14 +1,17 @@
-"""What the axes of a layer are taken to be."""
+"""What the axes of a layer are taken to be, and what else its file says."""
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_colorvtv.core.axes import DIMENSION_NAMES, SPATIAL, Axes
+
+if TYPE_CHECKING:  # The file libraries are slow to import.
+    from napari_colorvtv.files import Metadata
 
 _MOST_GUESSED_CHANNELS = 4
 
@@ -19,20 +22,30 @@ class AxesGuess(NamedTuple):
     origin: str
     voxel: dict[str, float]
     """The voxel size that the layer's file gives, by letter."""
+    unit: str | None
 
 
 def guess_axes(layer: Image, viewer: ViewerModel | None = None) -> AxesGuess:
     """Take the axes from the layer's labels, its metadata or its file, or else from its shape."""
-    shape = tuple(layer.data.shape)
-    in_file, voxel = _from_file(layer.source.path, shape)
+    in_file, metadata = _from_file(layer)
+    voxel, unit = {}, None
+    if metadata is not None and (spacing := metadata.spacing):
+        spatial = (letter for letter in metadata.axes if letter in SPATIAL)
+        voxel, unit = dict(zip(spatial, spacing, strict=True)), spacing.unit
     for origin, names in _namings(layer, viewer, in_file):
         if letters := _letters(names, layer):
-            return AxesGuess(letters, origin, voxel)
+            return AxesGuess(letters, origin, voxel, unit)
     letters = _complete("?" * layer.ndim, layer)
     depth = letters.rfind("Q")
     if depth >= 0 and layer.scale[depth] != 1 and layer.units[depth] == layer.units[-1]:
-        return AxesGuess("Z".join(letters.rsplit("Q", 1)), "guessed from the scale", voxel)
-    return AxesGuess(letters, "guessed from the shape", voxel)
+        return AxesGuess("Z".join(letters.rsplit("Q", 1)), "guessed from the scale", voxel, unit)
+    return AxesGuess(letters, "guessed from the shape", voxel, unit)
+
+
+def optics_of(layer: Image) -> dict[str, Any]:
+    """What its file says of the microscope, and before that its `metadata["optics"]`."""
+    metadata, own = _from_file(layer)[1], layer.metadata.get("optics")
+    return {**(metadata.optics if metadata else {}), **(own if isinstance(own, dict) else {})}
 
 
 def describe_axes(letters: str, shape: Sequence[int]) -> str:
@@ -96,29 +109,28 @@ def _complete(letters: str, layer: Image) -> str:
     return "".join(known).replace("?", "Q") + "S" * rgb
 
 
-def _from_file(path: str | None, shape: tuple[int, ...]) -> tuple[str, dict[str, float]]:
-    """The letters and the voxel size in a file, if a reader can have made `shape` of it."""
-    if path is None:
-        return "", {}
+def _from_file(layer: Image) -> tuple[str, "Metadata | None"]:
+    """The letters and the metadata of the layer's file, if a reader can have made it of that."""
+    if (path := layer.source.path) is None:
+        return "", None
     try:
-        letters, stored, voxel = _header(path, Path(path).stat().st_mtime_ns)
+        letters, stored, metadata = _header(path, Path(path).stat().st_mtime_ns)
     except (OSError, ValueError):
-        return "", {}
+        return "", None
     # Readers drop axes of length one, and split channels into layers.
     for split in ("", "CS"):
         for shortest in (1, 2):
             sizes = zip(letters, stored, strict=True)
             kept = [(name, size) for name, size in sizes if name not in split and size >= shortest]
-            if tuple(size for _, size in kept) == shape:
-                return "".join(name for name, _ in kept), voxel
-    return "", {}
+            if tuple(size for _, size in kept) == tuple(layer.data.shape):
+                return "".join(name for name, _ in kept), metadata
+    return "", None
 
 
 @lru_cache(maxsize=32)
-def _header(path: str, modified: int) -> tuple[str, tuple[int, ...], dict[str, float]]:
+def _header(path: str, modified: int) -> tuple[str, tuple[int, ...], "Metadata"]:
     from napari_colorvtv.files import UNNAMED, read_header
 
     shape, _, metadata = read_header(path)
     letters = "".join("Q" if letter in UNNAMED else letter for letter in metadata.axes)
-    spatial = [letter for letter in letters if letter in SPATIAL]
-    return letters, shape, dict(zip(spatial, metadata.spacing or (), strict=False))
+    return letters, shape, metadata

@@ -14,6 +14,7 @@ from napari_colorvtv.widgets.restore.by_method import (
 from napari_colorvtv.widgets.restore.by_task import (
     DeblurWidget,
     DecomposeWidget,
+    DeconvolveWidget,
     DenoiseWidget,
     DetailWidget,
     InpaintWidget,
@@ -29,6 +30,7 @@ __all__ = [
     "ChromaticityWidget",
     "DeblurWidget",
     "DecomposeWidget",
+    "DeconvolveWidget",
     "DecorrelatedWidget",
     "DenoiseWidget",
     "DetailWidget",

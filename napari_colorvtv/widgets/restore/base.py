@@ -72,7 +72,7 @@ class RestorationWidget(Panel):
         self.picker = self.make_picker()
         self.picker.prefer_original()
         self.fields: dict[str, Field] = {"method": self.make_method_field()}
-        self.psf = PSFInput(self.viewer, required="psf" in self.task.needs)
+        self.psf = self.make_psf_input()
         self.mask = MaskInput(self.viewer, self.picker.image, required="mask" in self.task.needs)
         self.run_bar = RunBar(self.runner, self.run)
         self.preview = Preview(self.viewer, self.request, self.make_overlay())
@@ -85,11 +85,16 @@ class RestorationWidget(Panel):
             signal.connect(self.preview.inputs_changed)
             signal.connect(self._update_controls)
         self.fields["weight"].edited.connect(self._update_controls)
+        self.picker.picked.connect(self._show_optics, priority=1)
+        self._show_optics()
         self._update_controls()
         warm_up_once()
 
     def make_picker(self) -> ImagePicker:
         return ImagePicker(self.viewer)
+
+    def make_psf_input(self) -> PSFInput:
+        return PSFInput(self.viewer, required="psf" in self.task.needs)
 
     def make_overlay(self) -> Overlay:
         return Overlay(self.viewer)
@@ -112,8 +117,9 @@ class RestorationWidget(Panel):
     def request(self) -> Request:
         """What Run would compute. Raises an error that says what is wrong or still missing."""
         image = self.picker.image()
-        inputs = {"psf": self.psf.reader(image), "mask": self.mask.reader(image)}
-        readers = {name: reader for name, reader in inputs.items() if reader is not None}
+        readers = self.psf.readers(image)
+        if (mask := self.mask.reader(image)) is not None:
+            readers["mask"] = mask
         task = self.task
         if task is DENOISE and readers:
             task = DEBLUR if "psf" in readers else INPAINT
@@ -184,7 +190,7 @@ class RestorationWidget(Panel):
             self.picker.take_axes(recipe.axes)
         for name, field in self.fields.items():
             field.value = getattr(recipe, name)
-        self.psf.take(recipe.psf)
+        self.psf.take(recipe)
         self.mask.take(recipe.mask)
         self.preview.switch.value = previewing
         if message:
@@ -210,7 +216,7 @@ class RestorationWidget(Panel):
         for field in self.fields.values():
             field.reset()
         if "psf" not in self.task.needs:
-            self.psf.take(None)
+            self.psf.take(Recipe())
         if "mask" not in self.task.needs:
             self.mask.take(None)
 
@@ -253,6 +259,12 @@ class RestorationWidget(Panel):
         )
         self.add(Note(self.about, quiet=True), self.picker, *main, self.run_bar, self.preview)
         self.add(self.explanation, *self.result_widgets(), *self.folds.values(), recipe_buttons)
+
+    def _show_optics(self) -> None:
+        try:
+            self.psf.follow(self.picker.image())
+        except ValueError:  # No image, or none with usable axes. The picker says so.
+            self.psf.follow(None)
 
     def _update_controls(self) -> None:
         self.run_bar.run_button.enabled = self.picker.layer.value is not None

@@ -5,9 +5,11 @@ from napari import Viewer
 from napari.layers import Image
 
 from napari_colorvtv.core.typing import Pixels
+from napari_colorvtv.imaging.optics import OpticalPSF
 from napari_colorvtv.pipeline.recipe import Recipe, Result
 from napari_colorvtv.pipeline.tasks import DEBLUR, DECOMPOSE, DENOISE, ENHANCE, INPAINT, task_of
 from napari_colorvtv.solver.methods.automatic import Automatic
+from napari_colorvtv.solver.methods.richardson_lucy import EarlyStopping
 from napari_colorvtv.solver.priors import Prior
 from napari_colorvtv.widgets.kit.controls import Fold
 from napari_colorvtv.widgets.kit.forms import Field, ValueForm
@@ -17,6 +19,8 @@ from napari_colorvtv.widgets.restore.base import RestorationWidget
 from napari_colorvtv.widgets.restore.catalog import registered
 from napari_colorvtv.widgets.restore.channels import ChannelStrengths
 from napari_colorvtv.widgets.restore.explanation import noise_curves
+from napari_colorvtv.widgets.restore.inputs import PSFInput
+from napari_colorvtv.widgets.restore.psf_view import PSFView
 from napari_colorvtv.widgets.restore.results import Delivery, Output
 
 _MOST_SHOWN = 5
@@ -66,10 +70,44 @@ class DenoiseWidget(RestorationWidget):
 
 
 @registered
+class DeconvolveWidget(RestorationWidget):
+    title = "Deconvolve"
+    about = "Undoes a fluorescence microscope's blur, from its optics or from an image of beads."
+    task = DEBLUR
+    method_choices = (Automatic, EarlyStopping, Prior)
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        self.psf_view = PSFView(self.request)
+        super().__init__(napari_viewer)
+        for signal in self.picker.picked, self.psf.edited:
+            signal.connect(self.psf_view.refresh)
+        self.psf_view.refresh()
+
+    def make_psf_input(self) -> PSFInput:
+        return PSFInput(self.viewer, required=True, optical=True)
+
+    def main_widgets(self) -> list[Widget]:
+        return [self.psf, self.psf_view, *super().main_widgets()]
+
+    def outputs(self, result: Result) -> list[Output]:
+        return [Output("deconvolved", result.image, brighter=True)]
+
+    def on_close(self) -> None:
+        super().on_close()
+        self.psf_view.runner.cancel()
+
+    @classmethod
+    def handles(cls, recipe: Recipe) -> bool:
+        ours = isinstance(recipe.psf, OpticalPSF) or isinstance(recipe.method, EarlyStopping)
+        return ours and super().handles(recipe)
+
+
+@registered
 class DeblurWidget(RestorationWidget):
     title = "Deblur"
     about = "Undoes a known blur, without ringing at the edges and without amplifying noise."
     task = DEBLUR
+    method_choices = (*RestorationWidget.method_choices, EarlyStopping)
 
     def main_widgets(self) -> list[Widget]:
         return [self.psf, *super().main_widgets()]

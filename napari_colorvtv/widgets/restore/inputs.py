@@ -8,27 +8,31 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import CheckBox, FileEdit
 from napari.components import ViewerModel
-from napari.layers import Labels, Layer
+from napari.layers import Image, Labels, Layer
 from napari.utils.colormaps import CyclicLabelColormap
 from napari.utils.events import Event
 from psygnal import Signal
 
-from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.axes import SPATIAL, Axes
 from napari_colorvtv.core.typing import ImageLike
+from napari_colorvtv.imaging.optics import OpticalPSF
 from napari_colorvtv.imaging.psf import GeneratedPSF
+from napari_colorvtv.imaging.sizes import in_micrometers, is_measured, psf_spacing, sizes_in_file
+from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.widgets.kit.controls import Column, LayerMenu, Row, button, tooltip
 from napari_colorvtv.widgets.kit.forms import FROM_RECIPE, ValueForm, kinds_of, title_of
 from napari_colorvtv.widgets.kit.window import clear_brush_backdrop
 from napari_colorvtv.widgets.layers.image import LayerImage, levels, placement
 from napari_colorvtv.widgets.layers.rasterizing import is_mask, mask_reader
+from napari_colorvtv.widgets.restore.optics_form import OpticsForm
 
 Reader = Callable[[], ImageLike | GeneratedPSF | None]
 
 _FILE = "From a file…"
 _PSF_HELP = "The point-spread function: what the blur makes of one point of light."
 _CENTER_HELP = (
-    "The middle of the PSF's array counts as its center. A measured PSF whose peak lies elsewhere "
-    "shifts the result, unless this is checked."
+    "The middle of the PSF's array counts as its center, and a bead is moved there by itself. "
+    "Check this to crop any other PSF around its peak."
 )
 _MASK_HELP = "Where data is missing: what is painted in a Labels or Shapes layer, or some values."
 NO_MASK = "Mark what is missing first: press Paint a mask, or make a choice under Missing."
@@ -39,9 +43,12 @@ class PSFInput(Column):
 
     edited = Signal()
 
-    def __init__(self, viewer: ViewerModel, *, required: bool) -> None:
+    def __init__(self, viewer: ViewerModel, *, required: bool, optical: bool = False) -> None:
+        """`optical` offers the microscope first."""
         self._held: ImageLike | None = None
-        kinds = kinds_of(GeneratedPSF)
+        self._held_spacing: tuple[float, ...] | None = None
+        self._image: LayerImage | None = None
+        kinds = sorted(kinds_of(GeneratedPSF), key=lambda kind: (kind is OpticalPSF) != optical)
         others: list[tuple[str, Any]] = [] if required else [("None", None)]
         others += [(title_of(kind), kind) for kind in kinds] + [(_FILE, _FILE)]
         self._default = others[0][1]
@@ -57,11 +64,33 @@ class PSFInput(Column):
             signal.connect(self._update)
         self._update()
 
-    def reader(self, image: LayerImage) -> Reader | None:
-        """The function that gives the PSF, on any thread. None if there is no blur."""
+    def follow(self, image: LayerImage | None) -> None:
+        self._image = image
+        if isinstance(form := self.forms.get(OpticalPSF), OpticsForm):
+            form.follow(image)
+
+    def readers(self, image: LayerImage) -> dict[str, Callable[[], Any]]:
+        """For the recipe's fields that describe the blur. They may be called on any thread."""
+        if (choice := self.menu.value) is None:
+            return {}
+        readers: dict[str, Callable[[], Any]] = {"psf": self._reader(image)}
+        axes, held = Axes.of(image.shape, image.axes), self._held_spacing
+        if isinstance(form := self.forms.get(choice), OpticsForm):
+            spacing = form.spacing(image)
+            return readers | {"spacing": lambda: spacing}
+        if choice == _FILE:
+            path = Path(str(self.file.value))
+            return readers | {
+                "psf_spacing": lambda: psf_spacing(sizes_in_file(path), axes, image.spacing)
+            }
+        if isinstance(choice, Image):
+            held = psf_spacing(_sizes_of(choice), axes, image.spacing)
+        elif choice != FROM_RECIPE or not is_measured(image.spacing):
+            held = None
+        return readers | {"psf_spacing": lambda: held}
+
+    def _reader(self, image: LayerImage) -> Reader:
         choice, center = self.menu.value, self.center.value
-        if choice is None:
-            return None
         if choice == _FILE:
             from napari_colorvtv.files import read_psf
 
@@ -75,11 +104,14 @@ class PSFInput(Column):
         psf = self._held if choice == FROM_RECIPE else self.forms[choice].value
         return lambda: psf
 
-    def take(self, psf: ImageLike | GeneratedPSF | None) -> None:
-        """Show the PSF of a recipe."""
+    def take(self, recipe: Recipe) -> None:
+        """Show its PSF."""
+        psf, self._held_spacing = recipe.psf, recipe.psf_spacing
         if isinstance(psf, GeneratedPSF):
             self.menu.value = type(psf)
             self.forms[type(psf)].value = psf
+            if isinstance(form := self.forms[type(psf)], OpticsForm):
+                form.take_spacing(recipe.spacing, recipe.axes)
         elif psf is None:
             self.menu.value = self._default
         else:
@@ -91,7 +123,8 @@ class PSFInput(Column):
     def _update(self, *_: object) -> None:
         choice = self.menu.value
         if isinstance(choice, type) and choice not in self.forms:
-            self.forms[choice] = ValueForm(choice)
+            self.forms[choice] = OpticsForm() if choice is OpticalPSF else ValueForm(choice)
+            self.follow(self._image)
             self.forms[choice].edited.connect(self._update)
             self.append(self.forms[choice])
         for kind, form in self.forms.items():
@@ -103,6 +136,16 @@ class PSFInput(Column):
 
 def _named_psf(layer: Layer) -> bool:
     return "psf" in layer.name.lower()
+
+
+def _sizes_of(layer: Image) -> dict[str, float]:
+    """In µm. Its last axes are taken for Z, Y and X unless they have names."""
+    image = LayerImage.of(layer)
+    if "Z" not in image.letters:
+        image = LayerImage.of(layer, letters="Z".join(image.letters.rsplit("Q", 1)))
+    spacing = in_micrometers(image.spacing)
+    letters = (letter for letter in image.letters if letter in SPATIAL)
+    return dict(zip(letters, spacing, strict=True)) if is_measured(spacing) else {}
 
 
 def _centered(psf: np.ndarray) -> np.ndarray:

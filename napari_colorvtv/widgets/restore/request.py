@@ -25,6 +25,7 @@ class Request:
 
     def recipe(self) -> Recipe:
         """The whole recipe. Call it off the GUI thread."""
-        damage = {"psf": None, "mask": None} | {name: read() for name, read in self.readers.items()}
+        damage = dict.fromkeys(("psf", "psf_spacing", "mask"))
+        damage |= {name: read() for name, read in self.readers.items()}
         image = {"axes": self.image.axes, "spacing": self.image.spacing}
         return replace(self.loaded, task=self.task.name, **{**self.settings, **image, **damage})

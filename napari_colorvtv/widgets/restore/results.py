@@ -27,6 +27,8 @@ from napari_colorvtv.widgets.layers.view import Sight
 
 _LARGEST_OVERVIEW = 4096**2
 """The most pixels of a lazy plane that are restored at once for the sake of its coarser levels."""
+_SHOWN, _MOST_RANKED = 0.9998, 2**21
+"""The share of samples within the contrast limits, judged by at most so many."""
 
 
 class Output(NamedTuple):
@@ -38,6 +40,8 @@ class Output(NamedTuple):
     """It is displayed around mid-gray."""
     new_axis: str | None = None
     visible: bool = True
+    brighter: bool = False
+    """Its peaks lie far above the source's, and would be white within the source's limits."""
 
 
 def provenance(report: Report) -> dict[str, Any]:
@@ -109,7 +113,18 @@ class Delivery:
             }
             if output.signed:
                 options |= signed_display(typical_peak(part, self.sight.plane))
+            elif output.brighter:
+                low, high = source.contrast_limits
+                options["contrast_limits"] = low, max(high, self._top(part))
             self._layers.append((source, levels, output.name, options))
+
+    def _top(self, data: Pixels) -> float:
+        """Of a lazy result, within the part that has been computed."""
+        if not isinstance(data, np.ndarray):
+            if self._borrows_overviews(data):
+                return -math.inf
+            data = np.asarray(data[self.sight.plane])
+        return float(np.nanquantile(data.flat[:: 1 + data.size // _MOST_RANKED], _SHOWN))
 
     def _borrows_overviews(self, data: Pixels) -> bool:
         """Whether the source's coarser levels must do, as the result's would take all its tiles."""

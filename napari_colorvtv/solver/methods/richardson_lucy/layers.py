@@ -59,7 +59,9 @@ class Layers:
         self._sensitivity = self._step_scale()
         means = local_mean(recording.data, _AMBIENT)
         noise = np.float32(np.linalg.norm(recording.psf)) / np.sqrt(recording.variance(means))
-        self._weights = np.pad(smoothing * noise, [(m, m) for m in convolver.margins], "edge")
+        self._weights: Planes = np.pad(
+            smoothing * noise, [(m, m) for m in convolver.margins], "edge"
+        )
         light = max(float(np.nansum(means)) / means.size - background, 0.03)
         self._layers = [np.full_like(self._weights, light * share) for share in _SHARES]
         self._ahead = [layer.copy() for layer in self._layers]

@@ -88,10 +88,11 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
         self._check(settings)
         if len(self.iterations or ()) == settings.channels:
             return self, settings
-        fits = [
-            _best_fit(recordings(sample, channel, settings), settings.spacing, monitor)
-            for channel in range(settings.channels)
-        ]
+        fits, count = [], settings.channels
+        for channel in range(count):
+            with monitor.part(channel / count, (channel + 1) / count, "Trying settings"):
+                blocks = recordings(sample, channel, settings)
+                fits.append(_best_fit(blocks, settings.spacing, monitor))
         _, *found = zip(*fits, strict=True)
         return MultiscaleRichardsonLucy(*found), settings
 

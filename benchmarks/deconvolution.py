@@ -1,0 +1,179 @@
+"""Deconvolve simulated stacks with nothing chosen, against Richardson–Lucy at its best.
+
+`optics` needs the `psfmodels` package, which is under the GPL and is a peer only.
+"""
+
+import resource
+import subprocess
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import specimens
+import tifffile
+from common import heading, parse, row, seconds
+from scipy import fft
+
+import napari_colorvtv as vtv
+from napari_colorvtv.imaging.beads import half_widths
+from napari_colorvtv.imaging.psf_background import remove_background
+
+SHAPE = np.array([40, 128, 128])
+WITH_SURROUNDINGS = tuple(SHAPE + 2 * np.array([0, specimens.BEYOND, specimens.BEYOND]))
+VOXELS = (0.2, 0.065, 0.065), (0.2, 0.1, 0.1), (0.15, 0.08, 0.08)
+PEER_MARGINS = np.array([8, 14, 14])
+PEER_ITERATIONS = 400
+
+
+def richardson_lucy(image: np.ndarray, psf: np.ndarray) -> Iterator[np.ndarray]:
+    """Told the offset. It solves for a rim of the scene too, which beat any padding of the data."""
+    scene = image.shape + 2 * PEER_MARGINS
+    reach = np.array(psf.shape) // 2
+    sizes = np.maximum(image.shape + PEER_MARGINS + reach, np.maximum(scene, psf.shape))
+    canvas = [fft.next_fast_len(int(size), real=True) for size in sizes]
+    kernel = np.pad(psf.astype(np.float32), np.c_[[0, 0, 0], np.subtract(canvas, psf.shape)])
+    transfer = fft.rfftn(np.roll(kernel, -reach, (0, 1, 2)))
+    mirrored, padded = transfer.conj(), np.zeros(canvas, np.float32)
+    window = tuple(map(slice, PEER_MARGINS, PEER_MARGINS + image.shape))
+
+    def convolve(values: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+        product = fft.rfftn(values, canvas, workers=2) * spectrum
+        return fft.irfftn(product, canvas, workers=2, overwrite_x=True)[tuple(map(slice, scene))]
+
+    counts = (image - np.float32(specimens.OFFSET)).clip(0)
+    padded[window] = 1
+    seen = convolve(padded, mirrored)
+    scale = (seen > 1e-4) / seen.clip(1e-4)
+    estimate = np.full(scene, counts.mean(), np.float32)
+    while True:
+        padded[window] = counts / convolve(estimate, transfer)[window].clip(1e-6)
+        estimate *= convolve(padded, mirrored) * scale
+        yield np.maximum(estimate, 1e-12, out=estimate)[window]
+
+
+def error(result: np.ndarray, truth: np.ndarray) -> float:
+    return float(10 * np.log10(np.mean(np.square(result - truth), dtype=float)))
+
+
+def best_peer(stack: specimens.Stack, psf: np.ndarray) -> tuple[float, int, float]:
+    """Its least error, after how many iterations that came, and the seconds of one."""
+    errors, times, steps = [], [], richardson_lucy(stack.image, psf)
+    while len(errors) < min(PEER_ITERATIONS, 20 + 2 * np.argmin(errors or [0])):
+        start = time.perf_counter()
+        estimate = next(steps)
+        times.append(time.perf_counter() - start)
+        errors.append(error(estimate, stack.truth))
+    return min(errors), int(np.argmin(errors)) + 1, float(np.median(times))
+
+
+def specimen(name: str, data: Path, rng: np.random.Generator) -> tuple[np.ndarray, int]:
+    """And how far it goes beyond the field."""
+    if name == "hollow bars":
+        return specimens.bars(data), 0
+    if name == "real volume":
+        volume = specimens.recorded(data, "microscopy/xyzc_16bit__spots.tif", np.s_[:, 1])
+        return np.pad(volume, [(6, 6), (0, 0), (0, 0)]), 0
+    return getattr(specimens, name)(WITH_SURROUNDINGS, rng), specimens.BEYOND
+
+
+def deblur(image: np.ndarray, psf: np.ndarray | vtv.OpticalPSF, voxel: tuple) -> np.ndarray:
+    return vtv.deblur(image, psf, axes="ZYX", spacing=voxel)
+
+
+def quality(arguments: Namespace) -> None:
+    names = "filaments", "nuclei", "real volume", "hollow bars"
+    cases = product(("widefield", "confocal"), names, (1000, 50))
+    columns = "peer's iterations", "its gain, dB", "our lead, dB", "our time in its iterations"
+    heading("Against Richardson–Lucy", "microscope", "specimen", "photons", *columns)
+    leads, costs = [], []
+    for index, (kind, name, photons) in enumerate(cases):
+        rng, voxel = np.random.default_rng(index), VOXELS[(index + index // 8) % len(VOXELS)]
+        psf = vtv.OpticalPSF(1.4, 520, kind=kind).kernel(voxel)
+        volume, beyond = specimen(name, arguments.data, rng)
+        stack = specimens.record(volume, psf, photons, rng, beyond)
+        if index == 0:
+            deblur(stack.image[:16, :32, :32], psf, voxel)  # It compiles.
+        start = time.perf_counter()
+        result = deblur(stack.image, psf, voxel)
+        ours = time.perf_counter() - start
+        theirs, iterations, one = best_peer(stack, psf)
+        before, after = (
+            error(x - 1.0 * specimens.OFFSET, stack.truth) for x in (stack.image, result)
+        )
+        leads.append(theirs - after)
+        costs.append(ours / one)
+        row(kind, name, photons, iterations, before - theirs, leads[-1], round(costs[-1]))
+    row("mean", "", "", "", "", np.mean(leads), round(np.mean(costs)))
+    row("worst", "", "", "", "", min(leads), round(max(costs)))
+
+
+def large_stack(shape: tuple[int, int, int]) -> np.ndarray:
+    """Widefield filaments at 1,000 photons, repeated."""
+    rng, psf = np.random.default_rng(0), vtv.OpticalPSF(1.4, 520).kernel(VOXELS[1])
+    tile = specimens.record(specimens.filaments((shape[0], 128, 128), rng), psf, 1000, rng).image
+    return np.pad(
+        tile, [(0, size - own) for size, own in zip(shape, tile.shape, strict=True)], "symmetric"
+    )
+
+
+def largest() -> None:
+    deblur(large_stack((64, 1024, 1024)), vtv.OpticalPSF(1.4, 520), VOXELS[1])
+
+
+def scaling(arguments: Namespace) -> None:
+    psf = vtv.OpticalPSF(1.4, 520)
+    small, large = large_stack((40, 128, 128)), large_stack((40, 405, 405))
+    ratio = seconds(lambda: deblur(large, psf, VOXELS[1]), 1) / seconds(
+        lambda: deblur(small, psf, VOXELS[1]), 3
+    )
+    code = "import deconvolution; deconvolution.largest()"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parent)
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    heading("Size", "time for ten times the voxels", "GB for 64 × 1024 × 1024")
+    row(ratio, peak * (1 if sys.platform == "darwin" else 1024) / 1e9)
+
+
+def optics(arguments: Namespace) -> None:
+    import psfmodels
+
+    heading("Against psfmodels", "NA", "immersion", "sample", "depth, µm", "difference in L2, %")
+    for na, immersion, sample, depth in (
+        (0.3, 1.0, 1.0, 0),
+        (0.85, 1.0, 1.0, 0),
+        (1.2, 1.333, 1.333, 0),
+        (1.4, 1.515, 1.515, 0),
+        (1.3, 1.515, 1.4, 5),
+    ):
+        step, pixel = 0.3 * immersion / na**2, 0.09 / na
+        psf = vtv.OpticalPSF(na, 520, immersion, sample=sample, depth=depth)
+        ours = psf.kernel((step, pixel, pixel))
+        reach = len(ours) // 2 + 40
+        theirs = psfmodels.vectorial_psf(
+            step * np.arange(-reach, reach + 1),
+            nx=ours.shape[-1],
+            dxy=pixel,
+            pz=depth,
+            wvl=0.52,
+            params={"NA": na, "ni": immersion, "ni0": immersion, "ns": sample},
+        )
+        # The two put a shifted focus at different planes, and may count Z the other way.
+        crops = (x[z : z + len(ours)] for x in (theirs, theirs[::-1]) for z in range(81))
+        distance = min(np.linalg.norm(crop / crop.sum() - ours) for crop in crops)
+        row(na, immersion, sample, depth, 100 * distance / np.linalg.norm(ours))
+
+    voxel = np.array([0.3, 0.13, 0.13])
+    bead = tifffile.imread(arguments.data / "deconvolution/bead_widefield.tif").astype(float)
+    heading("Widths at half the height, µm", "NA 0.85, air, 520 nm", "Z", "Y", "X")
+    row("bead_widefield.tif", *half_widths(remove_background(bead)) * voxel)
+    row("OpticalPSF", *half_widths(vtv.OpticalPSF(0.85, 520, 1.0).kernel(voxel)) * voxel)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (quality, scaling, optics)}
+    given = parse(__doc__, list(parts))
+    for name in given.only:
+        parts[name](given)

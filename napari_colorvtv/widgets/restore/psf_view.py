@@ -1,0 +1,89 @@
+"""The PSF that a run would use, in XY and XZ."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QImage, QPixmap
+from qtpy.QtWidgets import QLabel
+from scipy import ndimage
+
+from napari_colorvtv.imaging.beads import half_widths
+from napari_colorvtv.imaging.sizes import in_micrometers, is_measured
+from napari_colorvtv.pipeline.plan import Plan
+from napari_colorvtv.solver.terms.forward import Convolution
+from napari_colorvtv.widgets.kit.background import Runner, explain
+from napari_colorvtv.widgets.kit.controls import Column, Note, Row
+from napari_colorvtv.widgets.restore.request import Request
+
+_SIDE, _WIDTHS = 132, 5
+"""A picture's side on the screen, and in the PSF's largest width."""
+_GAMMA = 0.35
+"""Brings out the faint rings, which hold most of the light."""
+
+
+class _Sections(NamedTuple):
+    pictures: list[np.ndarray]
+    caption: str
+    warnings: list[str]
+
+
+class PSFView(Column):
+    """It shows the first channel's, and why there is none if that is so."""
+
+    def __init__(self, request: Callable[[], Request]) -> None:
+        self._request, self.runner = request, Runner(self._show_error)
+        self.pictures, row = (QLabel(), QLabel()), Row(None)
+        for picture in self.pictures:
+            picture.setAlignment(Qt.AlignmentFlag.AlignCenter)
+            row.native.layout().addWidget(picture)
+        self.caption, self.warning = Note(quiet=True), Note(warning=True)
+        super().__init__(row, self.caption, self.warning)
+        self.native.destroyed.connect(self.runner.abandon)
+
+    def refresh(self) -> None:
+        try:
+            request = self._request()
+        except (TypeError, ValueError) as error:
+            self.runner.cancel()
+            self._show_error(error)
+        else:
+            self.runner.start(lambda _: _sections(request), self._show)
+
+    def _show_error(self, error: Exception) -> None:
+        self._show(_Sections([], explain(error), []))
+
+    def _show(self, sections: _Sections) -> None:
+        for index, label in enumerate(self.pictures):
+            label.setVisible(index < len(sections.pictures))
+        for label, picture in zip(self.pictures, sections.pictures, strict=False):
+            samples = picture.tobytes()
+            image = QImage(samples, _SIDE, _SIDE, _SIDE, QImage.Format.Format_Grayscale8)
+            label.setPixmap(QPixmap.fromImage(image.copy()))
+        self.caption.say(sections.caption)
+        self.warning.say(" ".join(sections.warnings))
+
+
+def _sections(request: Request) -> _Sections:
+    recipe = request.recipe()
+    plan = Plan.of(recipe, np.broadcast_to(np.float32(0), request.image.shape))
+    assert isinstance(plan.settings.operator, Convolution)
+    psf, spacing = np.atleast_2d(plan.settings.operator.psf[0]), plan.settings.spacing
+    steps = np.array((1.0, *spacing)[-psf.ndim :])
+    widths = half_widths(psf) * steps
+    span = (np.arange(_SIDE) / (_SIDE - 1) - 0.5) * _WIDTHS * widths.max()
+    peak, pictures = np.unravel_index(psf.argmax(), psf.shape), []
+    for down in range(psf.ndim - 2, -1, -1):
+        points = [np.full((_SIDE, _SIDE), float(at)) for at in peak]
+        points[down] += span[:, None] / steps[down]
+        points[-1] += span / steps[-1]
+        section = ndimage.map_coordinates(psf, points, order=0, mode="grid-constant")
+        pictures.append((255 * (section.clip(0) / psf.max()) ** _GAMMA).astype(np.uint8))
+    measured = is_measured(recipe.spacing)
+    finest, unit = (np.min(in_micrometers(recipe.spacing)), "µm") if measured else (1, "pixels")
+    caption = f"The PSF in XY, {widths[-1] * finest:.2g} {unit} wide at half its height"
+    if psf.ndim == 3:
+        caption += f", and in XZ, {widths[0] * finest:.2g} {unit} long"
+    remarks = plan.psf_remarks
+    return _Sections(pictures, " ".join([f"{caption}.", *remarks.notes]), remarks.warnings)
