@@ -27,6 +27,8 @@ WITH_SURROUNDINGS = tuple(SHAPE + 2 * np.array([0, specimens.BEYOND, specimens.B
 VOXELS = (0.2, 0.065, 0.065), (0.2, 0.1, 0.1), (0.15, 0.08, 0.08)
 PEER_MARGINS = np.array([8, 14, 14])
 PEER_ITERATIONS = 400
+SEED = 1000
+"""The method was fitted on the seeds below 200."""
 
 
 def richardson_lucy(image: np.ndarray, psf: np.ndarray) -> Iterator[np.ndarray]:
@@ -91,7 +93,7 @@ def quality(arguments: Namespace) -> None:
     heading("Against Richardson–Lucy", "microscope", "specimen", "photons", *columns)
     leads, costs = [], []
     for index, (kind, name, photons) in enumerate(cases):
-        rng, voxel = np.random.default_rng(index), VOXELS[(index + index // 8) % len(VOXELS)]
+        rng, voxel = np.random.default_rng(SEED + index), VOXELS[(index + index // 8) % len(VOXELS)]
         psf = vtv.OpticalPSF(1.4, 520, kind=kind).kernel(voxel)
         volume, beyond = specimen(name, arguments.data, rng)
         stack = specimens.record(volume, psf, photons, rng, beyond)

@@ -72,4 +72,4 @@ def record(
     light = signal.fftconvolve(specimen, psf, "same")[field].clip(0)
     scale = photons / light.max()
     image = rng.poisson(scale * light) + rng.normal(OFFSET, 1.5, light.shape)
-    return Stack(np.rint(image).astype(np.uint16), (scale * specimen[field]).astype(np.float32))
+    return Stack(np.rint(image, dtype=np.float32), (scale * specimen[field]).astype(np.float32))

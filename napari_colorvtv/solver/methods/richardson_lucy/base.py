@@ -18,9 +18,9 @@ from napari_colorvtv.solver.methods.richardson_lucy.recording import (
 from napari_colorvtv.solver.terms.fidelities import Poisson
 from napari_colorvtv.solver.terms.forward import Convolution
 
-_OVERLAP = 2.5
+_OVERLAP = 4.0
 """A tile's margin, in margins of the scene. The test of tiled deconvolution checks it."""
-_VOLUMES = 20
+_VOLUMES = 22
 """Arrays of the scene's size, with the spectra."""
 _MOST_BYTES = 3 << 30
 

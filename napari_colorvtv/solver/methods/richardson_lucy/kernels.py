@@ -55,27 +55,20 @@ def _mix(before: Planes, middle: Planes, after: Planes, tap: float, out: Planes)
 
 
 @kernel
-def weigh_residual(
-    start: int, stop: int, predicted: Planes, data: Planes, model: Planes, sums: Planes
-) -> None:
+def weigh_residual(start: int, stop: int, predicted: Planes, data: Planes, model: Planes) -> None:
     """Turn the prediction into the residual over its variance, which is 0 for a missing sample.
 
     `model` is the background, the variance without light, the gain, the least variance and the
-    value of saturated samples. `sums` gets each plane's slope and curvature for the background.
+    value of saturated samples.
     """
     background, dark, gain, least, ceiling = model
     for z in range(start, stop):
         out, values = predicted[z].ravel(), data[z].ravel()
-        slope = curvature = _ZERO
         for x in range(len(out)):
             mean = max(out[x], _ZERO) + background
             # Saturated, a sample says only that there was at least so much light.
             counts = values[x] < ceiling or values[x] > mean
-            precision = _ONE / max(dark + gain * mean, least) if counts else _ZERO
-            out[x] = (values[x] - mean) * precision if counts else _ZERO
-            slope += out[x]
-            curvature += precision
-        sums[z, 0], sums[z, 1] = slope, curvature
+            out[x] = (values[x] - mean) / max(dark + gain * mean, least) if counts else _ZERO
 
 
 @kernel
@@ -157,3 +150,10 @@ def advance(
         carried = momentum * (new - old)
         aheads[x] = new + carried if carried > 0 else new * old / (old - carried)
         olds[x] = new
+
+
+@kernel
+def approach(start: int, stop: int, mean: Planes, scene: Planes, share: float) -> None:
+    means, values = mean[start:stop].ravel(), scene[start:stop].ravel()
+    for x in range(len(means)):
+        means[x] += share * (values[x] - means[x])

@@ -1,9 +1,11 @@
 """Ever wider blurs, each made of the one before by a filter of three taps."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_colorvtv.core.threads import in_parts
 from napari_colorvtv.core.typing import Planes
@@ -28,12 +30,17 @@ def widen(
     added: Planes = _NOTHING,
 ) -> Planes:
     """From the blur of `level` to the next. An axis lags behind by so many levels as its delay."""
+    target = np.empty_like(source) if target is None else target
+    over_planes(kernels.smooth, source, target, *_filter(level, *delays), added)
+    return target
+
+
+@cache
+def _filter(level: int, *delays: int) -> tuple[Planes, NDArray[np.int64]]:
+    """The outer taps and their distances, for each axis."""
     levels = np.subtract(level, delays)
     taps = np.where(levels > 0, 0.25, _FIRST_TAP * (levels == 0)).astype(np.float32)
-    target = np.empty_like(source) if target is None else target
-    strides = 2 ** (levels - 1).clip(0).astype(np.int64)
-    over_planes(kernels.smooth, source, target, taps, strides, added)
-    return target
+    return taps, 2 ** (levels - 1).clip(0).astype(np.int64)
 
 
 def local_mean(values: Planes, level: int) -> Planes:

@@ -1,4 +1,4 @@
-"""The iteration behind the default: a scene that is the sum of three blurred, positive layers.
+"""The iteration behind the default: a scene that is a sum of blurred, positive layers.
 
 Each step is Richardson and Lucy's, with Nesterov's momentum and a little total variation. A fine
 layer gains on the coarse ones only where the data keep asking for it, so that detail comes first
@@ -18,23 +18,32 @@ from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, 
 from napari_colorvtv.solver.terms.convolver import Convolver
 
 # Fitted on the tuning stacks of the deconvolution benchmark.
-_SHARES = np.array([1.0, 1.0, 0.3]) / 2.3
-"""Of the light at the start, from the finest layer on."""
-_MOMENTUM_LAG = 2
-_DARKEST, _AMBIENT = 0.05, 4
-"""The background is at most that quantile of the local means at that level of the ladder."""
-_SETTLING = 4
-"""Iterations before the background is fitted."""
+_SHARES, _VOXEL_SHARE = (1.0, 1.0, 0.3), 0.25
+"""Of the light at the start, from the finest blurred layer on, and for one without blur."""
+_MOMENTUM_LAG = 1.5
+_RECENCY = 5
+"""The result is a mean of the iterates, which swing. The last of n counts for about this / n."""
+_AMBIENT = 4
+"""The level of the ladder at which the light around a sample is measured."""
+_DARK_SHARES, _HAZE = (0.05, 0.3), 1.0
+"""Two quantiles of that light. The background is so many times their gap below the first."""
 _FAINT = 5.0
 """Light below so many σ of the background takes steps as though it were that bright."""
 _UNSEEN = 1e-4
 """Keeps the scene from moving where the image gets next to nothing of it."""
 
 
-def highest_background(recording: Recording) -> float:
+def background_of(recording: Recording) -> float:
+    """The darkest level, if much of the image has it. Where it is haze, the truth lies lower.
+
+    Too low a background is made up for by the scene; too high a one would be a floor.
+    """
     means = local_mean(recording.data, _AMBIENT)[:, ::3, ::3]
-    known = means[~np.isnan(means)]
-    return float(np.quantile(known, _DARKEST)) if known.size else 0.0
+    if not (known := means[~np.isnan(means)]).size:
+        return 0.0
+    darkest, dim = np.quantile(known, _DARK_SHARES).tolist()
+    lowest = min(darkest, 0.0) if recording.gain else -math.inf
+    return max(darkest - _HAZE * (dim - darkest), lowest)
 
 
 class Layers:
@@ -63,29 +72,27 @@ class Layers:
             smoothing * noise, [(m, m) for m in convolver.margins], "edge"
         )
         light = max(float(np.nansum(means)) / means.size - background, 0.03)
-        self._layers = [np.full_like(self._weights, light * share) for share in _SHARES]
+        shares = _SHARES if finest else (_VOXEL_SHARE, *_SHARES)
+        self._layers = [np.full_like(self._weights, light * s / sum(shares)) for s in shares]
+        self._mean = np.zeros_like(self._weights)
         self._ahead = [layer.copy() for layer in self._layers]
 
-    def iterate(self, fit_background: bool = False) -> Iterator[Planes]:
+    def iterate(self) -> Iterator[Planes]:
         """Before each step, the image that is predicted without the background."""
-        recording, convolver, highest = self._recording, self._convolver, self.background
+        recording, convolver = self._recording, self._convolver
         image = np.empty_like(recording.data)
-        sums = np.empty((len(image), 2), np.float32)
         noise = recording.dark, recording.gain, recording.least_variance, recording.ceiling
+        model = np.array([self.background, *noise], np.float32)
         for done in count():
-            scene, step, spare = self._summed(self._ahead)
+            scene, step, spare = self._summed()
+            over_planes(kernels.approach, self._mean, scene, np.float32(1 / (1 + done / _RECENCY)))
             yield convolver.apply(scene, image)
-            model = np.array([self.background, *noise], np.float32)
-            over_planes(kernels.weigh_residual, image, recording.data, model, sums)
-            slope, curvature = sums.sum(axis=0, dtype=float)
-            if fit_background and done >= _SETTLING and curvature:
-                self.background = min(self.background + 0.25 * slope / curvature, highest)
-                self.background = max(self.background, 0.0 if recording.gain else -math.inf)
+            over_planes(kernels.weigh_residual, image, recording.data, model)
             convolver.adjoint(image, step)
             over_planes(kernels.diffusivity, scene, self._weights, self._by_axis, spare)
             over_planes(kernels.relative_step, scene, spare, self._by_axis, self._sensitivity, step)
             momentum = np.float32(done / (done + _MOMENTUM_LAG))
-            for level in range(self._finest + len(_SHARES)):
+            for level in range(self._finest + len(self._layers)):
                 if level:
                     step, spare = widen(step, level - 1, spare, self._delays), step
                 if (own := level - self._finest) >= 0:
@@ -95,12 +102,12 @@ class Layers:
 
     def result(self) -> Planes:
         """The scene within the image, on its background."""
-        scene = self._summed(self._layers)[0]
-        return scene[self._convolver.window] + np.float32(self.background)
+        return self._mean[self._convolver.window] + np.float32(self.background)
 
-    def _summed(self, layers: list[Planes]) -> list[Planes]:
+    def _summed(self) -> list[Planes]:
         """The scene, and the two scratch arrays that do not hold it."""
-        scene, (first, second, third) = layers[-1], self._scratch
+        layers, (first, second, third) = self._ahead, self._scratch
+        scene = layers[-1]
         for level in reversed(range(self._finest + len(layers) - 1)):
             own = layers[level - self._finest :][:1] if level >= self._finest else []
             scene = widen(scene, level, first, self._delays, *own)

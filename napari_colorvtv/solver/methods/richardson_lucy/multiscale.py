@@ -1,12 +1,13 @@
 """The default for a microscope's blur, and how its settings are found."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Number, parameter
+from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.methods.richardson_lucy.base import (
@@ -16,20 +17,18 @@ from napari_colorvtv.solver.methods.richardson_lucy.base import (
     run,
 )
 from napari_colorvtv.solver.methods.richardson_lucy.ladder import COARSEST
-from napari_colorvtv.solver.methods.richardson_lucy.layers import Layers, highest_background
+from napari_colorvtv.solver.methods.richardson_lucy.layers import Layers, background_of
 from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, core_radii
 from napari_colorvtv.solver.methods.richardson_lucy.validation import Trial
 
 # Fitted on the tuning stacks of the deconvolution benchmark.
-_SHARP, _GENTLE, _FIRM = 0.04, 0.15, 0.7
+_SHARP, _GENTLE, _FIRM = 0.07, 0.15, 0.6
 """The smoothing for single voxels, for threads and spots, and for filled shapes."""
-_TRIED, _MOST = 60, 110
-"""A trial that still improves after the first number of iterations is given the second."""
-_LATER = 1.3
+_TRIED, _TRIED_SHARP = 60, 48
+"""Iterations of a trial. Single voxels get as far in fewer. One that needs all is given twice."""
+_LATER = 1.5
 """The scene is best after so many times the iterations that predict the image best."""
 _FEWEST = 4
-_EVIDENCE = 60.0
-"""The log-likelihood that single voxels must gain, since the blur hides most of their noise."""
 _WEAKEST = 1 / 16
 """A lower strength adds no more iterations."""
 
@@ -101,7 +100,7 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
     ) -> Planes:
         _, finest, smoothing, found = (values[channel] for values in self._hidden().values())
         # Another frame or file may be darker than the one that was measured.
-        background = min((found - recording.origin) / recording.unit, highest_background(recording))
+        background = min((found - recording.origin) / recording.unit, background_of(recording))
         smoothing *= settings.strength
         layers = Layers(
             recording, recording.convolver(), finest, smoothing, background, settings.spacing
@@ -122,28 +121,26 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
 
 def _best_fit(blocks: list[Recording], spacing: tuple[float, ...], monitor: Monitor) -> _Fit:
     """Start from what suits the PSF's width, and go on in whichever direction is better."""
-    trial, highest = Trial(blocks), min(map(highest_background, blocks))
+    trial, level = Trial(blocks), min(map(background_of, blocks))
     recording = trial.recording
+    background = recording.origin + recording.unit * level
 
-    def attempt(finest: int, smoothing: float) -> _Fit:
-        layers, levels = Layers(recording, trial.convolver, finest, smoothing, highest, spacing), []
-
-        def predictions() -> Iterator[Planes]:
-            for image in layers.iterate(fit_background=True):
-                levels.append(layers.background)
-                yield image + np.float32(layers.background)
-
-        loss, iterations = trial.best_stop(predictions(), _TRIED, monitor)
-        background = recording.origin + recording.unit * levels[iterations]
-        iterations = _MOST if iterations > 0.9 * _TRIED else round(_LATER * iterations)
-        return _Fit(loss + _EVIDENCE * (finest == 0), iterations, finest, smoothing, background)
+    def attempt(finest: int, smoothing: float = _GENTLE) -> _Fit:
+        smoothing = smoothing if finest else _SHARP
+        layers = Layers(recording, recording.convolver(), finest, smoothing, level, spacing)
+        predictions = (image + np.float32(level) for image in layers.iterate())
+        most = _TRIED if finest else _TRIED_SHARP
+        loss, best = trial.best_stop(predictions, most, monitor)
+        iterations = 2 * most if best > 0.9 * most else round(_LATER * best) + 1
+        return _Fit(loss, iterations, finest, smoothing, background)
 
     start = int(np.clip(np.log2(core_radii(recording.psf).max() + 0.5), 1, COARSEST))
-    best = min(attempt(start, _GENTLE), attempt(start, _FIRM))
-    for finest in reversed(range(start)):
-        if (finer := attempt(finest, best.smoothing if finest else _SHARP)).loss >= best.loss:
-            break
+    best, finer = parallel_map(attempt, (start, start - 1))
+    while finer.loss < best.loss:
         best = finer
+        finer = attempt(best.finest - 1) if best.finest else best
+    if best.finest:
+        best = min(best, attempt(best.finest, _FIRM))
     while start <= best.finest < COARSEST and best.iterations < _TRIED / 2:
         if (coarser := attempt(best.finest + 1, best.smoothing)).loss >= best.loss:
             break

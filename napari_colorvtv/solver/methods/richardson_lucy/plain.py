@@ -73,7 +73,7 @@ class RichardsonLucy(EarlyStopping, key="richardson-lucy"):
         for channel in range(settings.channels):
             trial = Trial(recordings(sample, channel, settings))
             offset = _offset(trial.recording, channel, settings)
-            steps = _Scene(trial.recording, trial.convolver, offset).iterate()
+            steps = _Scene(trial.recording, trial.recording.convolver(), offset).iterate()
             best = trial.best_stop((image + offset for image in steps), _MOST_TRIED, monitor)
             found.append(max(best.iterations, 1))
         return RichardsonLucy(tuple(found)), settings

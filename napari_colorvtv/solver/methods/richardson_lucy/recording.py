@@ -15,7 +15,7 @@ from napari_colorvtv.solver.terms.forward import Convolution
 
 _CORE = 0.1
 """A PSF's core is what exceeds this share of its peak."""
-_MARGINS = np.array([2, 4, 4])
+_MARGINS = np.array([1, 2, 2])
 """How far the scene goes beyond the image along Z, Y and X, in radii of the core plus one. Light
 from farther away is put down to what lies there."""
 

@@ -14,9 +14,9 @@ from napari_colorvtv.solver.methods.richardson_lucy.ladder import local_mean
 from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, core_radii
 
 # These bound the cost of a trial. The rest was fitted on the tuning stacks of the benchmark.
-_VOXELS, _DEEPEST, _WIDEST = 100_000, 40, 256
+_VOXELS, _DEEPEST, _WIDEST = 80_000, 40, 256
 _HELD_OUT = 0.15
-_AS_GOOD = 5.0
+_AS_GOOD = 1.5
 """A difference in log-likelihood that does not count."""
 _PATIENCE, _GRACE = 1.5, 7
 """A trial ends after so many times the iterations of its best, and so many more."""
@@ -33,11 +33,12 @@ class Trial:
     """The part of a channel that shows most, with some samples held out."""
 
     def __init__(self, blocks: Sequence[Recording]) -> None:
-        scored = [(*_richest(block.data), block) for block in blocks]
+        voxels = int(np.clip(sum(block.data.size for block in blocks) // 3, _VOXELS // 2, _VOXELS))
+        scored = [(*_richest(block.data, voxels), block) for block in blocks]
         _, box, block = max(scored, key=lambda entry: entry[0])
         whole = block.part(box)
         hidden = np.random.default_rng(0).random(whole.data.shape) < _HELD_OUT
-        self.recording, self.convolver = whole.without(hidden), whole.convolver()
+        self.recording = whole.without(hidden)
         # At the border the fit goes on improving for long, as the scene beyond it takes shape.
         rims = np.minimum(core_radii(whole.psf) + 2, np.array(hidden.shape) // 8)
         inner = np.pad(np.ones(hidden.shape - 2 * rims, bool), np.c_[rims, rims])
@@ -63,11 +64,11 @@ class Trial:
         return float((expected - found * np.log(expected)).sum() / recording.gain**2)
 
 
-def _richest(data: Planes) -> tuple[float, tuple[slice, ...]]:
+def _richest(data: Planes, voxels: int) -> tuple[float, tuple[slice, ...]]:
     """The box in which the most light stands out from its surroundings, after its score."""
     depth = min(len(data), _DEEPEST)
-    height = min(data.shape[1], _WIDEST, math.isqrt(_VOXELS // depth))
-    width = min(data.shape[2], _WIDEST**2 // height, _VOXELS // (depth * height))
+    height = min(data.shape[1], _WIDEST, math.isqrt(voxels // depth))
+    width = min(data.shape[2], _WIDEST**2 // height, voxels // (depth * height))
     contrast = np.nan_to_num(np.square(local_mean(data, 2) - local_mean(data, 5)))
     top = _densest(contrast.sum(axis=(1, 2)), (depth,))
     plane = contrast[top].sum(axis=0)
