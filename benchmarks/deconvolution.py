@@ -27,8 +27,8 @@ WITH_SURROUNDINGS = tuple(SHAPE + 2 * np.array([0, specimens.BEYOND, specimens.B
 VOXELS = (0.2, 0.065, 0.065), (0.2, 0.1, 0.1), (0.15, 0.08, 0.08)
 PEER_MARGINS = np.array([8, 14, 14])
 PEER_ITERATIONS = 400
-SEED = 1000
-"""The method was fitted on the seeds below 200."""
+SEED = 2000
+"""The method was fitted on the seeds below this."""
 
 
 def richardson_lucy(image: np.ndarray, psf: np.ndarray) -> Iterator[np.ndarray]:
@@ -153,17 +153,17 @@ def optics(arguments: Namespace) -> None:
         step, pixel = 0.3 * immersion / na**2, 0.09 / na
         psf = vtv.OpticalPSF(na, 520, immersion, sample=sample, depth=depth)
         ours = psf.kernel((step, pixel, pixel))
-        reach = len(ours) // 2 + 40
+        reach = 4 * (len(ours) // 2 + 40)
         theirs = psfmodels.vectorial_psf(
-            step * np.arange(-reach, reach + 1),
+            step / 4 * np.arange(-reach, reach + 1),
             nx=ours.shape[-1],
             dxy=pixel,
             pz=depth,
             wvl=0.52,
             params={"NA": na, "ni": immersion, "ni0": immersion, "ns": sample},
         )
-        # The two put a shifted focus at different planes, and may count Z the other way.
-        crops = (x[z : z + len(ours)] for x in (theirs, theirs[::-1]) for z in range(81))
+        # The two put a shifted focus at different places, so it is found to a quarter of a step.
+        crops = (theirs[z::4][: len(ours)] for z in range(321))
         distance = min(np.linalg.norm(crop / crop.sum() - ours) for crop in crops)
         row(na, immersion, sample, depth, 100 * distance / np.linalg.norm(ours))
 

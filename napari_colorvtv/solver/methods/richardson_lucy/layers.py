@@ -18,14 +18,14 @@ from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, 
 from napari_colorvtv.solver.terms.convolver import Convolver
 
 # Fitted on the tuning stacks of the deconvolution benchmark.
-_SHARES, _VOXEL_SHARE = (1.0, 1.0, 0.3), 0.25
+_SHARES, _VOXEL_SHARE = (1.0, 1.0, 0.3), 0.35
 """Of the light at the start, from the finest blurred layer on, and for one without blur."""
 _MOMENTUM_LAG = 1.5
 _RECENCY = 5
 """The result is a mean of the iterates, which swing. The last of n counts for about this / n."""
 _AMBIENT = 4
 """The level of the ladder at which the light around a sample is measured."""
-_DARK_SHARES, _HAZE = (0.05, 0.3), 1.0
+_DARK_SHARES, _HAZE = (0.05, 0.3), 1.5
 """Two quantiles of that light. The background is so many times their gap below the first."""
 _FAINT = 5.0
 """Light below so many σ of the background takes steps as though it were that bright."""

@@ -22,9 +22,9 @@ from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, 
 from napari_colorvtv.solver.methods.richardson_lucy.validation import Trial
 
 # Fitted on the tuning stacks of the deconvolution benchmark.
-_SHARP, _GENTLE, _FIRM = 0.07, 0.15, 0.6
+_SHARP, _GENTLE, _FIRM = 0.08, 0.15, 0.6
 """The smoothing for single voxels, for threads and spots, and for filled shapes."""
-_TRIED, _TRIED_SHARP = 60, 48
+_TRIED, _TRIED_SHARP = 60, 52
 """Iterations of a trial. Single voxels get as far in fewer. One that needs all is given twice."""
 _LATER = 1.5
 """The scene is best after so many times the iterations that predict the image best."""
