@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+import tifffile
+
+import napari_colorvtv as cv
+from napari_colorvtv.files import read_header
+from tests.measures import psnr
+from tests.stacks import CONFOCAL, VOXEL, record, threads, write_with_optics
+
+IMAGE, TRUTH = record(threads())
+
+
+def write(name, image, voxel):
+    metadata = {"axes": "ZYX", "spacing": voxel[0], "unit": "um"}
+    resolution = 1 / voxel[2], 1 / voxel[1]
+    tifffile.imwrite(
+        name, image.astype("f4"), imagej=True, resolution=resolution, metadata=metadata
+    )
+
+
+def expected(psf):
+    return cv.deblur(IMAGE, psf, axes="ZYX", spacing=VOXEL)
+
+
+def test_flags_give_the_optics_and_the_file_its_voxel_size(colorvtv):
+    write("a.tif", IMAGE, VOXEL)
+    status, _, errors = colorvtv("deblur a.tif b.tif --psf confocal --na 1.4 --wavelength 520")
+    assert (status, errors) == (0, [])
+    np.testing.assert_allclose(tifffile.imread("b.tif"), expected(CONFOCAL), rtol=1e-3)
+    assert colorvtv("run b.tif a.tif c.tif").status == 0
+    np.testing.assert_array_equal(tifffile.imread("c.tif"), tifffile.imread("b.tif"))
+
+
+def test_a_file_gives_its_optics_and_a_flag_corrects_them(colorvtv):
+    write_with_optics("a.ome.tif", IMAGE)
+    optics = {"kind": "confocal", "na": 1.2, "immersion": 1.333, "wavelength": (520,)}
+    assert read_header("a.ome.tif").metadata.optics == optics
+    assert colorvtv("deblur a.ome.tif b.tif --psf optical --na 1.1").status == 0
+    psf = cv.OpticalPSF(1.1, 520, 1.333, kind="confocal")
+    np.testing.assert_allclose(tifffile.imread("b.tif"), expected(psf), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--psf widefield", "give --na and --wavelength"),
+        ("--psf widefield --na 1.4 --wavelength 520", "voxel size in µm"),
+        ("--psf gaussian:1 --na 1.4", "--na belongs to"),
+        ("--psf confocal:1.4", "as flags"),
+    ],
+)
+def test_missing_or_misplaced_optics_are_named(colorvtv, flags, cause):
+    tifffile.imwrite("a.tif", IMAGE, metadata={"axes": "ZYX"})
+    status, _, errors = colorvtv(f"deblur a.tif b.tif {flags}")
+    assert status != 0
+    assert cause in " ".join(errors)
+
+
+def test_a_psf_file_with_another_voxel_size_is_resampled(colorvtv):
+    write("a.tif", IMAGE, VOXEL)
+    write("psf.tif", CONFOCAL.kernel(np.divide(VOXEL, 2)), np.divide(VOXEL, 2))
+    status, printed, _ = colorvtv("deblur a.tif b.tif --psf psf.tif --json")
+    assert status == 0
+    assert "resampled" in printed
+    assert psnr(tifffile.imread("b.tif"), TRUTH) > psnr(expected(CONFOCAL), TRUTH) - 0.5

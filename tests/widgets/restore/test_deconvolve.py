@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+
+import napari_colorvtv as cv
+from napari_colorvtv.widgets.restore.by_task import DeblurWidget, DeconvolveWidget
+from tests.stacks import CONFOCAL, VOXEL, record, threads
+
+IMAGE = record(threads())[0]
+OPTICS = {"kind": "confocal", "na": 1.4, "wavelength": 520}
+
+
+def add(viewer, **options):
+    place = {"scale": np.multiply(VOXEL, 1000), "units": "nm", "axis_labels": tuple("zyx")}
+    return viewer.add_image(IMAGE, **place | options)
+
+
+def test_a_layer_that_knows_its_optics_needs_only_run(viewer, dock, finish, errors):
+    add(viewer, metadata={"optics": OPTICS})
+    widget = dock(DeconvolveWidget)
+    form = widget.psf.forms[cv.OpticalPSF]
+    assert (form.pixel_size.text.value, form.z_step.text.value) == ("0.1", "0.25")
+    widget.run()
+    finish(widget, widget.psf_view)
+    assert not errors
+    assert all(not picture.pixmap().isNull() for picture in widget.psf_view.pictures)
+    expected = cv.deblur(IMAGE, CONFOCAL, axes="ZYX", spacing=VOXEL)
+    result = viewer.layers[-1]
+    np.testing.assert_array_equal(result.data, expected)
+    assert result.contrast_limits[1] > 1.5 * IMAGE.max()
+    stored = cv.Recipe.from_toml(result.metadata["colorvtv"]["recipe"])
+    np.testing.assert_array_equal(stored.run(IMAGE).image, expected)
+
+
+def test_what_is_missing_is_asked_for_and_can_be_typed(viewer, dock):
+    viewer.add_image(IMAGE, axis_labels=tuple("zyx"))
+    widget = dock(DeconvolveWidget)
+    form = widget.psf.forms[cv.OpticalPSF]
+    with pytest.raises(ValueError, match="NA and Emission"):
+        widget.request()
+    form.value = CONFOCAL
+    with pytest.raises(ValueError, match=r"Pixel size.*Z step"):
+        widget.request()
+    form.pixel_size.text.value, form.z_step.text.value = "0.1", "0.25"
+    recipe = widget.request().recipe()
+    assert (recipe.psf, recipe.spacing) == (CONFOCAL, VOXEL)
+
+
+def test_one_images_optics_do_not_pass_to_the_next(viewer, dock):
+    add(viewer, metadata={"optics": OPTICS})
+    widget = dock(DeconvolveWidget)
+    widget.picker.layer.value = add(viewer, scale=(500, 80, 80))
+    form = widget.psf.forms[cv.OpticalPSF]
+    assert (form.fields["na"].text.value, form.z_step.value) == ("", 0.5)
+
+
+def test_several_numbers_stay_visible_and_follow_the_slider(viewer, dock):
+    add(viewer)
+    widget = dock(DeblurWidget)
+    field = widget.psf.forms[cv.GaussianPSF].fields["sigma"]
+    field.text.value = "2.1, 3.5, 3.5"
+    line = field.text.native
+    assert line.width() > line.fontMetrics().horizontalAdvance(field.text.value)
+    field.slider.value -= 10
+    z, y, x = field.value
+    assert y == x < 3.5
+    assert z / y == pytest.approx(0.6, 0.01)
