@@ -16,7 +16,7 @@ import numpy as np
 import specimens
 import tifffile
 from common import heading, parse, row, seconds
-from scipy import fft
+from scipy import fft, ndimage
 
 import napari_colorvtv as vtv
 from napari_colorvtv.imaging.beads import half_widths
@@ -113,6 +113,22 @@ def quality(arguments: Namespace) -> None:
     row("worst", "", "", "", "", min(leads), round(max(costs)))
 
 
+def spots(arguments: Namespace) -> None:
+    voxel, shape = VOXELS[1], (32, 128, 128)
+    heading("Light in isolated spots, % off", "microscope", "photons", "mean", "worst")
+    for kind, photons in product(("widefield", "confocal"), (1000, 200, 50)):
+        psf, errors = vtv.OpticalPSF(1.4, 520, kind=kind).kernel(voxel), []
+        for seed, sigma in enumerate((0.5, 0.8, 1.1), SEED):
+            rng, volume = np.random.default_rng(seed), np.zeros(shape)
+            places = [(rng.integers(13, 19), *at) for at in product((22, 64, 106), repeat=2)]
+            volume[tuple(np.transpose(places))] = rng.uniform(0.5, 1, len(places))
+            stack = specimens.record(ndimage.gaussian_filter(volume, sigma), psf, photons, rng)
+            result = deblur(stack.image, psf, voxel) - specimens.OFFSET
+            boxes = [np.s_[z - 4 : z + 5, y - 5 : y + 6, x - 5 : x + 6] for z, y, x in places]
+            errors += [100 * (result[box].sum() / stack.truth[box].sum() - 1) for box in boxes]
+        row(kind, photons, np.mean(errors), max(errors, key=abs))
+
+
 def large_stack(shape: tuple[int, int, int]) -> np.ndarray:
     """Widefield filaments at 1,000 photons, repeated."""
     rng, psf = np.random.default_rng(0), vtv.OpticalPSF(1.4, 520).kernel(VOXELS[1])
@@ -175,7 +191,7 @@ def optics(arguments: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (quality, scaling, optics)}
+    parts = {part.__name__: part for part in (quality, spots, scaling, optics)}
     given = parse(__doc__, list(parts))
     for name in given.only:
         parts[name](given)

@@ -28,7 +28,7 @@ def test_editing_an_intrinsic_invalidates_the_kernels_of_another_file(tmp_path):
 
     assert sum_and_hits() == ["4", "0"]
     assert sum_and_hits() == ["4", "1"]
-    (lanes,) = package.rglob("automatic/lanes.py")
+    (lanes,) = package.rglob("engine/lanes.py")
     text = lanes.read_text("utf-8")
     lanes.write_text(text.replace('operator.add, "fadd"', 'operator.add, "fmul"') + "\n", "utf-8")
     assert sum_and_hits() == ["3", "0"]

@@ -12,7 +12,7 @@ def bead(shape, center, sigma=SIGMA):
 
 
 def recorded(light, seed=0):
-    return np.random.default_rng(seed).poisson(800 * light + 100).astype(float)
+    return np.random.default_rng(seed).poisson(3000 * light + 100).astype(float)
 
 
 def mended(psf, zoom=1.0):

@@ -17,7 +17,7 @@ def menu():
 
 
 def test_the_menu_has_every_widget_and_the_one_click_ones_first():
-    assert list(menu())[:3] == ["Denoise", "Deblur", "Inpaint"]
+    assert list(menu())[:4] == ["Denoise", "Deconvolve", "Deblur", "Inpaint"]
     assert all(menu()[kind.title] is kind for kind in IMAGE_WIDGETS)
 
 

@@ -20,7 +20,7 @@ Table = NDArray[np.float32]
 _SINE_OF_60 = np.float32(0.75**0.5)
 
 
-class Line(NamedTuple):
+class Transform(NamedTuple):
     """What the transform along one axis needs."""
 
     radices: NDArray[np.int64]
@@ -30,7 +30,7 @@ class Line(NamedTuple):
     """Those of 2πk/4n, by which a folded line is turned."""
 
     @classmethod
-    def of_at_least(cls, length: int) -> "Line":
+    def of_at_least(cls, length: int) -> "Transform":
         size = min(3**k << (-(-length // 3**k) - 1).bit_length() for k in range(6))
         radices, rest = list[int](), size
         for radix in 4, 3, 2:
@@ -43,7 +43,7 @@ class Line(NamedTuple):
 
 @kernel
 def to_spectra(
-    planes: Table, top: int, left: int, spectra: Table, down: Line, across: Line
+    planes: Table, top: int, left: int, spectra: Table, down: Transform, across: Transform
 ) -> None:
     """Transform planes that lie at (top, left) on a canvas of zeros.
 
@@ -70,7 +70,7 @@ def to_spectra(
 
 @kernel
 def from_spectra(
-    spectra: Table, top: int, left: int, planes: Table, down: Line, across: Line
+    spectra: Table, top: int, left: int, planes: Table, down: Transform, across: Transform
 ) -> None:
     """The inverse of `to_spectra`, but for a factor. It destroys the spectra."""
     (_, height, width), half = planes.shape, len(down.roots)
@@ -90,7 +90,7 @@ def from_spectra(
 
 
 @kernel
-def transform_depth(columns: Table, depth: Line) -> None:
+def transform_depth(columns: Table, depth: Transform) -> None:
     """Transform (columns, planes, 64) along the planes, in place."""
     for column in range(len(columns)):
         _transform(columns[column].reshape(-1), depth, False)
@@ -104,7 +104,7 @@ def filter_depth(
     wanted: tuple[int, int],
     transfer: Table,
     sign: float,
-    depth: Line,
+    depth: Transform,
 ) -> None:
     """Transform along Z, multiply by `transfer`, and transform back, all within the cache.
 
@@ -128,7 +128,7 @@ def filter_depth(
 
 
 @kernel
-def _transform(work: Table, line: Line, inverse: bool) -> None:
+def _transform(work: Table, line: Transform, inverse: bool) -> None:
     """In place. Forward it is decimation in frequency, and the inverse undoes that step by step."""
     size, stages = len(line.roots), len(line.radices)
     blocks = size if inverse else 1
@@ -197,7 +197,7 @@ def _radix_3(work: Table, roots: Table, blocks: int, gap: int, inverse: bool) ->
 
 
 @kernel
-def _twist(work: Table, line: Line, sign: Any) -> None:
+def _twist(work: Table, line: Transform, sign: Any) -> None:
     for row in range(len(line.twists)):
         value = load(work, row)
         store(

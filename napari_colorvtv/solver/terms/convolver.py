@@ -27,9 +27,9 @@ class Convolver:
         reach = np.minimum(centers, farthest)
         psf = psf[tuple(map(slice, centers - reach, centers + reach + 1))]
         depth, height, width = np.maximum(farthest + 1 + reach, self.scene_shape).tolist()
-        self._depth = fourier.Line.of_at_least(depth)
-        self._down = fourier.Line.of_at_least(-(-height // 2))
-        self._across = fourier.Line.of_at_least(width)
+        self._depth = fourier.Transform.of_at_least(depth)
+        self._down = fourier.Transform.of_at_least(-(-height // 2))
+        self._across = fourier.Transform.of_at_least(width)
         plane = -(-len(self._down.roots) // STRIP), -(-len(self._across.roots) // BLOCK) * BLOCK
         self._spectra = aligned_zeros(self.scene_shape[0], *plane, LANES)
         self._transfer = self._transformed(psf, reach)

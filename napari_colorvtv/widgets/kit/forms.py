@@ -24,7 +24,7 @@ _LABELS = {"tol": "Tolerance", "max_iter": "Iteration limit", "dtype": "Result t
 _LABELS |= {"fidelity": "Kind of noise", "noise": "Noise σ", "denoise_known": "Known pixels"}
 _LABELS |= {"na": "NA", "immersion": "Immersion n", "sample": "Sample n", "depth": "Depth (µm)"}
 _LABELS |= {"wavelength": "Emission (nm)", "excitation": "Laser (nm)", "pinhole": "Pinhole (AU)"}
-_LABELS |= {"pixel_size": "Pixel size (µm)", "z_step": "Z step (µm)"}
+_LABELS |= {"pixel_size": "Pixel (µm)", "z_step": "Z step (µm)"}
 _TEXT_WIDTHS = 66, 150
 """Beside a slider: for one number, and the most for several."""
 
@@ -289,7 +289,7 @@ class ValueForm(Field):
     """The fields of one kind of `Value`. Its hidden parameters keep what they were last set to."""
 
     def __init__(
-        self, kind: type[Value], viewer: ViewerModel | None = None, **placed: Field
+        self, kind: type[Value], viewer: ViewerModel | None = None, /, **placed: Field
     ) -> None:
         """`placed` are fields that the caller has made, and lays out elsewhere."""
         self._kind = kind

@@ -51,8 +51,10 @@ class ImagePicker(Column):
         label: str = "Image",
         accepts: Callable[[Layer], bool] = is_image,
         scopes: bool = True,
+        expects_depth: bool = False,
     ) -> None:
-        self._viewer, self._scopes = unwrap(viewer), scopes
+        """With `expects_depth`, an axis without a name starts out as Z."""
+        self._viewer, self._scopes, self._expects_depth = unwrap(viewer), scopes, expects_depth
         self._boxes: dict[Layer, CheckBox] = {}
         self._by_hand: dict[Layer, bool] = {}
         self._guessed: dict[Layer, bool] = {}
@@ -189,7 +191,8 @@ class ImagePicker(Column):
         scopes = scopes if self._scopes else []
         with self.scope.changed.blocked():
             self.scope.offer([])
-            default = VOLUME if "Z" in letters else SLICE_BY_SLICE
+            is_deep = "Z" in letters or (self._expects_depth and "Q" in letters)
+            default = VOLUME if is_deep else SLICE_BY_SLICE
             self.scope.offer([(scope, scope) for scope in scopes], default)
         self._scope_row.visible = bool(scopes)
         self._on_scope()

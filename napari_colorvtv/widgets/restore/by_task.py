@@ -13,6 +13,7 @@ from napari_colorvtv.solver.methods.richardson_lucy import EarlyStopping
 from napari_colorvtv.solver.priors import Prior
 from napari_colorvtv.widgets.kit.controls import Fold
 from napari_colorvtv.widgets.kit.forms import Field, ValueForm
+from napari_colorvtv.widgets.kit.picker import ImagePicker
 from napari_colorvtv.widgets.kit.plot import Series
 from napari_colorvtv.widgets.layers.image import LayerImage
 from napari_colorvtv.widgets.restore.base import RestorationWidget
@@ -72,7 +73,7 @@ class DenoiseWidget(RestorationWidget):
 @registered
 class DeconvolveWidget(RestorationWidget):
     title = "Deconvolve"
-    about = "Undoes a fluorescence microscope's blur, from its optics or from an image of beads."
+    about = "Undoes a fluorescence microscope's blur."
     task = DEBLUR
     method_choices = (Automatic, EarlyStopping, Prior)
 
@@ -82,6 +83,9 @@ class DeconvolveWidget(RestorationWidget):
         for signal in self.picker.picked, self.psf.edited:
             signal.connect(self.psf_view.refresh)
         self.psf_view.refresh()
+
+    def make_picker(self) -> ImagePicker:
+        return ImagePicker(self.viewer, expects_depth=True)
 
     def make_psf_input(self) -> PSFInput:
         return PSFInput(self.viewer, required=True, optical=True)

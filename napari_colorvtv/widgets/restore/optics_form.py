@@ -65,7 +65,7 @@ class OpticsForm(ValueForm):
         self._require("pixel_size", *["z_step"] * ("Z" in letters))
         pixel = self.pixel_size.value
         if len(pixel := pixel if isinstance(pixel, tuple) else (pixel,)) > 2:
-            raise ValueError("Pixel size takes one number, or those of Y and X.")
+            raise ValueError("The pixel size takes one number, or those of Y and X.")
         sizes = {"Y": pixel[0], "X": pixel[-1]}
         return VoxelSize((sizes.get(letter) or self.z_step.value for letter in letters), MICROMETER)
 

@@ -17,7 +17,7 @@ from napari_colorvtv.widgets.kit.background import Runner, explain
 from napari_colorvtv.widgets.kit.controls import Column, Note, Row
 from napari_colorvtv.widgets.restore.request import Request
 
-_SIDE, _WIDTHS = 132, 5
+_SIDE, _WIDTHS = 112, 5
 """A picture's side on the screen, and in the PSF's largest width."""
 _GAMMA = 0.35
 """Brings out the faint rings, which hold most of the light."""
@@ -86,4 +86,5 @@ def _sections(request: Request) -> _Sections:
     if psf.ndim == 3:
         caption += f", and in XZ, {widths[0] * finest:.2g} {unit} long"
     remarks = plan.psf_remarks
-    return _Sections(pictures, " ".join([f"{caption}.", *remarks.notes]), remarks.warnings)
+    notes = [] if plan.settings.operator.is_optical else remarks.notes  # The form shows those.
+    return _Sections(pictures, " ".join([f"{caption}.", *notes]), remarks.warnings)

@@ -32,13 +32,14 @@ def test_a_layer_that_knows_its_optics_needs_only_run(viewer, dock, finish, erro
 
 
 def test_what_is_missing_is_asked_for_and_can_be_typed(viewer, dock):
-    viewer.add_image(IMAGE, axis_labels=tuple("zyx"))
+    viewer.add_image(IMAGE)
     widget = dock(DeconvolveWidget)
+    assert widget.picker.image().axes == "ZYX"
     form = widget.psf.forms[cv.OpticalPSF]
     with pytest.raises(ValueError, match="NA and Emission"):
         widget.request()
     form.value = CONFOCAL
-    with pytest.raises(ValueError, match=r"Pixel size.*Z step"):
+    with pytest.raises(ValueError, match=r"Pixel.*Z step"):
         widget.request()
     form.pixel_size.text.value, form.z_step.text.value = "0.1", "0.25"
     recipe = widget.request().recipe()

@@ -7,6 +7,7 @@ import numpy as np
 import napari_colorvtv as cv
 from napari_colorvtv.widgets.restore.by_method import ChannelWidget, OpponentWidget
 from napari_colorvtv.widgets.restore.catalog import IMAGE_WIDGETS
+from tests.widgets.restore.settings import ready
 
 
 def rms(first, second):
@@ -24,9 +25,7 @@ def test_the_preview_of_every_widget_is_what_run_gives(model, finish, noisy, err
     source = viewer.add_image(noisy, rgb=True)
     viewer.add_labels((noisy[..., 0] > np.percentile(noisy[..., 0], 95)).astype(int))
     for kind in IMAGE_WIDGETS:
-        widget = kind(viewer)
-        if hasattr(widget, "every_step"):
-            widget.every_step.value = False
+        widget = ready(kind(viewer))
         widget.preview.switch.value = True
         finish(widget.preview)
         widget.fields["strength"].value = 0.5

@@ -9,6 +9,7 @@ import napari_colorvtv as cv
 from napari_colorvtv.widgets.restore import DenoiseWidget, InpaintWidget
 from napari_colorvtv.widgets.restore.catalog import IMAGE_WIDGETS
 from tests.measures import rms, with_noise
+from tests.widgets.restore.settings import ready
 
 CLEAN = astronaut()[:352, 80:464].astype(np.float32)
 NOISY = with_noise(CLEAN, 15)
@@ -34,13 +35,11 @@ def run(widget, finish):
 @pytest.mark.parametrize("kind", IMAGE_WIDGETS, ids=lambda kind: kind.__name__)
 def test_every_widget(model, finish, errors, kind):
     image = NOISY
-    if kind.__name__ == "DeblurWidget":
+    if "psf" in kind.task.needs:
         image = with_noise(ndimage.gaussian_filter(CLEAN, (1.5, 1.5, 0)), 3)
     model.add_image(image, rgb=True)
     model.add_labels((np.random.default_rng(0).random(image.shape[:2]) < 0.2).astype(int))
-    widget = kind(model)
-    if hasattr(widget, "every_step"):
-        widget.every_step.value = False
+    widget = ready(kind(model))
     preview = previewed(widget, finish)
     assert model.layers["Preview"].data.shape == (41, 37, 3)
     assert rms(preview - run(widget, finish)) < 0.5 < rms(preview - image[VIEW]) / 3

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.core.threads import in_parts
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.richardson_lucy import kernels
+from napari_colorvtv.solver.methods.richardson_lucy import passes
 
 COARSEST = 4
 """The highest level that may be the finest of a scene."""
@@ -31,7 +31,7 @@ def widen(
 ) -> Planes:
     """From the blur of `level` to the next. An axis lags behind by so many levels as its delay."""
     target = np.empty_like(source) if target is None else target
-    over_planes(kernels.smooth, source, target, *_filter(level, *delays), added)
+    over_planes(passes.smooth, source, target, *_filter(level, *delays), added)
     return target
 
 

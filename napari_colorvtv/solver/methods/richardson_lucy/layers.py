@@ -12,7 +12,7 @@ from itertools import count
 import numpy as np
 
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.richardson_lucy import kernels
+from napari_colorvtv.solver.methods.richardson_lucy import passes
 from napari_colorvtv.solver.methods.richardson_lucy.ladder import local_mean, over_planes, widen
 from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, core_radii
 from napari_colorvtv.solver.terms.convolver import Convolver
@@ -29,6 +29,8 @@ _DARK_SHARES, _HAZE = (0.05, 0.3), 1.5
 """Two quantiles of that light. The background is so many times their gap below the first."""
 _FAINT = 5.0
 """Light below so many σ of the background takes steps as though it were that bright."""
+_DIM = 0.02
+"""In σ of the noise. Less light than this is left out of balance."""
 _UNSEEN = 1e-4
 """Keeps the scene from moving where the image gets next to nothing of it."""
 
@@ -85,24 +87,35 @@ class Layers:
         model = np.array([self.background, *noise], np.float32)
         for done in count():
             scene, step, spare = self._summed()
-            over_planes(kernels.approach, self._mean, scene, np.float32(1 / (1 + done / _RECENCY)))
+            over_planes(passes.approach, self._mean, scene, np.float32(1 / (1 + done / _RECENCY)))
             yield convolver.apply(scene, image)
-            over_planes(kernels.weigh_residual, image, recording.data, model)
+            over_planes(passes.weigh_residual, image, recording.data, model)
             convolver.adjoint(image, step)
-            over_planes(kernels.diffusivity, scene, self._weights, self._by_axis, spare)
-            over_planes(kernels.relative_step, scene, spare, self._by_axis, self._sensitivity, step)
+            over_planes(passes.diffusivity, scene, self._weights, self._by_axis, spare)
+            over_planes(passes.relative_step, scene, spare, self._by_axis, self._sensitivity, step)
             momentum = np.float32(done / (done + _MOMENTUM_LAG))
             for level in range(self._finest + len(self._layers)):
                 if level:
                     step, spare = widen(step, level - 1, spare, self._delays), step
                 if (own := level - self._finest) >= 0:
-                    over_planes(
-                        kernels.advance, step, self._layers[own], self._ahead[own], momentum
-                    )
+                    over_planes(passes.advance, step, self._layers[own], self._ahead[own], momentum)
 
     def result(self) -> Planes:
         """The scene within the image, on its background."""
-        return self._mean[self._convolver.window] + np.float32(self.background)
+        scene = self._mean[self._convolver.window]
+        return scene * self._light_balance() + np.float32(self.background)
+
+    def _light_balance(self) -> Planes:
+        """The light around each sample in the image, over that which the scene explains.
+
+        A fit that is stopped early makes up for a dim spot's lack of sharpness by too much light.
+        """
+        recording = self._recording
+        predicted = self._convolver.apply(self._mean, np.empty_like(recording.data))
+        residual = recording.data - np.float32(self.background) - predicted
+        residual[~(recording.data < recording.ceiling) & ~(residual > 0)] = 0
+        missing, light = local_mean(residual, _AMBIENT), local_mean(predicted, _AMBIENT)
+        return np.clip(1 + missing / (light + np.float32(_DIM)), 0, 1.5)
 
     def _summed(self) -> list[Planes]:
         """The scene, and the two scratch arrays that do not hold it."""

@@ -19,7 +19,7 @@ from napari_colorvtv.solver.methods.richardson_lucy.base import (
 from napari_colorvtv.solver.methods.richardson_lucy.ladder import COARSEST
 from napari_colorvtv.solver.methods.richardson_lucy.layers import Layers, background_of
 from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, core_radii
-from napari_colorvtv.solver.methods.richardson_lucy.validation import Trial
+from napari_colorvtv.solver.methods.richardson_lucy.validation import HoldOut
 
 # Fitted on the tuning stacks of the deconvolution benchmark.
 _SHARP, _GENTLE, _FIRM = 0.08, 0.15, 0.6
@@ -121,7 +121,7 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
 
 def _best_fit(blocks: list[Recording], spacing: tuple[float, ...], monitor: Monitor) -> _Fit:
     """Start from what suits the PSF's width, and go on in whichever direction is better."""
-    trial, level = Trial(blocks), min(map(background_of, blocks))
+    trial, level = HoldOut(blocks), min(map(background_of, blocks))
     recording = trial.recording
     background = recording.origin + recording.unit * level
 

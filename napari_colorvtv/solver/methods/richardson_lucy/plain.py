@@ -16,7 +16,7 @@ from napari_colorvtv.solver.methods.richardson_lucy.base import (
     run,
 )
 from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording
-from napari_colorvtv.solver.methods.richardson_lucy.validation import Trial
+from napari_colorvtv.solver.methods.richardson_lucy.validation import HoldOut
 from napari_colorvtv.solver.terms.convolver import Convolver
 from napari_colorvtv.solver.terms.fidelities import Poisson, per_channel
 
@@ -71,7 +71,7 @@ class RichardsonLucy(EarlyStopping, key="richardson-lucy"):
             return self, settings
         found = []
         for channel in range(settings.channels):
-            trial = Trial(recordings(sample, channel, settings))
+            trial = HoldOut(recordings(sample, channel, settings))
             offset = _offset(trial.recording, channel, settings)
             steps = _Scene(trial.recording, trial.recording.convolver(), offset).iterate()
             best = trial.best_stop((image + offset for image in steps), _MOST_TRIED, monitor)

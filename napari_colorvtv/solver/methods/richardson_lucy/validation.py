@@ -22,14 +22,14 @@ _PATIENCE, _GRACE = 1.5, 7
 """A trial ends after so many times the iterations of its best, and so many more."""
 
 
-class Outcome(NamedTuple):
+class BestStop(NamedTuple):
     loss: float
     """The negative log-likelihood of the samples that were held out, up to a constant."""
     iterations: int
     """The fewest that do about as well."""
 
 
-class Trial:
+class HoldOut:
     """The part of a channel that shows most, with some samples held out."""
 
     def __init__(self, blocks: Sequence[Recording]) -> None:
@@ -45,7 +45,7 @@ class Trial:
         self._places = np.flatnonzero(hidden & inner & (whole.data < whole.ceiling))
         self._values = whole.data.ravel()[self._places].astype(float)
 
-    def best_stop(self, predictions: Iterator[Planes], most: int, monitor: Monitor) -> Outcome:
+    def best_stop(self, predictions: Iterator[Planes], most: int, monitor: Monitor) -> BestStop:
         """`predictions` are the images that the scene makes after 0, 1, 2, … iterations."""
         losses: list[float] = []
         for predicted in islice(predictions, most + 1):
@@ -53,7 +53,7 @@ class Trial:
             losses.append(self._loss(predicted.ravel()[self._places]))
             if len(losses) > _PATIENCE * np.argmin(losses) + _GRACE:
                 break
-        return Outcome(min(losses), int(np.argmax(np.less_equal(losses, min(losses) + _AS_GOOD))))
+        return BestStop(min(losses), int(np.argmax(np.less_equal(losses, min(losses) + _AS_GOOD))))
 
     def _loss(self, means: Planes) -> float:
         recording = self.recording
