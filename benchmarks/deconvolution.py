@@ -34,7 +34,9 @@ SEED = 2000
 def richardson_lucy(image: np.ndarray, psf: np.ndarray) -> Iterator[np.ndarray]:
     """Told the offset. It solves for a rim of the scene too, which beat any padding of the data."""
     scene = image.shape + 2 * PEER_MARGINS
-    reach = np.array(psf.shape) // 2
+    middle = np.array(psf.shape) // 2
+    reach = np.minimum(middle, image.shape + PEER_MARGINS - 1)  # Light beyond it meets no sample.
+    psf = psf[tuple(map(slice, middle - reach, middle + reach + 1))]
     sizes = np.maximum(image.shape + PEER_MARGINS + reach, np.maximum(scene, psf.shape))
     canvas = [fft.next_fast_len(int(size), real=True) for size in sizes]
     kernel = np.pad(psf.astype(np.float32), np.c_[[0, 0, 0], np.subtract(canvas, psf.shape)])

@@ -52,6 +52,9 @@ def average_bead(field: Kernel, is_noisy: bool) -> tuple[Kernel, int, int] | Non
     """
     if field.ndim < 2 or min(field.shape[-2:]) < 16:
         return None
+    seen = field.max(axis=0) if field.ndim == 3 else field
+    if not is_noisy and ndimage.label(seen > _FAINTEST * seen.max())[1] < 3:
+        return None  # Spares the smoothing of a large computed PSF.
     level = float(np.median(field))
     smooth = ndimage.gaussian_filter(field - level, 0.8)
     if not (peaks := _peaks(smooth)) or not 2 + (not is_noisy) <= len(peaks) <= _MOST_PEAKS:

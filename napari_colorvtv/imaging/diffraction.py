@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
+from scipy import sparse, special
 
 Floats = NDArray[np.float64]
 
@@ -83,5 +83,12 @@ def on_pixels(
     within = (np.arange(parts) + 0.5) / parts - 0.5
     y, x = ((np.arange(n + 1)[:, None] + within) * h for n, h in zip(reach, steps, strict=True))
     distances = np.hypot(y[:, None, :, None], x[None, :, None, :]).reshape(len(y), len(x), -1)
-    quarters = [np.interp(distances, radii, own, right=0).mean(axis=-1) for own in profiles]
+    places = (distances.ravel() / radii[1]).clip(max=len(radii) - 1)
+    below, pixels = places.astype(int), np.arange(places.size) // parts**2
+    weights = np.r_[1 - places + below, places - below] / parts**2
+    columns = np.r_[below, np.minimum(below + 1, len(radii) - 1)]
+    sampling = sparse.csr_array(
+        (weights, (np.tile(pixels, 2), columns)), (len(y) * len(x), len(radii))
+    )
+    quarters = (sampling @ profiles.T).T.reshape(-1, len(y), len(x))
     return np.pad(quarters, [(0, 0), (reach[0], 0), (reach[1], 0)], "reflect")

@@ -12,6 +12,7 @@ from napari_colorvtv.core.limits import LONGEST_PSF, MOST_GENERATED_SAMPLES, MOS
 from napari_colorvtv.core.parameters import Number, Value, parameter
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.core.voxels import VoxelSize, relative
+from napari_colorvtv.core.windows import reach_of
 from napari_colorvtv.imaging.measured_psf import Remarks, mend
 from napari_colorvtv.imaging.psf_background import Kernel as Kernel
 from napari_colorvtv.imaging.psf_background import (
@@ -252,11 +253,8 @@ def _by_channel(psf: Kernel, axes: Axes) -> Kernel:
 
 def _trim(kernels: Kernel) -> Kernel:
     """Cut margins that are zero in all channels, equally on both sides of the center."""
-    window = [slice(None)]
-    for size, used in zip(kernels.shape[1:], np.nonzero(kernels.any(axis=0)), strict=True):
-        reach = np.abs(used - size // 2).max()
-        window.append(slice(size // 2 - reach, size // 2 + reach + 1))
-    return kernels[tuple(window)]
+    middle, reach = np.array(kernels.shape[1:]) // 2, reach_of(np.abs(kernels).sum(axis=0) > 0)
+    return kernels[:, *map(slice, middle - reach, middle + reach + 1)]
 
 
 def _offsets(reach: float) -> NDArray[np.int_]:

@@ -3,6 +3,7 @@ from dataclasses import replace
 import dask.array as da
 import numpy as np
 import pytest
+import tifffile
 from scipy import ndimage, signal
 
 import napari_colorvtv as cv
@@ -144,3 +145,12 @@ def test_what_it_cannot_use_is_refused():
         cv.denoise(IMAGE, cv.RichardsonLucy(), axes="ZYX")
     with pytest.raises(ValueError, match="no weight"):
         deblur(IMAGE, method=cv.RichardsonLucy(), weight=1)
+
+
+def test_a_real_nucleus_has_no_ghosts_above_and_below_it(data_dir):
+    image = tifffile.imread(data_dir / "deconvolution/nucleus_widefield.tif").astype("f4")
+    result = deblur(image, cv.OpticalPSF(1.45, 461, 1.512), spacing=(0.3, 0.13, 0.13))
+    profile = result[:, 80:150, 20:80].mean(axis=(1, 2))
+    outward = profile[19::-1], profile[19:]
+    assert all((side - np.minimum.accumulate(side)).max() < 0.1 * profile.max() for side in outward)
+    assert profile[[0, -1]].max() < 0.4 * profile.max()

@@ -34,6 +34,9 @@ _IMPUTATION_ERROR = 0.22  # Its variance, relative to the channel's noise.
 # Of the estimate by which clipped samples are imputed, relative to the noise.
 _PILOT_ERROR_VARIANCE, _SMOOTHED_ERROR_VARIANCE = 0.5, 0.04
 
+_UNREFINED = 1.5
+"""Without the block filter, bands are shrunk as for so many times the variance."""
+
 _FEWEST_PHOTONS = 0.25
 """No sample has less variance than this count, or single photons would stand as structure. Fitted
 on the stress benchmark's tuning scenes at peaks of 0.03 to 8 photons."""
@@ -91,7 +94,8 @@ class ChannelFamily:
                 data[clipping.pixels] = clipping.expected(estimate, _SMOOTHED_ERROR_VARIANCE)
         if not refined:
             signals = _mix(self._analysis, data)
-            self._shrink_bands(smooth, signals, self._variance(estimate, clipping), monitor)
+            variance = self._variance(estimate, clipping)
+            self._shrink_bands(smooth, signals, variance, monitor, _UNREFINED)
             return self._with_flux(self._image(data, smooth - signals), data)
         with monitor.part(share, 1, "Refining"):
             signals, variance = _mix(self._analysis, data), self._variance(estimate, clipping)
@@ -118,7 +122,12 @@ class ChannelFamily:
         return self._with_flux(self._image(data, change), data)
 
     def _shrink_bands(
-        self, signals: Planes, noisy: Planes, variance: Planes | None, monitor: Monitor
+        self,
+        signals: Planes,
+        noisy: Planes,
+        variance: Planes | None,
+        monitor: Monitor,
+        boost: float = 1,
     ) -> None:
         if not can_refine(signals.shape[1:]):
             return
@@ -129,7 +138,7 @@ class ChannelFamily:
                 signal,
                 noisy[index],
                 own,
-                tuple(densities[index]),
+                tuple(densities[index] * (1, boost)),
                 depth,
                 self._band_limited,
                 monitor,

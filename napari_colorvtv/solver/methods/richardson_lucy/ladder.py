@@ -53,3 +53,11 @@ def local_mean(values: Planes, level: int) -> Planes:
     for step in range(level):
         values = widen(values, step)
     return values
+
+
+@cache
+def noise_left(is_volume: bool, level: int) -> float:
+    """The share of white noise's variance that remains in a `local_mean`."""
+    point = np.zeros((1, 1, 2 ** (level + 1)), np.float32)
+    point[..., 2**level] = 1
+    return float(np.square(local_mean(point, level)).sum() ** (2 + is_volume))

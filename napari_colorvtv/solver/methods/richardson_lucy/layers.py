@@ -10,10 +10,16 @@ from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
+from scipy import special
 
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.richardson_lucy import passes
-from napari_colorvtv.solver.methods.richardson_lucy.ladder import local_mean, over_planes, widen
+from napari_colorvtv.solver.methods.richardson_lucy.ladder import (
+    local_mean,
+    noise_left,
+    over_planes,
+    widen,
+)
 from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, core_radii
 from napari_colorvtv.solver.terms.convolver import Convolver
 
@@ -43,9 +49,12 @@ def background_of(recording: Recording) -> float:
     means = local_mean(recording.data, _AMBIENT)[:, ::3, ::3]
     if not (known := means[~np.isnan(means)]).size:
         return 0.0
-    darkest, dim = np.quantile(known, _DARK_SHARES).tolist()
+    levels = np.quantile(known, _DARK_SHARES)
+    # Noise alone would lower both.
+    spread = np.sqrt(recording.variance(levels[0]) * noise_left(means.shape[0] > 1, _AMBIENT))
+    darkest, dim = (levels - spread * special.ndtri(_DARK_SHARES)).tolist()
     lowest = min(darkest, 0.0) if recording.gain else -math.inf
-    return max(darkest - _HAZE * (dim - darkest), lowest)
+    return max(darkest - _HAZE * max(dim - darkest, 0), lowest)
 
 
 class Layers:
