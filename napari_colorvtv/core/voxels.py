@@ -27,7 +27,10 @@ class VoxelSize(tuple[float, ...]):
             return cls((spacing or 1.0,) * count)
         if len(spacing) != count:
             letters = "".join(axes.letters[axis] for axis in axes.spatial)
-            raise ValueError(f"{name} has {len(spacing)} entries; it needs {count}, for {letters}")
+            advice = ", unless axes names a Z" * (len(spacing) > count and "Q" in axes.letters)
+            raise ValueError(
+                f"{name} has {len(spacing)} entries; it needs {count}, for {letters}{advice}"
+            )
         return cls((spacing[index] for index in axes.zyx_order), unit)
 
 

@@ -28,18 +28,22 @@ def widen(
     target: Planes | None = None,
     delays: Sequence[int] = (0, 0, 0),
     added: Planes = _NOTHING,
+    share: float = 1.0,
 ) -> Planes:
-    """From the blur of `level` to the next. An axis lags behind by so many levels as its delay."""
+    """From the blur of `level` to the next. An axis lags behind by so many levels as its delay.
+
+    `share` scales the variance of the very first blur.
+    """
     target = np.empty_like(source) if target is None else target
-    over_planes(passes.smooth, source, target, *_filter(level, *delays), added)
+    over_planes(passes.smooth, source, target, *_filter(level, share, *delays), added)
     return target
 
 
 @cache
-def _filter(level: int, *delays: int) -> tuple[Planes, NDArray[np.int64]]:
+def _filter(level: int, share: float, *delays: int) -> tuple[Planes, NDArray[np.int64]]:
     """The outer taps and their distances, for each axis."""
     levels = np.subtract(level, delays)
-    taps = np.where(levels > 0, 0.25, _FIRST_TAP * (levels == 0)).astype(np.float32)
+    taps = np.where(levels > 0, 0.25, share * _FIRST_TAP * (levels == 0)).astype(np.float32)
     return taps, 2 ** (levels - 1).clip(0).astype(np.int64)
 
 

@@ -58,19 +58,23 @@ def background_of(recording: Recording) -> float:
 
 
 class Layers:
-    """`finest` is a level of the ladder. `smoothing` weighs total variation against the noise."""
+    """`finest` is a level of the ladder, or below 1 a share of the first.
+
+    `smoothing` weighs total variation against the noise.
+    """
 
     def __init__(
         self,
         recording: Recording,
         convolver: Convolver,
-        finest: int,
+        finest: float,
         smoothing: float,
         background: float,
         spacing: tuple[float, ...],
     ) -> None:
         self.background = background
-        self._recording, self._convolver, self._finest = recording, convolver, finest
+        self._recording, self._convolver = recording, convolver
+        self._finest, self._share = math.ceil(finest), min(finest, 1) or 1
         widths = np.log2(core_radii(recording.psf) + 0.5)
         self._delays = np.floor(widths.max() - widths).astype(int).tolist()
         flat = np.equal(convolver.scene_shape, 1)
@@ -105,7 +109,10 @@ class Layers:
             momentum = np.float32(done / (done + _MOMENTUM_LAG))
             for level in range(self._finest + len(self._layers)):
                 if level:
-                    step, spare = widen(step, level - 1, spare, self._delays), step
+                    step, spare = (
+                        widen(step, level - 1, spare, self._delays, share=self._share),
+                        step,
+                    )
                 if (own := level - self._finest) >= 0:
                     over_planes(passes.advance, step, self._layers[own], self._ahead[own], momentum)
 
@@ -132,7 +139,7 @@ class Layers:
         scene = layers[-1]
         for level in reversed(range(self._finest + len(layers) - 1)):
             own = layers[level - self._finest :][:1] if level >= self._finest else []
-            scene = widen(scene, level, first, self._delays, *own)
+            scene = widen(scene, level, first, self._delays, *own, share=self._share)
             first, second = second, first
         return [scene, first, third]
 

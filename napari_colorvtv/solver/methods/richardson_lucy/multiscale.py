@@ -1,5 +1,6 @@
 """The default for a microscope's blur, and how its settings are found."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,8 +23,13 @@ from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, 
 from napari_colorvtv.solver.methods.richardson_lucy.validation import HoldOut
 
 # Fitted on the tuning stacks of the deconvolution benchmark.
+_HALF, _NEARLY = 0.55, 0.9
+"""Shares of the ladder's first blur, for a scene's finest layer."""
 _SHARP, _GENTLE, _FIRM = 0.08, 0.15, 0.6
 """The smoothing for single voxels, for threads and spots, and for filled shapes."""
+_LEADS = 12.0, 500.0
+"""Half a level is tried if single voxels lead by a log-likelihood between these. A smaller lead
+means too little light to judge it, and a larger one a scene that is sharper still."""
 _TRIED, _TRIED_SHARP = 60, 52
 """Iterations of a trial. Single voxels get as far in fewer. One that needs all is given twice."""
 _LATER = 1.5
@@ -36,7 +42,7 @@ _WEAKEST = 1 / 16
 class _Fit(NamedTuple):
     loss: float
     iterations: int
-    finest: int
+    finest: float
     smoothing: float
     background: float
 
@@ -49,12 +55,11 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
         Number("For each channel.", low=0, integer=True, many=True, optional=True, hidden=True),
         default=None,
     )
-    finest: tuple[int, ...] | None = parameter(
+    finest: tuple[float, ...] | None = parameter(
         Number(
             "The level of its finest layer.",
             low=0,
             high=COARSEST,
-            integer=True,
             many=True,
             optional=True,
             hidden=True,
@@ -125,24 +130,26 @@ def _best_fit(blocks: list[Recording], spacing: tuple[float, ...], monitor: Moni
     recording = trial.recording
     background = recording.origin + recording.unit * level
 
-    def attempt(finest: int, smoothing: float = _GENTLE) -> _Fit:
-        smoothing = smoothing if finest else _SHARP
-        layers = Layers(recording, recording.convolver(), finest, smoothing, level, spacing)
+    def attempt(finest: float, smoothing: float = _GENTLE) -> _Fit:
+        smoothing = smoothing if finest >= 1 else _SHARP
+        width = _NEARLY if (finest, smoothing) == (1, _GENTLE) else finest
+        layers = Layers(recording, recording.convolver(), width, smoothing, level, spacing)
         predictions = (image + np.float32(level) for image in layers.iterate())
         most = _TRIED if finest else _TRIED_SHARP
         loss, best = trial.best_stop(predictions, most, monitor)
-        iterations = 2 * most if best > 0.9 * most else round(_LATER * best) + 1
-        return _Fit(loss, iterations, finest, smoothing, background)
+        iterations = 2 * most if best > most - 4 else round(_LATER * best) + 1
+        return _Fit(loss, iterations, width, smoothing, background)
 
     start = int(np.clip(np.log2(core_radii(recording.psf).max() + 0.5), 1, COARSEST))
     best, finer = parallel_map(attempt, (start, start - 1))
-    while finer.loss < best.loss:
-        best = finer
-        finer = attempt(best.finest - 1) if best.finest else best
-    if best.finest:
-        best = min(best, attempt(best.finest, _FIRM))
-    while start <= best.finest < COARSEST and best.iterations < _TRIED / 2:
-        if (coarser := attempt(best.finest + 1, best.smoothing)).loss >= best.loss:
+    while finer.loss < best.loss and finer.finest:
+        best, finer = finer, attempt(math.ceil(finer.finest) - 1)
+    if finer.loss < best.loss:
+        is_open = _LEADS[0] < best.loss - finer.loss < _LEADS[1]
+        return min(finer, attempt(_HALF)) if is_open else finer
+    best = min(best, attempt(rung := math.ceil(best.finest), _FIRM))
+    while start <= rung < COARSEST and best.iterations < _TRIED / 2:
+        if (coarser := attempt(rung := rung + 1, best.smoothing)).loss >= best.loss:
             break
         best = coarser
     return best
