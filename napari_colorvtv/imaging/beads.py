@@ -15,6 +15,9 @@ _APART, _WIDEST = 3.0, 12.0
 _BRIGHTEST = 1.6
 """Over the median bead. More is a clump."""
 _MOST_PEAKS = 2000
+_SMALLEST_FIELD = {2: 48, 3: 16}
+"""In pixels, by the number of axes. A smaller array is a kernel."""
+_TRAIL = 0.02
 
 
 class Spot(NamedTuple):
@@ -50,7 +53,7 @@ def average_bead(field: Kernel, is_noisy: bool) -> tuple[Kernel, int, int] | Non
 
     Without noise, two spots are more likely an exact kernel, such as a double exposure's.
     """
-    if field.ndim < 2 or min(field.shape[-2:]) < 16:
+    if field.ndim < 2 or max(field.shape[-2:]) < _SMALLEST_FIELD[field.ndim]:
         return None
     seen = field.max(axis=0) if field.ndim == 3 else field
     if not is_noisy and ndimage.label(seen > _FAINTEST * seen.max())[1] < 3:
@@ -58,6 +61,8 @@ def average_bead(field: Kernel, is_noisy: bool) -> tuple[Kernel, int, int] | Non
     level = float(np.median(field))
     smooth = ndimage.gaussian_filter(field - level, 0.8)
     if not (peaks := _peaks(smooth)) or not 2 + (not is_noisy) <= len(peaks) <= _MOST_PEAKS:
+        return None
+    if _are_joined(smooth, peaks):
         return None
     spots = [_spot_near(smooth, peak) for peak in peaks]
     widths = np.median([spot.widths for spot in spots], axis=0)
@@ -97,6 +102,16 @@ def _peaks(smooth: Kernel) -> list[tuple[int, ...]]:
     places = ndimage.maximum_position(seen, labels, range(1, count + 1))
     depths = [[int(smooth[..., y, x].argmax())] * (smooth.ndim == 3) for y, x in places]
     return [(*z, int(y), int(x)) for z, (y, x) in zip(depths, places, strict=True)]
+
+
+def _are_joined(smooth: Kernel, peaks: list[tuple[int, ...]]) -> bool:
+    """Whether most peaks are knots on one trail, as a shaking camera leaves them."""
+    if smooth.ndim > 2:
+        return False
+    noise = 1.48 * np.median(np.abs(smooth - np.median(smooth)))
+    labels, _ = ndimage.label(smooth > max(_TRAIL * smooth.max(), 3 * noise), np.ones((3, 3)))
+    sharing = np.bincount([labels[peak] for peak in peaks]).max()
+    return bool(sharing > max(1, len(peaks) / 3))
 
 
 def _spot_near(smooth: Kernel, peak: tuple[int, ...]) -> Spot:

@@ -17,11 +17,12 @@ import psutil
 import pytest
 import tifffile
 
-from napari_colorvtv import ChannelTV, OpponentTV, compare, denoise, inpaint
+from napari_colorvtv import ChannelTV, OpponentTV, compare, deblur, denoise, inpaint
 from napari_colorvtv.batch import computing
 from napari_colorvtv.files import read_image, write_image
 from napari_colorvtv.files.tiff import reading as tiff_reading
 from napari_colorvtv.widgets.layers.lazy import compute_ahead, typical_peak
+from tests.stacks import CONFOCAL, VOXEL, record, threads
 
 distributed = pytest.importorskip("distributed")
 FAST = "--method opponent --weight 4"
@@ -141,6 +142,13 @@ def test_tiles_give_the_same_output_also_when_a_worker_dies(colorvtv, noisy, cli
 
 
 @bounded()
+def test_workers_deconvolve_a_stack_in_tiles(client):
+    image = da.from_array(record(threads((8, 40, 400)))[0], 64)
+    lazy = deblur(image, CONFOCAL, axes="ZYX", spacing=VOXEL)
+    assert lazy.npartitions > 1
+    np.testing.assert_array_equal(client.compute(lazy).result(), lazy.compute(scheduler="sync"))
+
+
 def test_an_array_that_is_persisted_on_the_cluster(noisy, client):
     local = da.from_array(noisy, (40, 30, 3))
     held, view = client.persist(local), (slice(0, 9), slice(0, 9), slice(0, 3))

@@ -64,3 +64,27 @@ def test_an_exact_kernel_is_left_as_it_is():
 
 def test_what_may_be_wrong_is_warned_of():
     assert "partly a guess" in mended(ONE, 2.0)[1].warnings[0]
+
+
+def test_the_knots_of_a_cameras_shake_are_no_beads():
+    trail = np.pad(np.eye(50), 10)
+    trail[[15, 35, 55], [15, 35, 55]] = 12
+    shake = ndimage.gaussian_filter(trail, 1.0)
+    np.testing.assert_array_equal(mended(shake)[0], shake)
+    kernel, remarks = mended(recorded(shake))
+    assert kernel.shape == shake.shape
+    assert "beads" not in " ".join(remarks.notes)
+
+
+def test_recorded_shakes_keep_their_shape(data_dir):
+    paths = sorted((data_dir / "kernels").glob("*.txt"))
+    assert len(paths) == 8
+    for shake in map(np.loadtxt, paths):
+        for psf in shake, np.pad(shake, 20), ndimage.zoom(shake, 3, order=1):
+            assert np.abs(mended(psf)[0] - psf).sum() < 0.01 * psf.sum()
+
+
+def test_beads_in_a_plane_are_averaged():
+    centers = (20.4, 22.1), (70.2, 25.7), (24.8, 75.5)
+    _, remarks = mended(recorded(sum(bead((96, 96), c, 1.5) for c in centers)))
+    assert "It showed 3 beads, of which 3 were aligned and averaged." in remarks.notes

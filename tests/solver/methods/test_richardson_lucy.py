@@ -140,6 +140,19 @@ def test_a_constant_stack_stays(value):
     np.testing.assert_allclose(deblur(np.full((6, 20, 20), value, "f4")), value, atol=0.05)
 
 
+def test_a_large_pedestal_changes_nothing():
+    plain = deblur(IMAGE)
+    assert rms(deblur(IMAGE + np.float64(1e9)) - 1e9 - plain) < 0.2 * rms(plain - TRUTH)
+
+
+def test_missing_samples_stay_missing_and_do_not_spread():
+    image = IMAGE.copy()
+    image[8, 20:24, 20:24] = np.nan
+    result, known = deblur(image), ~np.isnan(image)
+    np.testing.assert_array_equal(np.isfinite(result), known)
+    assert psnr(result[known], TRUTH[known]) > psnr(deblur(IMAGE), TRUTH) - 1
+
+
 def test_what_it_cannot_use_is_refused():
     with pytest.raises(ValueError, match="needs a psf"):
         cv.denoise(IMAGE, cv.RichardsonLucy(), axes="ZYX")

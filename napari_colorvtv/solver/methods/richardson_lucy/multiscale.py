@@ -19,7 +19,11 @@ from napari_colorvtv.solver.methods.richardson_lucy.base import (
 )
 from napari_colorvtv.solver.methods.richardson_lucy.ladder import COARSEST
 from napari_colorvtv.solver.methods.richardson_lucy.layers import Layers, background_of
-from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, core_radii
+from napari_colorvtv.solver.methods.richardson_lucy.recording import (
+    Recording,
+    core_radii,
+    photon_law,
+)
 from napari_colorvtv.solver.methods.richardson_lucy.validation import HoldOut
 
 # Fitted on the tuning stacks of the deconvolution benchmark.
@@ -71,13 +75,9 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
         default=None,
     )
     background: tuple[float, ...] | None = parameter(
-        Number("Its value without a specimen.", many=True, optional=True, hidden=True),
+        Number("Its level over the noise's offset.", many=True, optional=True, hidden=True),
         default=None,
     )
-
-    @property
-    def _ignores_constants(self) -> bool:
-        return False
 
     def _validate(self) -> None:
         shapes = {np.shape(values) for values in self._hidden().values()}
@@ -105,7 +105,7 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
     ) -> Planes:
         _, finest, smoothing, found = (values[channel] for values in self._hidden().values())
         # Another frame or file may be darker than the one that was measured.
-        background = min((found - recording.origin) / recording.unit, background_of(recording))
+        background = min(found / recording.unit, background_of(recording))
         smoothing *= settings.strength
         layers = Layers(
             recording, recording.convolver(), finest, smoothing, background, settings.spacing
@@ -118,9 +118,10 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
         return [max(round(count * factor), _FEWEST) for count in self.iterations or ()]
 
     def _describe(self, settings: Settings) -> str:
+        levels = [own + photon_law(settings, c)[1] for c, own in enumerate(self.background or ())]
         return (
             f"{self.title} undid the blur in {listed(self._iterations(settings))} iterations, "
-            f"on a background of {listed(self.background or (), '.4g')}, which the result keeps."
+            f"on a background of {listed(levels, '.4g')}, which the result keeps."
         )
 
 
@@ -128,7 +129,7 @@ def _best_fit(blocks: list[Recording], spacing: tuple[float, ...], monitor: Moni
     """Start from what suits the PSF's width, and go on in whichever direction is better."""
     trial, level = HoldOut(blocks), min(map(background_of, blocks))
     recording = trial.recording
-    background = recording.origin + recording.unit * level
+    background = recording.unit * level
 
     def attempt(finest: float, smoothing: float = _GENTLE) -> _Fit:
         smoothing = smoothing if finest >= 1 else _SHARP

@@ -42,12 +42,8 @@ class Recording:
 
     @classmethod
     def of(cls, planes: Planes, channel: int, settings: Settings) -> Self:
-        noise, fidelity = settings.noise, settings.fidelity
-        assert noise is not None
-        sigma, gain, origin = noise.sigma[channel], noise.gain[channel], noise.offset[channel]
-        if isinstance(fidelity, Poisson) and fidelity.gain is not None:
-            gain = per_channel("gain", fidelity.gain, settings.channels)[channel]
-            origin = per_channel("offset", fidelity.offset or 0.0, settings.channels)[channel]
+        assert settings.noise is not None
+        sigma, (gain, origin) = settings.noise.sigma[channel], photon_law(settings, channel)
         least = settings.operator.least_noise * float(np.ptp(settings.value_range or 0))
         unit = max(sigma, least) or 1.0
         data = _as_volume((planes[channel] - np.float32(origin)) / np.float32(unit))
@@ -75,6 +71,17 @@ class Recording:
 
     def in_image_units(self, values: Planes) -> Planes:
         return values * np.float32(self.unit) + np.float32(self.origin)
+
+
+def photon_law(settings: Settings, channel: int) -> tuple[float, float]:
+    """The gain and the offset: those of the fidelity if it has them, or else the noise model's."""
+    noise, fidelity = settings.noise, settings.fidelity
+    assert noise is not None
+    if not isinstance(fidelity, Poisson) or fidelity.gain is None:
+        return noise.gain[channel], noise.offset[channel]
+    gains = per_channel("gain", fidelity.gain, settings.channels)
+    offsets = per_channel("offset", fidelity.offset or 0.0, settings.channels)
+    return float(gains[channel]), float(offsets[channel])
 
 
 def psf_of(settings: Settings, channel: int) -> Planes:
