@@ -213,7 +213,7 @@ class ImagePicker(Column):
         letters = self._letters()
         origin = f", {self._guess[1]}" if letters == self._guess[0] else ""
         text = f"{describe_axes(letters, layer.data.shape)}{origin}."
-        if self.scope.value == VOLUME:
+        if self.scope.value == VOLUME and not self._expects_depth:  # There the optics hold it.
             text += f" Voxel size {' × '.join(f'{step:.3g}' for step in self.image().spacing)}."
         return text
 

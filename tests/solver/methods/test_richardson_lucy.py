@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 
 import dask.array as da
 import numpy as np
@@ -77,6 +78,11 @@ def test_a_specimen_that_goes_on_beyond_the_border_has_no_rim():
     assert error[:, [0, -1]].mean() < 2 * error[2:-2, 6:-6, 6:-6].mean()
 
 
+@cache
+def intact_score(method):
+    return psnr(deblur(IMAGE, method=method), TRUTH)
+
+
 def hot_pixels(image):
     image[[3, 8, 12], [10, 30, 40], [20, 7, 33]] = 4095
 
@@ -93,7 +99,7 @@ def saturation(image):
 @pytest.mark.parametrize("damage", [hot_pixels, lost_lines, saturation])
 def test_a_sensors_defects_do_not_spread(damage, method):
     damage(image := IMAGE.copy())
-    assert psnr(deblur(image, method=method), TRUTH) > psnr(deblur(IMAGE, method=method), TRUTH) - 1
+    assert psnr(deblur(image, method=method), TRUTH) > intact_score(method) - 1
 
 
 def test_channels_and_frames_are_each_deconvolved_with_their_own_psf():
@@ -150,7 +156,7 @@ def test_missing_samples_stay_missing_and_do_not_spread():
     image[8, 20:24, 20:24] = np.nan
     result, known = deblur(image), ~np.isnan(image)
     np.testing.assert_array_equal(np.isfinite(result), known)
-    assert psnr(result[known], TRUTH[known]) > psnr(deblur(IMAGE), TRUTH) - 1
+    assert psnr(result[known], TRUTH[known]) > intact_score(None) - 1
 
 
 def test_what_it_cannot_use_is_refused():

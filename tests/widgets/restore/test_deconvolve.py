@@ -5,7 +5,7 @@ import napari_colorvtv as cv
 from napari_colorvtv.widgets.restore.by_task import DeblurWidget, DeconvolveWidget
 from tests.stacks import CONFOCAL, VOXEL, record, threads
 
-IMAGE = record(threads())[0]
+IMAGE = record(threads())[0].astype(np.uint16)
 OPTICS = {"kind": "confocal", "na": 1.4, "wavelength": 520}
 
 
@@ -23,7 +23,7 @@ def test_a_layer_that_knows_its_optics_needs_only_run(viewer, dock, finish, erro
     finish(widget, widget.psf_view)
     assert not errors
     assert all(not picture.pixmap().isNull() for picture in widget.psf_view.pictures)
-    expected = cv.deblur(IMAGE, CONFOCAL, axes="ZYX", spacing=VOXEL)
+    expected = cv.deblur(IMAGE, CONFOCAL, axes="ZYX", spacing=VOXEL, dtype="float32")
     result = viewer.layers[-1]
     np.testing.assert_array_equal(result.data, expected)
     assert result.contrast_limits[1] > 1.5 * IMAGE.max()
