@@ -28,6 +28,7 @@ def widen(
     target: Planes | None = None,
     delays: Sequence[int] = (0, 0, 0),
     added: Planes = _NOTHING,
+    *,
     share: float = 1.0,
 ) -> Planes:
     """From the blur of `level` to the next. An axis lags behind by so many levels as its delay.
