@@ -113,16 +113,21 @@ def _centered(kernels: Kernel, offset: Kernel) -> Kernel:
 
 
 def _resampled(kernels: Kernel, zoom: Kernel, remarks: Remarks) -> Kernel:
-    """Each new voxel gets the light that falls within it."""
+    """Each new pixel gets the light that falls within it. A plane has no thickness."""
     from scipy.interpolate import PchipInterpolator
 
     for axis, factor in enumerate(zoom.tolist(), 1):
         if abs(factor - 1) > SAME_SIZE and (size := kernels.shape[axis]) > 1:
             edges = (np.arange(size + 1) - size // 2 - 0.5) * factor
             reach = int(np.ceil(-edges[0] - 0.5))
-            totals = np.insert(kernels.cumsum(axis), 0, 0, axis)
-            wanted = (np.arange(-reach, reach + 2) - 0.5).clip(edges[0], edges[-1])
-            kernels = np.diff(PchipInterpolator(edges, totals, axis)(wanted), axis=axis)
+            if axis < kernels.ndim - 2:
+                planes = edges[:-1] + factor / 2
+                wanted = np.arange(-reach, reach + 1).clip(planes[0], planes[-1])
+                kernels = PchipInterpolator(planes, kernels, axis)(wanted)
+            else:
+                totals = np.insert(kernels.cumsum(axis), 0, 0, axis)
+                wanted = (np.arange(-reach, reach + 2) - 0.5).clip(edges[0], edges[-1])
+                kernels = np.diff(PchipInterpolator(edges, totals, axis)(wanted), axis=axis)
     listed = ", ".join(f"{factor:.3g}" for factor in zoom)
     remarks.note(f"Its voxels were ({listed}) times the image's, so it was resampled.")
     if zoom.max() > _COARSEST:

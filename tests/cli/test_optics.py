@@ -62,4 +62,4 @@ def test_a_psf_file_with_another_voxel_size_is_resampled(colorvtv):
     status, printed, _ = colorvtv("deblur a.tif b.tif --psf psf.tif --json")
     assert status == 0
     assert "resampled" in printed
-    assert psnr(tifffile.imread("b.tif"), TRUTH) > psnr(expected(CONFOCAL), TRUTH) - 1
+    assert psnr(tifffile.imread("b.tif"), TRUTH) > psnr(expected(CONFOCAL), TRUTH) - 0.5
