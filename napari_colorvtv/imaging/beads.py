@@ -18,6 +18,7 @@ _MOST_PEAKS = 2000
 _SMALLEST_FIELD = {2: 48, 3: 16}
 """In pixels, by the number of axes. A smaller array is a kernel."""
 _TRAIL = 0.02
+"""Of the highest peak. So much light between two peaks joins them."""
 
 
 class Spot(NamedTuple):
@@ -60,9 +61,11 @@ def average_bead(field: Kernel, is_noisy: bool) -> tuple[Kernel, int, int] | Non
         return None  # Spares the smoothing of a large computed PSF.
     level = float(np.median(field))
     smooth = ndimage.gaussian_filter(field - level, 0.8)
-    if not (peaks := _peaks(smooth)) or not 2 + (not is_noisy) <= len(peaks) <= _MOST_PEAKS:
+    noise = float(1.48 * np.median(np.abs(smooth - np.median(smooth))))
+    peaks = _peaks(smooth, noise)
+    if not 2 + (not is_noisy) <= len(peaks) <= _MOST_PEAKS:
         return None
-    if _are_joined(smooth, peaks):
+    if _are_joined(smooth, noise, peaks):
         return None
     spots = [_spot_near(smooth, peak) for peak in peaks]
     widths = np.median([spot.widths for spot in spots], axis=0)
@@ -90,10 +93,9 @@ def average_bead(field: Kernel, is_noisy: bool) -> tuple[Kernel, int, int] | Non
     return mean + level, int(single.sum()), len(peaks)
 
 
-def _peaks(smooth: Kernel) -> list[tuple[int, ...]]:
+def _peaks(smooth: Kernel, noise: float) -> list[tuple[int, ...]]:
     """One in each patch that stands out when seen along Z, or more where a valley parts it."""
     seen = smooth.max(axis=0) if smooth.ndim == 3 else smooth
-    noise = 1.48 * np.median(np.abs(smooth - np.median(smooth)))
     high = seen > max(_FAINTEST * seen.max(), _CLEAR * noise)
     if not high.any():
         return []
@@ -104,11 +106,10 @@ def _peaks(smooth: Kernel) -> list[tuple[int, ...]]:
     return [(*z, int(y), int(x)) for z, (y, x) in zip(depths, places, strict=True)]
 
 
-def _are_joined(smooth: Kernel, peaks: list[tuple[int, ...]]) -> bool:
+def _are_joined(smooth: Kernel, noise: float, peaks: list[tuple[int, ...]]) -> bool:
     """Whether most peaks are knots on one trail, as a shaking camera leaves them."""
     if smooth.ndim > 2:
         return False
-    noise = 1.48 * np.median(np.abs(smooth - np.median(smooth)))
     labels, _ = ndimage.label(smooth > max(_TRAIL * smooth.max(), 3 * noise), np.ones((3, 3)))
     sharing = np.bincount([labels[peak] for peak in peaks]).max()
     return bool(sharing > max(1, len(peaks) / 3))

@@ -35,7 +35,8 @@ _IMPUTATION_ERROR = 0.22  # Its variance, relative to the channel's noise.
 _PILOT_ERROR_VARIANCE, _SMOOTHED_ERROR_VARIANCE = 0.5, 0.04
 
 _UNREFINED = 1.5
-"""Without the block filter, bands are shrunk as for so many times the variance."""
+"""Without the block filter, bands are shrunk as for so many times the variance. Set on the one
+scene of the sparse-counts test."""
 
 _FEWEST_PHOTONS = 0.25
 """No sample has less variance than this count, or single photons would stand as structure. Fitted
