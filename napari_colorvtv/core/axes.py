@@ -79,6 +79,11 @@ class Axes:
         return tuple(axis for axis in range(len(self.shape)) if axis not in within)
 
     @property
+    def time(self) -> int | None:
+        """The position of T."""
+        return self.letters.index("T") if "T" in self.letters else None
+
+    @property
     def has_alpha(self) -> bool:
         """Whether the last sample is alpha: RGBA, or gray with alpha."""
         return "S" in self.letters and self.shape[self.letters.index("S")] in (2, 4)

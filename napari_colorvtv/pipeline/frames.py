@@ -1,7 +1,9 @@
 """One block of an image, frame by frame: to float32 planes, through the solver, and back."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,19 +11,60 @@ from numpy.typing import NDArray
 from napari_colorvtv.core.arrays import cast, pedestal_of, to_planes
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.monitor import Monitor
-from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.core.typing import Planes, Region
 from napari_colorvtv.imaging.masks import crop_mask
 from napari_colorvtv.pipeline.plan import Plan, shifted
-from napari_colorvtv.solver.method import Settings
+from napari_colorvtv.solver.method import Clip, Settings
+
+
+class _Solved(NamedTuple):
+    frame: tuple[int, ...]
+    data: Planes
+    pedestal: float
+    parts: Iterable[Planes] | None
+    """None if the frame has no known sample."""
 
 
 def restore_block(
-    plan: Plan, block: NDArray[Any], origin: tuple[int, ...], monitor: Monitor
+    plan: Plan,
+    block: NDArray[Any],
+    origin: tuple[int, ...],
+    monitor: Monitor,
+    core: Region | None = None,
 ) -> list[NDArray[Any]]:
-    """The parts of the result for the block of the image that starts at `origin`."""
-    axes, recipe, results = Axes(plan.axes.letters, block.shape), plan.recipe, []
+    """The parts of the result for the block of the image that starts at `origin`.
+
+    Frames that lie outside its `core`, if there is one, only help the others, and are left blank.
+    """
+    axes, results = Axes(plan.axes.letters, block.shape), list[NDArray[Any]]()
     settings = replace(plan.settings, origin=tuple(origin[axis] for axis in axes.zyx))
-    hidden = None
+    if (time := plan.time_axis) is None:
+        solved = _frame_by_frame(plan, block, origin, settings, monitor)
+    else:
+        wanted = range(block.shape[time])[core[time] if core else slice(None)]
+        solved = _movie_by_movie(plan, block, origin[time], wanted, settings, monitor)
+    for frame, data, pedestal, parts in solved:
+        values = axes.arrange(block)[frame]
+        pairs = zip([data] * len(plan.parts) if parts is None else parts, plan.parts, strict=True)
+        for number, (planes, (_, signed)) in enumerate(pairs):
+            offset = 0.0 if signed else pedestal
+            done = _finish(planes, values, data, offset, settings, plan.dtype, signed)
+            if plan.dtype.kind in "iu" and parts is not None:
+                exact = planes + np.float64(offset) if offset else planes
+                monitor.casting = monitor.casting.plus(plan.casting_loss(values, exact, done))
+            if axes.frame_count == 1 and not axes.has_alpha:
+                results.append(axes.unarrange(done.reshape(axes.series_shape + done.shape)))
+                continue
+            if number == len(results):
+                results.append(_with_alpha(block, axes, plan.dtype, signed))
+            axes.arrange(results[number])[frame] = done
+    return results
+
+
+def _frame_by_frame(
+    plan: Plan, block: NDArray[Any], origin: tuple[int, ...], settings: Settings, monitor: Monitor
+) -> Iterator[_Solved]:
+    axes, recipe, hidden = Axes(plan.axes.letters, block.shape), plan.recipe, None
     if isinstance(recipe.mask, np.ndarray):
         hidden = axes.arrange(crop_mask(recipe.mask, origin, block.shape))
     elif recipe.saturation is not None:
@@ -32,7 +75,7 @@ def restore_block(
             mask = None  # All saturated: there is nothing better to put there.
         pedestal = pedestal_of(values, mask) if plan.method._ignores_constants else 0.0
         data = to_planes(values, pedestal, mask)
-        empty = np.isnan(data.flat[0]) and np.isnan(data).all()
+        empty = _is_empty(data)
         if empty and (settings.operator.fills_holes or mask is not None):
             place = tuple(origin[axis] + at for axis, at in zip(axes.series, frame, strict=True))
             where = f" of frame {place}" if place else ""
@@ -42,20 +85,37 @@ def restore_block(
         monitor.tick()
         with monitor.part(index / axes.frame_count, (index + 1) / axes.frame_count):
             lowered = shifted(settings, -pedestal)
-            solved = [data] * len(plan.parts) if empty else plan.solve(data, lowered, monitor)
-            for number, (planes, (_, signed)) in enumerate(zip(solved, plan.parts, strict=True)):
-                offset = 0.0 if signed else pedestal
-                done = _finish(planes, values, data, offset, settings, plan.dtype, signed)
-                if plan.dtype.kind in "iu" and not empty:
-                    exact = planes + np.float64(offset) if offset else planes
-                    monitor.casting = monitor.casting.plus(plan.casting_loss(values, exact, done))
-                if axes.frame_count == 1 and not axes.has_alpha:
-                    results.append(axes.unarrange(done.reshape(axes.series_shape + done.shape)))
-                    continue
-                if index == 0:
-                    results.append(_with_alpha(block, axes, plan.dtype, signed))
-                axes.arrange(results[number])[frame] = done
-    return results
+            yield _Solved(
+                frame, data, pedestal, None if empty else plan.solve(data, lowered, monitor)
+            )
+
+
+def _movie_by_movie(
+    plan: Plan, block: NDArray[Any], first: int, wanted: range, settings: Settings, monitor: Monitor
+) -> Iterator[_Solved]:
+    """`first` is the number of the block's first frame. `wanted` counts from it."""
+    axes = Axes(plan.axes.letters, block.shape)
+    place = axes.series.index(axes.letters.index("T"))
+    movies = np.moveaxis(axes.arrange(block), place, len(axes.series) - 1)
+    others = list(np.ndindex(movies.shape[: len(axes.series) - 1]))
+    for index, other in enumerate(others):
+        pedestal = pedestal_of(movies[other])
+        read = partial(_read_frame, movies[other], first, pedestal)
+        clip = Clip(range(first + wanted.start, first + wanted.stop), settings.frames, read)
+        with monitor.part(index / len(others), (index + 1) / len(others)):
+            solved = plan.method._restore_clip(clip, shifted(settings, -pedestal), monitor)
+            for number, planes in zip(wanted, solved, strict=True):
+                data, frame = read(first + number), (*other[:place], number, *other[place:])
+                parts = None if _is_empty(data) else [planes.reshape(data.shape)]
+                yield _Solved(frame, data, pedestal, parts)
+
+
+def _read_frame(movie: NDArray[Any], first: int, pedestal: float, number: int) -> Planes:
+    return to_planes(movie[number - first], pedestal)
+
+
+def _is_empty(data: Planes) -> bool:
+    return bool(np.isnan(data.flat[0]) and np.isnan(data).all())
 
 
 def _finish(

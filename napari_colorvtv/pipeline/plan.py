@@ -18,7 +18,7 @@ from napari_colorvtv.imaging.optics import NO_SPACING, OpticalPSF
 from napari_colorvtv.imaging.psf import describe_psf, prepare_psf
 from napari_colorvtv.imaging.sizes import is_measured
 from napari_colorvtv.pipeline.fields import RecipeFields
-from napari_colorvtv.pipeline.tasks import Part, Task, task_of
+from napari_colorvtv.pipeline.tasks import DENOISE, Part, Task, task_of
 from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.methods.bregman import ColorBregman
 from napari_colorvtv.solver.noise import NoiseModel
@@ -51,6 +51,8 @@ class Plan:
         method, settings = task.method(recipe), _settings(recipe, axes, task, remarks)
         if recipe.method is not None:
             recipe.method._check_size(axes.channel_count, len(axes.spatial))
+        if recipe.method is not None and recipe.method._spans_time:
+            _check_movie(axes, task)
         if every_step and not isinstance(method, ColorBregman):
             raise TypeError(f"method must be ColorBregman to have steps, got {recipe.method}")
         return cls(
@@ -63,6 +65,16 @@ class Plan:
             return task_of(self.recipe).parts * (self.method.steps or 1)
         return task_of(self.recipe).parts
 
+    @property
+    def time_axis(self) -> int | None:
+        """The axis along which frames help each other, if they do."""
+        return self.axes.time if self.method._spans_time and self.settings.frames > 1 else None
+
+    def frames_needed(self, wanted: slice) -> slice:
+        """Along the `time_axis`."""
+        needed = self.method._frames_needed(range(wanted.start, wanted.stop), self.settings.frames)
+        return slice(needed.start, needed.stop)
+
     def solve(self, data: Planes, settings: Settings, monitor: Monitor) -> Iterable[Planes]:
         """One array for each of the `parts`."""
         data = mended(data, settings)
@@ -73,7 +85,7 @@ class Plan:
     def margins(self) -> list[int]:
         """Along each axis of the image, how much of its surroundings a part needs.
 
-        Frames are independent, so along a series it is 0. Raises `NotTileableError`.
+        Along a series it is 0, but see `frames_needed`. Raises `NotTileableError`.
         """
         margins = [0] * len(self.axes.shape)
         for axis, margin in zip(self.axes.zyx, self.method._margins(self.settings), strict=True):
@@ -105,12 +117,33 @@ class Plan:
         highest = np.fmax.reduce(source, tuple(range(1, source.ndim))) if plain else math.inf
         return CastingLoss.of(exact, stored, highest)
 
+    @property
+    def _could_span_time(self) -> bool:
+        return (
+            task_of(self.recipe) is DENOISE and self.settings.frames > 1 and self.time_axis is None
+        )
+
     def describe(self) -> str:
         """What noise was found and what is done. The recipe must be resolved."""
         done, noise = self.method._describe(self.settings), self.settings.noise
         if self.recipe.psf is not None:
             done = " ".join([done, describe_psf(self.recipe.psf), *self.psf_remarks.notes])
+        if self._could_span_time:
+            done += (
+                " Each frame was denoised by itself; neighboring frames can help (across_time, "
+                "--across-time)."
+            )
         return done if noise is None else f"{noise.describe()} {done}"
+
+
+def _check_movie(axes: Axes, task: Task) -> None:
+    if task is not DENOISE:
+        raise ValueError(f"across_time is for plain denoising, not for {task.name}")
+    if axes.letters.count("T") != 1:
+        raise ValueError(
+            f"across_time needs one axis T, but the axes are {axes.letters!r}; name the axis of "
+            'time, as in axes="TYX", or leave across_time off'
+        )
 
 
 def _settings(recipe: RecipeFields, axes: Axes, task: Task, remarks: Remarks) -> Settings:
@@ -131,6 +164,7 @@ def _settings(recipe: RecipeFields, axes: Axes, task: Task, remarks: Remarks) ->
         zyx_order=axes.zyx_order,
         channels=channels,
         shape=axes.spatial_shape,
+        frames=1 if axes.time is None else axes.shape[axes.time],
         weight=recipe.weight,
         strength=recipe.strength,
         noise=noise and oriented(noise, axes),

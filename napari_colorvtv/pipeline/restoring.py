@@ -110,7 +110,7 @@ def _final_bytes(plan: Plan) -> int:
 
 
 def _tile_for(region: Region, plan: Plan, margins: Margins) -> Tile:
-    tile = Tile.around(region, margins.widths, plan.axes)
+    tile = Tile.around(region, margins.widths, plan)
     if margins.whole_because:
         if math.prod(plan.axes.spatial_shape) > _LARGEST_DETOUR:
             raise NotTileableError(margins.whole_because)

@@ -5,14 +5,16 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import same
-from napari_colorvtv.core.typing import Pixels
+from napari_colorvtv.core.typing import Pixels, Planes
 from napari_colorvtv.imaging.masks import saturation_level
 from napari_colorvtv.pipeline.holes import hole_margin
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.sampling import BlockSample
 from napari_colorvtv.solver.methods.automatic.checking import checked
+from napari_colorvtv.solver.methods.automatic.movie.measuring import from_movie
 from napari_colorvtv.solver.noise import NoiseModel, estimate
 from napari_colorvtv.solver.noise.estimation import for_series
 
@@ -49,14 +51,26 @@ class Source:
         """Of the `sample`, and so without its pedestal."""
         # A blurred scene looks like noise that neighbors share, so only white noise counts there.
         sample, white = self.sample(plan), not plan.settings.operator.is_pointwise
+        is_movie = plan.time_axis is not None and len(plan.axes.spatial) > 1
 
         def measure() -> MeasuredNoise:
             model = estimate(sample, monitor, white=white)
             model = model if white else checked(sample, model, monitor)
+            if is_movie:
+                model = from_movie(self._clips(plan), model, checked, monitor)
             is_series = plan.axes.frame_count > 1
             return MeasuredNoise(*for_series(sample, model) if is_series else (model, 1.0))
 
-        return self._once(("noise", sample, white), measure)
+        return self._once(("noise", sample, white, is_movie), measure)
+
+    def _clips(self, plan: Plan) -> list[Planes]:
+        """Blocks of consecutive frames, in the units of the `sample`. T takes the place of Z."""
+        *planes, rows, columns = (plan.axes.letters[axis] for axis in plan.axes.zyx)
+        renamed = str.maketrans({rows: "Y", columns: "X", "T": "Z"} | dict.fromkeys(planes, "Q"))
+        clips = BlockSample(
+            self.pixels, Axes(plan.axes.letters.translate(renamed), plan.axes.shape)
+        )
+        return [clip + np.float32(clips.pedestal - self.sample(plan).pedestal) for clip in clips]
 
     def hole_margin(self, plan: Plan, monitor: Monitor) -> int:
         premises = "holes", plan.axes, plan.recipe.mask, plan.recipe.saturation

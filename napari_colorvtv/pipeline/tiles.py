@@ -18,6 +18,7 @@ from napari_colorvtv.pipeline.frames import restore_block
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.sampling import ALIGNMENT
 from napari_colorvtv.pipeline.source import Source
+from napari_colorvtv.solver.methods.automatic.movie import timeline
 
 # Trade-offs between overhead and memory. No fit is recorded.
 _SIDES = {1: {"": 1 << 18}, 2: {"": 512}, 3: {"": 256, "Z": 64}}
@@ -25,6 +26,8 @@ _SIDES = {1: {"": 1 << 18}, 2: {"": 512}, 3: {"": 256, "Z": 64}}
 _SLIDE_PIXELS = 4096**2
 """A larger plane gets tiles twice as long: at 512 pixels, margins and bookkeeping were measured at
 up to a third of the solve."""
+_FRAMES = 2 * timeline.SEGMENT
+"""Of a movie whose frames help each other."""
 _SIDE_IN_MARGINS = 4
 """The least side of a tile over its margin, memory permitting."""
 _TILE_BYTES = 1 << 29
@@ -38,12 +41,14 @@ class Tile(NamedTuple):
     """The part of the image that it needs."""
 
     @classmethod
-    def around(cls, core: Region, margins: Sequence[int], axes: Axes) -> "Tile":
-        window = []
+    def around(cls, core: Region, margins: Sequence[int], plan: Plan) -> "Tile":
+        window, axes = [], plan.axes
         for axis, (part, margin) in enumerate(zip(core, margins, strict=True)):
             start = max(part.start - margin, 0)
             start -= start % ALIGNMENT if axis in axes.spatial else 0
             window.append(slice(start, min(part.stop + margin, axes.shape[axis])))
+        if (time := plan.time_axis) is not None:
+            window[time] = plan.frames_needed(core[time])
         return cls(core, tuple(window))
 
     @property
@@ -56,7 +61,7 @@ class Tile(NamedTuple):
         origin = tuple(part.start for part in self.window)
         pairs = zip(self.core, origin, strict=True)
         core = tuple(slice(part.start - start, part.stop - start) for part, start in pairs)
-        return [part[core] for part in restore_block(plan, window, origin, monitor)]
+        return [part[core] for part in restore_block(plan, window, origin, monitor, core)]
 
 
 class Margins(NamedTuple):
@@ -94,7 +99,7 @@ class Margins(NamedTuple):
 
 @dataclass(frozen=True)
 class Tiling:
-    axes: Axes
+    plan: Plan
     sides: tuple[int, ...]
     """Of a tile's core, along each axis of the image."""
     margins: Margins
@@ -109,6 +114,8 @@ class Tiling:
         """
         axes, widths = plan.axes, margins.widths
         sides = [size if axis == axes.channel else 1 for axis, size in enumerate(axes.shape)]
+        if plan.time_axis is not None:
+            sides[plan.time_axis] = _FRAMES
         preferred = _SIDES[len(axes.spatial)]
         is_slide = len(axes.spatial) == 2 and math.prod(axes.spatial_shape) > _SLIDE_PIXELS
         for axis in axes.spatial:
@@ -123,7 +130,7 @@ class Tiling:
                 break
             sides[longest] = _aligned(sides[longest] // 2)
         margins.require_memory(needed)
-        return cls(axes, tuple(sides), margins, needed)
+        return cls(plan, tuple(sides), margins, needed)
 
     @property
     def chunks(self) -> tuple[tuple[int, ...], ...]:
@@ -136,7 +143,7 @@ class Tiling:
     def tiles(self) -> Iterator[Tile]:
         """In the order of `np.ndindex`."""
         for core in itertools.product(*self._cores()):
-            yield Tile.around(core, self.margins.widths, self.axes)
+            yield Tile.around(core, self.margins.widths, self.plan)
 
     def affordable_threads(self) -> int:
         """How many tiles may run at once in the free memory."""
@@ -145,7 +152,7 @@ class Tiling:
     def _cores(self) -> list[list[slice]]:
         return [
             [slice(start, min(start + side, size)) for start in range(0, size, side)]
-            for size, side in zip(self.axes.shape, self.sides, strict=True)
+            for size, side in zip(self.plan.axes.shape, self.sides, strict=True)
         ]
 
 

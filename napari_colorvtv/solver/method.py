@@ -1,9 +1,9 @@
 """What every method is given, and what it must be able to do."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from napari_colorvtv.core.errors import NotTileableError as NotTileableError  # Released here.
 from napari_colorvtv.core.monitor import Monitor
@@ -20,9 +20,21 @@ class Settings(ProblemSettings):
     channels: int = 1
     shape: tuple[int, ...] = ()
     """The spatial shape of the whole image."""
+    frames: int = 1
+    """Its length along T."""
     strength: float = 1.0
     noise: NoiseModel | None = None
     """Always there when `weight` is not, and for methods that ask for it."""
+
+
+class Clip(NamedTuple):
+    """Some frames of a movie, by their numbers in the whole."""
+
+    wanted: range
+    length: int
+    """Of the whole movie."""
+    read: Callable[[int], Planes]
+    """Gives any of the `_frames_needed` for those that are wanted."""
 
 
 class Method(Value):
@@ -41,6 +53,11 @@ class Method(Value):
     @property
     def _wraps_around(self) -> bool:
         """Whether the two ends of the last axis meet, so that tiles must span it."""
+        return False
+
+    @property
+    def _spans_time(self) -> bool:
+        """Whether the frames along T help each other, so that a movie goes to `_restore_clip`."""
         return False
 
     def _check_size(self, channels: int, dimensions: int) -> None:
@@ -70,6 +87,13 @@ class Method(Value):
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
         """Return a new, finite array. The method and the settings have been resolved."""
+        raise NotImplementedError
+
+    def _frames_needed(self, wanted: range, length: int) -> range:
+        raise NotImplementedError
+
+    def _restore_clip(self, clip: Clip, settings: Settings, monitor: Monitor) -> Iterator[Planes]:
+        """The wanted frames in order. They may have further axes of length 1."""
         raise NotImplementedError
 
     def _parts(self, data: Planes, settings: Settings, monitor: Monitor) -> Iterable[Planes]:

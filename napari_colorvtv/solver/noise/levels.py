@@ -39,6 +39,16 @@ def has_flat_areas(sample: Sequence[Planes], model: NoiseModel) -> NDArray[np.bo
     return flat
 
 
+def white_shares(sample: Sequence[Planes], model: NoiseModel) -> Floats:
+    """The variance that the flat blocks show, relative to the model's. 0 where it is not white."""
+    shares = np.zeros(len(model.sigma))
+    for channel, bands, _ in _standardized_bands(sample, model):
+        flat = bands.middle <= np.median(bands.middle)
+        if bands.middle[flat].mean() < (high := bands.high[flat].mean()):
+            shares[channel] = high
+    return shares
+
+
 def _standardized_bands(
     sample: Sequence[Planes], model: NoiseModel
 ) -> Iterator[tuple[int, white.Bands, float]]:

@@ -110,6 +110,24 @@ class NoiseModel(Value, key="noise"):
         ),
         default=None,
     )
+    bad_pixels: float | None = parameter(
+        Number(
+            "The share of pixels that are hot or noisy throughout a movie. None: not sought.",
+            low=0,
+            high=1,
+            optional=True,
+        ),
+        default=None,
+    )
+    fixed_pattern: tuple[float, ...] | None = parameter(
+        Number(
+            "The variance of what every frame of a movie repeats, relative to that of the noise.",
+            low=0,
+            many=True,
+            optional=True,
+        ),
+        default=None,
+    )
 
     def _validate(self) -> None:
         given = {name: np.atleast_1d(values) for name, values in self._by_channel().items()}
@@ -187,6 +205,10 @@ class NoiseModel(Value, key="noise"):
             "has offsets in rows or columns": bool(self.row_offsets or self.column_offsets),
             "comes with lost lines": self.lost_value is not None,
             f"has {100 * self.hot_pixels:.2g} % hot pixels": self.hot_pixels > 0,
+            f"has {100 * (self.bad_pixels or 0):.2g} % pixels that are always hot or noisy": bool(
+                self.bad_pixels
+            ),
+            "has a fixed pattern": any(self.fixed_pattern or ()),
         }
         found = [text for text, holds in traits.items() if holds]
         if not any(self.gain) and self.curve is None and self.spectrum is None:
@@ -287,7 +309,11 @@ class NoiseModel(Value, key="noise"):
 
     def _by_channel(self) -> dict[str, Any]:
         names = "sigma", "gain", "offset", "row_offsets", "column_offsets", "discount"
-        return {name: values for name in names if (values := getattr(self, name)) is not None}
+        return {
+            name: values
+            for name in (*names, "fixed_pattern")
+            if (values := getattr(self, name)) is not None
+        }
 
     @property
     def _is_shared(self) -> bool:

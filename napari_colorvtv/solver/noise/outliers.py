@@ -26,6 +26,15 @@ def replace_outliers(planes: Planes, model: NoiseModel) -> None:
         planes[*others, y - 1, x - 1] = values
 
 
+def isolated(planes: Planes) -> NDArray[np.bool_]:
+    """The samples that stand out from their neighbors more sharply than any optics could draw."""
+    mirrored = np.pad(planes, [(0, 0)] * (planes.ndim - 2) + [(1, 1)] * 2, "reflect")
+    stack = np.ascontiguousarray(mirrored, np.float32).reshape(-1, *mirrored.shape[-2:])
+    suggested = stack.copy()
+    _replace_isolated(stack, suggested)
+    return (suggested != stack).reshape(mirrored.shape)[..., 1:-1, 1:-1]
+
+
 def _find(planes: Planes, model: NoiseModel) -> tuple[tuple[NDArray[np.intp], ...], Planes]:
     """The indices of the outliers away from the border, and what their neighbors suggest."""
     indices, suggestions = [np.empty(0, np.intp)], [np.empty(0, np.float32)]

@@ -9,14 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_colorvtv.core.compiling import kernel
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.automatic.scales import mirror
+from napari_colorvtv.solver.methods.automatic.scales import spline
 from napari_colorvtv.solver.noise.frequencies import Floats
 
-_BAND_NOISE = 0.7939, 0.04032, 0.00732, 0.00170, 0.000417, 0.000104
+BAND_NOISE = 0.7939, 0.04032, 0.00732, 0.00170, 0.000417, 0.000104
 """The variance of each band of the B3 spline in white noise of variance 1."""
 # The constants below were fitted on the tuning scenes of the stress benchmark, on every second FMD
 # pair, and on every fourth Kodak image.
@@ -44,8 +43,8 @@ def best_depth(planes: Sequence[Planes], density: float) -> int:
     noise's power at low frequencies, relative to its mean.
     """
     smooth, least = list(planes), np.inf
-    for depth in range(len(_BAND_NOISE)):
-        smooth = [_spline(plane, 2**depth) for plane in smooth]
+    for depth in range(len(BAND_NOISE)):
+        smooth = [spline(plane, 2**depth) for plane in smooth]
         residual = sum(
             np.square(a - b).sum(dtype=float) for a, b in zip(planes, smooth, strict=True)
         )
@@ -53,7 +52,7 @@ def best_depth(planes: Sequence[Planes], density: float) -> int:
         if not error < least:
             return depth
         least = error
-    return len(_BAND_NOISE)
+    return len(BAND_NOISE)
 
 
 def reach(depth: int) -> int:
@@ -90,16 +89,16 @@ def shrink_bands(
         smooth, noise = plane.copy(), variances[index]
         for band in range(_band_count(depth)):
             monitor.tick()
-            coarser, noise = _spline(smooth, 2**band), _spline(noise, 2**band)
+            coarser, noise = spline(smooth, 2**band), spline(noise, 2**band)
             detail = np.subtract(smooth, coarser, out=smooth)
-            energy = _spline(_spline(np.square(detail), 2**band), 2 ** (band + 1))
-            energy /= np.float32(_BAND_NOISE[band] * densities[band > 0]) * noise
+            energy = spline(spline(np.square(detail), 2**band), 2 ** (band + 1))
+            energy /= np.float32(BAND_NOISE[band] * densities[band > 0]) * noise
             np.minimum(energy, 1e6, out=energy)
             kept = detail - detail / (1 + np.square(energy / np.float32(_THRESHOLDS[band])))
             if band_limited and band == 0:
-                wiener = (measured - _spline(measured, 1)) * (energy / (energy + _WIENER_NOISE))
+                wiener = (measured - spline(measured, 1)) * (energy / (energy + _WIENER_NOISE))
                 kept += _WIENER_SHARE * (wiener - kept)
-                kept -= _SOFTENING * (kept - _spline(kept, 1)) / (1 + energy)
+                kept -= _SOFTENING * (kept - spline(kept, 1)) / (1 + energy)
             plane += kept - detail
             smooth = coarser
         if depth >= FAINT:
@@ -117,7 +116,7 @@ def _blend(plane: Planes, noisy: Planes, variance: Planes, depth: int) -> None:
 
 def _blurred(plane: Planes, depth: int) -> Planes:
     for band in range(depth):
-        plane = _spline(plane, 2**band)
+        plane = spline(plane, 2**band)
     return plane
 
 
@@ -127,24 +126,3 @@ def _taps(depth: int) -> Floats:
     for band in range(depth):
         taps = np.convolve(taps, np.kron(_SPLINE, np.eye(2**band)[0]))
     return taps
-
-
-@kernel
-def _spline(plane: Planes, step: int) -> Planes:
-    """Smooth by (1, 4, 6, 4, 1) / 16 along both axes, with the taps `step` apart."""
-    height, width = plane.shape
-    out, line = np.empty_like(plane), np.empty(width + 4 * step, np.float32)
-    inner = line[2 * step : 2 * step + width]
-    outer, near, center = np.float32(1 / 16), np.float32(4 / 16), np.float32(6 / 16)
-    for y in range(height):
-        a, b = plane[mirror(y - 2 * step, height)], plane[mirror(y - step, height)]
-        c, d, e = plane[y], plane[mirror(y + step, height)], plane[mirror(y + 2 * step, height)]
-        for x in range(width):
-            inner[x] = outer * (a[x] + e[x]) + near * (b[x] + d[x]) + center * c[x]
-        for x in range(2 * step):
-            line[x] = inner[mirror(x - 2 * step, width)]
-            line[2 * step + width + x] = inner[mirror(width + x, width)]
-        b, d, e, row = line[step:], line[3 * step :], line[4 * step :], out[y]
-        for x in range(width):
-            row[x] = outer * (line[x] + e[x]) + near * (b[x] + d[x]) + center * inner[x]
-    return out

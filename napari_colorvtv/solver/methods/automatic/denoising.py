@@ -1,7 +1,8 @@
 """The method behind `denoise(image)`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,14 @@ import numpy as np
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Array, Flag, Number, parameter
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.method import Method, Settings
+from napari_colorvtv.solver.method import Clip, Method, Settings
 from napari_colorvtv.solver.methods.automatic import bands
 from napari_colorvtv.solver.methods.automatic.coupling import find_coupling
 from napari_colorvtv.solver.methods.automatic.family import ChannelFamily
+from napari_colorvtv.solver.methods.automatic.groups import ChannelGroup
+from napari_colorvtv.solver.methods.automatic.movie import timeline
+from napari_colorvtv.solver.methods.automatic.movie.clip import denoised_frames
+from napari_colorvtv.solver.methods.automatic.movie.denoiser import Frame, held_bytes
 from napari_colorvtv.solver.methods.automatic.refinement import can_refine
 from napari_colorvtv.solver.methods.defaults import is_microscopy, resolve_default
 from napari_colorvtv.solver.noise import NoiseModel, stripes
@@ -24,6 +29,7 @@ from napari_colorvtv.solver.terms.fidelities import Gaussian, Poisson, per_chann
 from napari_colorvtv.solver.terms.forward import Identity
 from napari_colorvtv.solver.terms.missing import completed
 
+_FRAME_BYTES = 4 * 18
 _OVERLAP = 64
 """The margin of a tile: the search for similar blocks at a quarter of the size reaches this far."""
 
@@ -38,7 +44,7 @@ class Automatic(Method, key="automatic"):
     Examples
     --------
     >>> Automatic(separate_channels=True)
-    Automatic(refine=True, separate_channels=True, channel_strengths=None)
+    Automatic(refine=True, separate_channels=True, channel_strengths=None, across_time=False)
     """
 
     title = "Automatic"
@@ -84,6 +90,17 @@ class Automatic(Method, key="automatic"):
         ),
         default=None,
     )
+    across_time: bool = parameter(
+        Flag(
+            "Let the frames along T help each other, wherever they show the same. Far less noise, "
+            "but the errors of neighboring frames are no longer independent."
+        ),
+        default=False,
+    )
+
+    @property
+    def _spans_time(self) -> bool:
+        return self.across_time
 
     def _validate(self) -> None:
         found: list[Any] = [self.families, self.components, self.contrasts]
@@ -114,9 +131,10 @@ class Automatic(Method, key="automatic"):
     ) -> tuple[Method, Settings]:
         strengths = self._strengths(settings.channels)
         if _is_variational(settings):
-            if (strengths != 1).any():
+            if self.across_time or (strengths != 1).any():
+                name = "across_time" if self.across_time else "channel_strengths"
                 raise ValueError(
-                    "channel_strengths is for plain denoising; it cannot go with a weight, a psf, "
+                    f"{name} is for plain denoising; it cannot go with a weight, a psf, "
                     "a mask to fill, or the fidelities Impulse and NoiseBall"
                 )
             return resolve_default(sample, settings, not self.separate_channels, monitor)
@@ -134,28 +152,42 @@ class Automatic(Method, key="automatic"):
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
         assert settings.noise is not None
-        noise, strengths = settings.noise, settings.strength * self._strengths(len(data))
-        if noise.by_frame:
-            noise = noise._scaled(relative_levels(data, noise))
-        result = _without_defects(data, noise, np.flatnonzero(strengths).tolist(), monitor)
-        settings, done = replace(settings, noise=noise._discounted()), 0
+        image, levels = self._mended(data, settings, monitor)
+        groups = self._groups(replace(settings, noise=settings.noise._scaled(levels)))
+        is_mixed = any(len(group.taken) < len(group.channels) for group in groups)
+        result, done = image.copy() if is_mixed else image, 0
+        for group in groups:
+            start, done = done, done + len(group.taken)
+            with monitor.part(start / len(data), done / len(data)):
+                group.place(group.family.denoise(image[group.channels], monitor), image, result)
+        return _bounded(result, settings)
+
+    def _frames_needed(self, wanted: range, length: int) -> range:
+        return timeline.needed_for(wanted, length)
+
+    def _restore_clip(self, clip: Clip, settings: Settings, monitor: Monitor) -> Iterator[Planes]:
+        mend = partial(self._mended, settings=settings, monitor=monitor)
+        for frame in denoised_frames(clip, mend, self._groups(settings), monitor):
+            yield _bounded(frame, settings)
+
+    def _mended(self, data: Planes, settings: Settings, monitor: Monitor) -> Frame:
+        noise, active = settings.noise, np.flatnonzero(self._strengths(len(data))).tolist()
+        assert noise is not None
+        levels = relative_levels(data, noise) if noise.by_frame else np.ones(len(data))
+        channels = active if settings.strength else []
+        return Frame(_without_defects(data, noise._scaled(levels), channels, monitor), levels)
+
+    def _groups(self, settings: Settings) -> list[ChannelGroup]:
+        assert settings.noise is not None
+        noise = settings.noise._discounted()
+        strengths, groups = settings.strength * self._strengths(len(noise.sigma)), []
         for channels in self._members():
-            # A family is denoised once for each strength among its channels.
-            own, wanted = result[channels], strengths[channels]
-            for strength in np.unique(wanted).tolist():
-                taken = wanted == strength
-                start, done = done, done + int(taken.sum())
+            for strength in np.unique(strengths[channels]).tolist():
                 if strength and all(noise.sigma[channel] for channel in channels):
-                    family = self._family(channels, replace(settings, strength=strength))
-                    with monitor.part(start / len(data), done / len(data)):
-                        denoised = family.denoise(own, self.refine, monitor)
-                    low, high = noise._limits()
-                    np.clip(denoised, np.minimum(low, own), np.maximum(high, own), out=denoised)
-                    # Rounding must not tint a gray image that is stored as RGB.
-                    is_gray = (own == own[0]).all()
-                    for index in np.flatnonzero(taken):
-                        result[channels[index]] = denoised[0 if is_gray else index]
-        return result if settings.bounds is None else np.clip(result, *settings.bounds, out=result)
+                    own = replace(settings, noise=noise, strength=strength)
+                    taken = np.flatnonzero(strengths[channels] == strength).tolist()
+                    groups.append(ChannelGroup(self._family(channels, own), channels, taken))
+        return groups
 
     def _overlap(self, settings: Settings) -> int:
         noise = settings.noise
@@ -163,7 +195,9 @@ class Automatic(Method, key="automatic"):
         return _OVERLAP + bands.reach(max(self.depths or [0])) + striped * stripes.REACH
 
     def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
-        return 4 * 18
+        if self.across_time and settings.frames > 1:
+            return _FRAME_BYTES + held_bytes(settings.frames, len(settings.spacing))
+        return _FRAME_BYTES
 
     def _describe(self, settings: Settings) -> str:
         noise, strengths = settings.noise, settings.strength * self._strengths(settings.channels)
@@ -187,6 +221,10 @@ class Automatic(Method, key="automatic"):
         alone = ", ".join(str(channel + 1) for channel in np.flatnonzero(strengths == 0))
         refined = self.refine and can_refine(settings.shape)
         detail = ", and fine detail was won back from similar patches" if refined else ""
+        if self.across_time and settings.frames > 1:
+            detail += ". Neighboring frames were used wherever they agree"
+            if noise.bad_pixels is not None:
+                detail += ", and any pixel that is always hot or noisy was replaced"
         return f"{first}{how} with total variation{detail}." + (
             alone and f" Left alone: channel {alone}."
         )
@@ -216,7 +254,12 @@ class Automatic(Method, key="automatic"):
             spectrum = np.tensordot(shares / shares.sum(axis=1, keepdims=True), noise.spectrum, 1)
         contrasts = np.take(self.contrasts, channels)
         depths = [self.depths[channel] if self.depths else 0 for channel in channels]
-        return ChannelFamily(own, self.components[among], spectrum, contrasts, depths, settings)
+        components = self.components[among]
+        return ChannelFamily(own, components, spectrum, contrasts, depths, settings, self.refine)
+
+
+def _bounded(image: Planes, settings: Settings) -> Planes:
+    return image if settings.bounds is None else np.clip(image, *settings.bounds, out=image)
 
 
 def _without_defects(

@@ -1,6 +1,7 @@
 """Denoise one family of related channels, in components whose noise is independent."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -43,6 +44,13 @@ _FEWEST_PHOTONS = 0.25
 on the stress benchmark's tuning scenes at peaks of 0.03 to 8 photons."""
 _PILOT_SIDE, _FLUX_SIDE = 5, 33  # Of the squares that give a first guess, and share lost light.
 
+# Fitted on the tuning scenes of the movie benchmark.
+_MEAN_CONTRAST = 4.0
+_FRAME_DISTANCE = 6.0
+"""In pixels, for total variation. Nearer frames help more, and harm where they are unrelated."""
+
+Level = Planes | np.float32
+
 
 class ChannelFamily:
     """The channels of an image that are smoothed together, and their noise.
@@ -59,9 +67,10 @@ class ChannelFamily:
         contrasts: Floats,
         depths: Sequence[int],
         settings: Settings,
+        refined: bool,
     ) -> None:
-        self._noise, self._contrasts, self._settings = noise, contrasts, settings
-        self._depths = depths
+        self.noise, self._contrasts, self._settings = noise, contrasts, settings
+        self._depths, self._refined, self._is_movie = depths, refined, False
         # These mark a microscope, whose optics leave nothing at the finest scale.
         self._band_limited = any(noise.gain) or (noise._is_shared and len(noise.sigma) == 1)
         self._analysis, self._squares = components / noise.sigma, components**2
@@ -73,33 +82,91 @@ class ChannelFamily:
         self._declips = not noise._is_shared and bool(np.isfinite(noise._limits()).any())
         self._spills = self._declips and self._squares.sum(axis=1).max() > _QUIET
 
-    def denoise(self, data: Planes, refined: bool, monitor: Monitor) -> Planes:
+    @property
+    def dimensions(self) -> int:
+        return len(self._settings.spacing)
+
+    @property
+    def leading_mix(self) -> Planes:
+        """The strongest component, of channels that are in units of their σ."""
+        return (self._analysis[0] * self.noise.sigma).astype(np.float32)
+
+    @property
+    def band_densities(self) -> Planes:
+        """Each component's noise in the finest band of a spline, and in the others."""
+        return np.stack([self._spectrum.mean(axis=(1, 2)), self._coarse_variances()], 1, dtype="f4")
+
+    def for_means(self) -> "ChannelFamily":
+        """For the mean of many frames, whose structure stands out more."""
+        family = copy(self)
+        family._contrasts = self._contrasts * _MEAN_CONTRAST
+        family._depths = [max(depth - 1, 0) for depth in self._depths]
+        return family
+
+    def for_frames(self) -> "ChannelFamily":
+        """For consecutive images, stacked as the planes of a volume."""
+        family, spacing = copy(self), (_FRAME_DISTANCE, *self._settings.spacing)
+        family._settings, family._is_movie = replace(self._settings, spacing=spacing), True
+        return family
+
+    def unpadded(self, planes: Planes) -> Planes:
+        """Without those of Z, Y and X that the image lacks."""
+        return planes.reshape(len(planes), *planes.shape[-self.dimensions :])
+
+    def components_of(self, image: Planes) -> Planes:
+        return _mix(self._analysis, image)
+
+    def channels_of(self, signals: Planes) -> Planes:
+        return _mix(np.linalg.inv(self._analysis), signals)
+
+    def channel_variance(self, estimate: Planes) -> Planes:
+        least = _FEWEST_PHOTONS * np.square(self.noise.gain, dtype=np.float32)
+        return np.maximum(
+            self.noise.variance(estimate), least.reshape(-1, *[1] * (estimate.ndim - 1))
+        )
+
+    def component_variance(self, estimate: Planes) -> Planes:
+        shares = self._squares / self._squares.sum(axis=1, keepdims=True)
+        return _mix(shares / np.square(self.noise.sigma), self.channel_variance(estimate))
+
+    def declipped(self, data: Planes) -> Planes:
+        """With a first guess at what its clipped samples were."""
+        return self._first_guess(data, Monitor())[0] if self._declips else data
+
+    def _first_guess(
+        self, data: Planes, monitor: Monitor
+    ) -> tuple[Planes, Planes, Clipping | None]:
         estimate = local_mean(data, _PILOT_SIDE)
         monitor.tick()
-        clipping = Clipping(data, self._noise) if self._declips else None
+        clipping = Clipping(data, self.noise) if self._declips else None
         if clipping:
             data = data.copy()
             for _ in range(2):
                 monitor.tick()
                 data[clipping.pixels] = clipping.expected(estimate, _PILOT_ERROR_VARIANCE)
                 estimate = local_mean(data, _PILOT_SIDE)
+        return data, estimate, clipping
+
+    def denoise(self, data: Planes, monitor: Monitor, level: Level | None = None) -> Planes:
+        """`level` is a factor on the noise's variance, which may differ from place to place."""
+        (data, estimate, clipping), refined = self._first_guess(data, monitor), self._refined
         rounds, share = _ROUNDS if self._spills else 1, 0.15 if refined else 1
         for index in range(rounds):
             with monitor.part(share * index / rounds, share * (index + 1) / rounds, "Smoothing"):
-                signals = _mix(self._analysis, data)
+                signals = self.components_of(data)
                 monitor.tick()
-                smooth = self._smooth(signals, self._variance(estimate, clipping), monitor)
+                smooth = self._smooth(signals, self._variance(estimate, clipping, level), monitor)
             estimate = self._image(data, smooth - signals)
             if clipping:
                 monitor.tick()
                 data[clipping.pixels] = clipping.expected(estimate, _SMOOTHED_ERROR_VARIANCE)
         if not refined:
-            signals = _mix(self._analysis, data)
-            variance = self._variance(estimate, clipping)
+            signals = self.components_of(data)
+            variance = self._variance(estimate, clipping, level)
             self._shrink_bands(smooth, signals, variance, monitor, _UNREFINED)
             return self._with_flux(self._image(data, smooth - signals), data)
         with monitor.part(share, 1, "Refining"):
-            signals, variance = _mix(self._analysis, data), self._variance(estimate, clipping)
+            signals, variance = self.components_of(data), self._variance(estimate, clipping, level)
             del estimate
             monitor.tick()
             filtered = refine(
@@ -109,12 +176,13 @@ class ChannelFamily:
                 spectrum=self._spectrum,
                 variance=variance,
                 band_limited=self._band_limited,
+                movie=self._is_movie,
             )
         self._shrink_bands(filtered, signals, variance, monitor)
-        for index, level in enumerate(self._coarse_variances().astype(np.float32)):
+        for index, coarse in enumerate(self._coarse_variances().astype(np.float32)):
             monitor.tick()
             own = slice(index, index + 1)
-            local = level * (1 if variance is None else variance[own])
+            local = coarse * (1 if variance is None else variance[own])
             refit_spots(signals[own], filtered[own], local)
         change = np.subtract(filtered, signals, out=filtered)
         if self._spills and variance is not None:
@@ -132,7 +200,7 @@ class ChannelFamily:
     ) -> None:
         if not can_refine(signals.shape[1:]):
             return
-        densities = np.stack([self._spectrum.mean(axis=(1, 2)), self._coarse_variances()], 1)
+        densities = self.band_densities
         for index, (signal, depth) in enumerate(zip(signals, self._depths, strict=True)):
             own = np.ones_like(signal) if variance is None else variance[index]
             shrink_bands(
@@ -150,9 +218,9 @@ class ChannelFamily:
 
         It goes to the surroundings in proportion to their variance, so the total is exact.
         """
-        if not any(self._noise.gain):
+        if not any(self.noise.gain):
             return estimate
-        variance = self._noise.variance(estimate)
+        variance = self.noise.variance(estimate)
         lost = local_mean(data - estimate, _FLUX_SIDE) / local_mean(variance, _FLUX_SIDE)
         return estimate + variance * local_mean(lost, _FLUX_SIDE)
 
@@ -161,20 +229,17 @@ class ChannelFamily:
         return np.maximum(self._spectrum[:, :3, :3].mean(axis=(1, 2)), 1e-12)
 
     def _image(self, data: Planes, change: Planes) -> Planes:
-        return np.add(data, _mix(np.linalg.inv(self._analysis), change))
+        return np.add(data, self.channels_of(change))
 
-    def _variance(self, estimate: Planes, clipping: Clipping | None) -> Planes | None:
+    def _variance(
+        self, estimate: Planes, clipping: Clipping | None, level: Level | None
+    ) -> Planes | None:
         """The noise variance of each component at each sample, unless that is 1 everywhere."""
-        noise = self._noise
-        if not any(noise.gain) and noise.curve is None and not self._spills:
-            return None
-        shares = self._squares / self._squares.sum(axis=1, keepdims=True)
-        least = (_FEWEST_PHOTONS * np.square(noise.gain, dtype=np.float32)).reshape(
-            -1, *[1] * (estimate.ndim - 1)
-        )
-        variance = _mix(
-            shares / np.square(noise.sigma), np.maximum(noise.variance(estimate), least)
-        )
+        if not any(self.noise.gain) and self.noise.curve is None and not self._spills:
+            return None if level is None else np.ones_like(estimate) * level
+        variance = self.component_variance(estimate)
+        if level is not None:
+            variance *= level
         if clipping and self._spills:
             variance[clipping.pixels] += _IMPUTATION_ERROR * _mix(self._squares, clipping.clipped)
         return variance

@@ -42,6 +42,7 @@ _Cell = tuple[NDArray[np.int64], ...]
 _STEP = 4  # Between reference blocks.
 _CELL = 2 * PLANE_REACH, 4 * REACH, 4 * REACH
 _COARSER_SCALES = 2
+_MOVIE_RADII = PLANE_REACH, 6
 _THRESHOLDING = Rule(members=16, guide_gain=2.0, threshold=8.5)
 _WIENER = Rule(members=16, guide_gain=1.2, threshold=0.0)
 _WIENER_BEHIND_OPTICS = _WIENER._replace(guide_gain=0.95)
@@ -63,6 +64,7 @@ def refine(
     spectrum: Floats | None = None,
     variance: Planes | None = None,
     band_limited: bool = False,
+    movie: bool = False,
 ) -> Planes:
     """Denoise `noisy` with the help of `guide`, a smoother estimate of the same image.
 
@@ -78,7 +80,10 @@ def refine(
     stacks = [noisy, guide, np.ones_like(noisy) if variance is None else variance]
     first, second, third = (np.ascontiguousarray(s, np.float32).reshape(shape) for s in stacks)
     wiener = _WIENER_BEHIND_OPTICS if band_limited else _WIENER
-    refined = _refine(first, second, third, density, wiener, _COARSER_SCALES, monitor)
+    # One search serves all channels, so with several a wider one is worth its time.
+    radii = (PLANE_REACH, 2) if first.shape[1] > 1 else (0, 12 if len(noisy) > 1 else 6)
+    radii = _MOVIE_RADII if movie and first.shape[1] > 1 else radii
+    refined = _refine(first, second, third, density, wiener, radii, _COARSER_SCALES, monitor)
     return refined.reshape(noisy.shape)
 
 
@@ -88,6 +93,7 @@ def _refine(
     variance: Planes,
     density: Floats,
     wiener: Rule,
+    radii: tuple[int, int],
     coarser: int,
     monitor: Monitor,
 ) -> Planes:
@@ -95,15 +101,15 @@ def _refine(
     with monitor.part(0, 0.38):
         # The guide has lost fine texture, which a little of the noisy image lets the search see.
         searched = guide[0] + _NOISY_SHARE * (noisy[0] - guide[0])
-        result = _filter(searched, noisy, guide, by_block, _THRESHOLDING, basis, monitor)
+        result = _filter(searched, noisy, guide, by_block, _THRESHOLDING, radii, basis, monitor)
     with monitor.part(0.38, 0.76):
-        result = _filter(result[0], noisy, result, by_block, wiener, basis, monitor)
+        result = _filter(result[0], noisy, result, by_block, wiener, radii, basis, monitor)
     if not coarser or min(noisy.shape[-2:]) < 4 * BLOCK:
         return result
     with monitor.part(0.76, 1):
         variance = scales.halve_positive(variance)
         halves = scales.halve(noisy), scales.halve(guide), variance, scales.halve_density(density)
-        correction = _refine(*halves, wiener, coarser - 1, monitor) - scales.halve(result)
+        correction = _refine(*halves, wiener, radii, coarser - 1, monitor) - scales.halve(result)
     # A small difference is noise that this scale left; a large one is detail that the other lost.
     low = density[:, np.pi / 4 > FREQUENCIES][..., np.pi / 4 > FREQUENCIES].mean(axis=(1, 2))
     allowed = (_LARGEST_CORRECTION**2 * low).astype(np.float32)[:, None, None, None] * variance
@@ -118,14 +124,13 @@ def _filter(
     guide: Planes,
     variance: Planes,
     rule: Rule,
+    radii: tuple[int, int],
     basis: Basis,
     monitor: Monitor,
 ) -> Planes:
     monitor.tick()
     sums, weights = np.zeros_like(noisy), np.zeros_like(noisy)
     images = Images(searchable(searched), noisy, guide, variance, sums, weights)
-    # One search serves all channels, so with several a wider one is worth its time.
-    radii = (PLANE_REACH, 2) if len(searched) > 1 else (0, 12 if len(noisy) > 1 else 6)
 
     def run(cell: _Cell) -> None:
         monitor.tick()

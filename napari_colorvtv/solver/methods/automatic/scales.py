@@ -37,6 +37,14 @@ def local_mean(image: Planes, side: int) -> Planes:
     return box_means(planes, side, -(side // 2)).reshape(image.shape)
 
 
+def spline(image: Planes, step: int) -> Planes:
+    """Smooth each plane by (1, 4, 6, 4, 1) / 16 along both axes, with the taps `step` apart."""
+    planes = np.ascontiguousarray(image, np.float32).reshape(-1, *image.shape[-2:])
+    out = np.empty_like(planes)
+    parallel_map(lambda n: _spline_plane(planes[n], step, out[n]), range(len(planes)))
+    return out.reshape(image.shape)
+
+
 def halve_density(density: Floats) -> Floats:
     """Each new frequency receives two old ones along each axis: its own, and an alias."""
     sources = FREQUENCIES / 2, np.pi - FREQUENCIES / 2
@@ -84,6 +92,25 @@ def _filter_plane(plane: Planes, taps: Planes, step: int, start: int, out: Plane
             result = out[y, phase::phases]
             for x in range(len(result)):
                 result[x] = sums[x * step]
+
+
+@kernel
+def _spline_plane(plane: Planes, step: int, out: Planes) -> None:
+    height, width = plane.shape
+    line = np.empty(width + 4 * step, np.float32)
+    inner = line[2 * step : 2 * step + width]
+    outer, near, center = np.float32(1 / 16), np.float32(4 / 16), np.float32(6 / 16)
+    for y in range(height):
+        a, b = plane[mirror(y - 2 * step, height)], plane[mirror(y - step, height)]
+        c, d, e = plane[y], plane[mirror(y + step, height)], plane[mirror(y + 2 * step, height)]
+        for x in range(width):
+            inner[x] = outer * (a[x] + e[x]) + near * (b[x] + d[x]) + center * c[x]
+        for x in range(2 * step):
+            line[x] = inner[mirror(x - 2 * step, width)]
+            line[2 * step + width + x] = inner[mirror(width + x, width)]
+        b, d, e, row = line[step:], line[3 * step :], line[4 * step :], out[y]
+        for x in range(width):
+            row[x] = outer * (line[x] + e[x]) + near * (b[x] + d[x]) + center * inner[x]
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""Denoising across time. Frames here are (channels, Z, Y, X), with 1 for an axis they lack."""

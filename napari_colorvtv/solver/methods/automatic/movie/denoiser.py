@@ -1,0 +1,187 @@
+"""Denoise one family of channels through a movie, a segment at a time.
+
+Each frame gets two estimates. One is the mean of dozens of frames along the motion, denoised: far
+better where the scene holds. The other comes from similar blocks in the nearest frames, and follows
+whatever happens. The frame's own pixels decide between them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.threads import parallel_map
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.methods.automatic.family import ChannelFamily
+from napari_colorvtv.solver.methods.automatic.movie import timeline
+from napari_colorvtv.solver.methods.automatic.movie.blending import trusted_part
+from napari_colorvtv.solver.methods.automatic.movie.consensus import Consensus, consensus
+from napari_colorvtv.solver.methods.automatic.movie.thumbnails import Thumbnail
+from napari_colorvtv.solver.methods.automatic.scales import double, local_mean
+from napari_colorvtv.solver.noise.bad_pixels import find_bad_pixels, mended
+
+_SHARED_FRAMES = 1
+"""Beyond each end of a segment, in which blocks are sought too."""
+_INFLUENCE = 4
+"""For a preview of part of a segment, frames farther away than this are left out of that search."""
+_PILOT_SIDE = 5
+
+
+class Frame(NamedTuple):
+    data: Planes
+    """Without the defects that one frame shows."""
+    levels: NDArray[np.float64]
+    """Each channel's σ, relative to the movie's."""
+
+
+class _Prepared(NamedTuple):
+    """A frame of the family's channels."""
+
+    data: Planes
+    declipped: Planes
+    level: float
+    """Its variance, relative to the movie's."""
+    thumbnail: Thumbnail
+
+
+class _Key(NamedTuple):
+    first: int
+    """The number of the first frame in the consensus."""
+    consensus: Consensus
+    bad_pixels: NDArray[np.bool_]
+
+
+class MovieDenoiser:
+    """Ask it for the segments in order: it keeps what the next one shares with the last.
+
+    A consensus is in units of each channel's σ.
+    """
+
+    def __init__(
+        self, family: ChannelFamily, channels: list[int], read: Callable[[int], Frame], length: int
+    ) -> None:
+        self._family, self._channels, self._read, self._length = family, channels, read, length
+        noise = family.noise
+        self._sigma = _by_channel(noise.sigma)
+        self._density = _by_channel(np.square(noise._coarse_sigma() / noise.sigma))
+        self._prepared: dict[int, _Prepared] = {}
+        self._keys: dict[int, _Key] = {}
+
+    def segment(self, start: int, wanted: range, monitor: Monitor) -> list[Planes]:
+        """Those frames of the segment that begins at `start`."""
+        numbers = timeline.keys_of(start, self._length)
+        with monitor.part(0, 0.05, "Reading"):
+            self._prepare(timeline.needed_for(wanted, self._length), monitor)
+        self._keys = {n: key for n, key in self._keys.items() if n in numbers}
+        for index, number in enumerate(numbers):
+            if number not in self._keys:
+                with monitor.part(0.05 + 0.15 * index, 0.2 + 0.15 * index, "Following the motion"):
+                    self._keys[number] = self._key(number, monitor)
+        bad = np.any([key.bad_pixels for key in self._keys.values()], axis=0)
+        with monitor.part(0.35, 0.9):
+            own = self._own_estimates(start, wanted, bad, monitor)
+
+        def finish(number: int) -> Planes:
+            monitor.tick()
+            frame = self._prepared[number]
+            if (frame.data == frame.data[:, :1, :1, :1]).all():
+                return frame.data.copy()  # A blank frame stays blank.
+            return self._blended(number, mended(frame.declipped, bad), own[number - wanted.start])
+
+        return parallel_map(finish, wanted)
+
+    def _prepare(self, numbers: range, monitor: Monitor) -> None:
+        def prepare(number: int) -> _Prepared:
+            monitor.tick()
+            everything, levels = self._read(number)
+            data = everything if len(everything) == len(self._sigma) else everything[self._channels]
+            declipped, level = self._family.declipped(data), np.mean(levels[self._channels] ** 2)
+            scaled = declipped / self._sigma
+            variance = self._variance(local_mean(scaled, _PILOT_SIDE)) * np.float32(level)
+            return _Prepared(data, declipped, float(level), Thumbnail.of(scaled, variance))
+
+        self._prepared = {n: frame for n, frame in self._prepared.items() if n in numbers}
+        missing = [number for number in numbers if number not in self._prepared]
+        self._prepared.update(zip(missing, parallel_map(prepare, missing), strict=True))
+
+    def _variance(self, scaled: Planes) -> Planes:
+        """At the low frequencies, where frames are compared."""
+        variance = self._family.channel_variance(scaled * self._sigma)
+        return variance / self._sigma * (self._density / self._sigma)
+
+    def _key(self, number: int, monitor: Monitor) -> _Key:
+        numbers, noise = timeline.around(number, self._length), self._family.noise
+        frames = [self._prepared[each] for each in numbers]
+        bad = np.zeros(frames[0].data.shape, bool)
+        if noise.bad_pixels is not None:
+            bad = find_bad_pixels([frame.data for frame in frames], noise)
+        found = consensus(
+            lambda index: mended(frames[index].declipped, bad) / self._sigma,
+            [frame.thumbnail for frame in frames],
+            number - numbers.start,
+            self._family.leading_mix,
+            monitor,
+        )
+        level = np.float32(np.mean([frame.level for frame in frames]))
+        share = double(np.reciprocal(found.worth), bad.shape).mean(axis=0, keepdims=True) * level
+        share = np.minimum(share + np.float32(np.mean(noise.fixed_pattern or 0)), level)
+        family = self._family.for_means()
+        mean, share = (family.unpadded(planes) for planes in (found.mean * self._sigma, share))
+        mean = family.denoise(mean, monitor.aside(), share).reshape(bad.shape) / self._sigma
+        return _Key(numbers.start, found._replace(mean=mean), bad)
+
+    def _own_estimates(
+        self, start: int, wanted: range, bad: NDArray[np.bool_], monitor: Monitor
+    ) -> list[Planes]:
+        """A volume finds its similar blocks in its own planes. An image looks to other frames."""
+        family, estimates = self._family, []
+        if family.dimensions != 2:
+            for index, frame in enumerate(self._prepared[number] for number in wanted):
+                with monitor.part(index / len(wanted), (index + 1) / len(wanted)):
+                    data, level = family.unpadded(mended(frame.data, bad)), np.float32(frame.level)
+                    estimates.append(family.denoise(data, monitor, level).reshape(bad.shape))
+            return estimates
+        segment = range(start, start + timeline.SEGMENT)
+        numbers = timeline.overlap(
+            timeline.widened(segment, _SHARED_FRAMES, self._length),
+            timeline.widened(wanted, _INFLUENCE, self._length),
+        )
+        frames = [self._prepared[number] for number in numbers]
+        stack = np.concatenate([mended(frame.data, bad) for frame in frames], axis=1)
+        levels = np.array([frame.level for frame in frames], np.float32).reshape(-1, 1, 1)
+        stack = family.for_frames().denoise(stack, monitor, levels)
+        return [stack[:, number - numbers.start, None] for number in wanted]
+
+    def _blended(self, number: int, noisy: Planes, own: Planes) -> Planes:
+        """The two keys fade into each other, each as far as it is supported."""
+        numbers, level = sorted(self._keys), np.float32(self._prepared[number].level)
+        total, support = np.zeros((2, *noisy.shape), np.float32)
+        for key, unit in zip(numbers, np.eye(len(numbers)), strict=True):
+            if nearness := np.float32(np.interp(number, numbers, unit)):
+                first, found, _ = self._keys[key]
+                predicted, weight = found.predicted(
+                    number - first, noisy / self._sigma, lambda mean: level * self._variance(mean)
+                )
+                weight = nearness * weight + np.float32(1e-6)
+                total += weight * predicted
+                support += weight
+        predicted, family = total / support * self._sigma, self._family
+        variance = family.component_variance(np.maximum(predicted, own)) * level
+        residual, difference = (family.components_of(image - predicted) for image in (noisy, own))
+        taken = trusted_part(
+            residual, difference, support.min(axis=0), variance, family.band_densities
+        )
+        return own - family.channels_of(taken)
+
+
+def held_bytes(length: int, dimensions: int) -> float:
+    """For each sample of a frame, beyond what denoising it alone takes. Measured."""
+    held = min(length, 2 * timeline.REACH + timeline.SEGMENT + 1)
+    stacked = min(length, timeline.SEGMENT + 2 * _SHARED_FRAMES)
+    return 100 + 14 * held + (72 if dimensions == 2 else 12) * stacked
+
+
+def _by_channel(values: tuple[float, ...] | NDArray[np.float64]) -> Planes:
+    return np.array(values, np.float32).reshape(-1, 1, 1, 1)

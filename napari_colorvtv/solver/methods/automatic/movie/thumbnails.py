@@ -1,0 +1,74 @@
+"""Frames at half their size and blurred, in which motion and change stand out from the noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.methods.automatic.movie import cells
+from napari_colorvtv.solver.methods.automatic.movie.warping import warped
+from napari_colorvtv.solver.methods.automatic.scales import halve_positive, spline
+
+WHITE_SHARE = 0.0748
+"""Of the variance of white noise, which the blur leaves."""
+_DISAGREEMENT = 4.0
+"""Trust is halved where a change has this many times the energy of the noise. Fitted on the tuning
+scenes of the movie benchmark."""
+
+
+class Thumbnail(NamedTuple):
+    image: Planes
+    variance: Planes
+    """Of the noise, before the blur."""
+
+    @classmethod
+    def of(cls, frame: Planes, variance: Planes) -> "Thumbnail":
+        return cls(shrink(frame), shrink_variance(variance))
+
+
+class Comparison(NamedTuple):
+    """A frame that was moved onto a model, and is about offset + gain · model there."""
+
+    offset: Planes
+    gain: Planes
+    """Both are by cell."""
+    change: Planes
+    """What they leave unexplained."""
+    trust: Planes
+    """From 0 to 1, for all channels."""
+
+
+def shrink(planes: Planes) -> Planes:
+    return spline(halve_positive(planes), 1)
+
+
+def shrink_variance(variance: Planes) -> Planes:
+    return shrink(variance) * np.float32(0.25)
+
+
+def below(ratio: Planes, squarings: int = 2) -> Planes:
+    """A soft test whether it is less than 1, which is the sharper the more often it is squared."""
+    power = np.clip(ratio, 0, 30)
+    for _ in range(squarings):
+        power *= power
+    power += 1
+    return np.reciprocal(power, out=power)
+
+
+def above(ratio: Planes, squarings: int = 2) -> Planes:
+    return np.subtract(1, below(ratio, squarings))
+
+
+def compared(model: Thumbnail, share: float, frame: Thumbnail, flow: Planes) -> Comparison:
+    """`share` is that of a frame's noise which the model has left."""
+    both, inside = warped(np.concatenate(frame), flow, 2)
+    moved, variance = both[: len(frame.image)], both[len(frame.image) :]
+    precision, trust = np.reciprocal(np.maximum(variance, model.variance)), inside
+    limit = np.float32(WHITE_SHARE * (1 + share) * _DISAGREEMENT)
+    for _ in range(2):  # What has changed must not bend the fit of what has not.
+        weights = (trust + np.float32(1e-3) * inside) * precision
+        offset, gain = cells.matched(model.image, moved, weights, 2)
+        change = (moved - cells.applied(offset, gain, model.image, 2)) * inside
+        energy = spline(np.square(change) * precision, 1).max(axis=0, keepdims=True)
+        trust = inside * below(energy / limit)
+    return Comparison(offset, gain, change, trust)

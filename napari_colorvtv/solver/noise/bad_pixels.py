@@ -1,0 +1,65 @@
+"""Pixels that are hot, dead or noisy throughout a movie, though too little to show in one."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.noise.model import NoiseModel
+from napari_colorvtv.solver.noise.outliers import isolated, replace_outliers
+
+# Judgments, not fits.
+_FEWEST_FRAMES = 8
+"""For a pixel's own noise to be measured."""
+_NOISIER = 4.0
+"""A noisy pixel has this many times the variance that its brightness explains."""
+_SHARED = 0.4
+"""What blinks has passed the optics, and is more correlated than this with its neighbors."""
+
+
+def find_bad_pixels(frames: Sequence[Planes], noise: NoiseModel) -> NDArray[np.bool_]:
+    """Among consecutive, finite frames."""
+    if min(frames[0].shape[-2:]) < 3:
+        return np.zeros(frames[0].shape, bool)
+    mean = sum(frames[1:], frames[0]) / np.float32(len(frames))
+    replace_outliers(plain := mean.copy(), noise._scaled(len(frames) ** -0.5))
+    bad = plain != mean
+    if len(frames) >= _FEWEST_FRAMES:
+        bad[_noisy_pixels(frames, mean, noise)] = True
+    return bad
+
+
+def _noisy_pixels(
+    frames: Sequence[Planes], mean: Planes, noise: NoiseModel
+) -> tuple[NDArray[np.intp], ...]:
+    variance = np.zeros_like(mean)
+    for before, after in pairwise(frames):
+        variance += np.square(after - before)
+    variance /= 2 * (len(frames) - 1)
+    # A few single photons on black are no defect.
+    expected = noise.variance(mean) + np.square(noise.gain).reshape(-1, *[1] * (mean.ndim - 1))
+    places = np.nonzero((variance > _NOISIER * expected) & isolated(np.sqrt(variance)))
+    own = np.diff([frame[places] for frame in frames], axis=0).astype(float)
+    around = np.diff([_neighbors(frame, places) for frame in frames], axis=0).astype(float)
+    norms = np.linalg.norm(own, axis=0) * np.linalg.norm(around, axis=0)
+    alone = np.sum(own * around, axis=0) <= _SHARED * norms
+    return tuple(along[alone] for along in places)
+
+
+def mended(frame: Planes, bad: NDArray[np.bool_]) -> Planes:
+    """With the mean of its four neighbors in each bad pixel. A sound frame is not copied."""
+    if not bad.any():
+        return frame
+    result, places = frame.copy(), np.nonzero(bad)
+    result[places] = _neighbors(frame, places)
+    return result
+
+
+def _neighbors(frame: Planes, places: tuple[NDArray[np.intp], ...]) -> Planes:
+    *others, y, x = places
+    last_y, last_x = np.subtract(frame.shape[-2:], 1)
+    rows = abs(y - 1), last_y - abs(last_y - y - 1), y, y
+    columns = x, x, abs(x - 1), last_x - abs(last_x - x - 1)
+    return np.mean([frame[*others, *at] for at in zip(rows, columns, strict=True)], axis=0)
