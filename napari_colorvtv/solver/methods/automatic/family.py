@@ -46,7 +46,7 @@ _PILOT_SIDE, _FLUX_SIDE = 5, 33  # Of the squares that give a first guess, and s
 
 # Fitted on the tuning scenes of the movie benchmark.
 _MEAN_CONTRAST = 4.0
-_FRAME_DISTANCE = 6.0
+_FRAME_DISTANCE = 12.0
 """In pixels, for total variation. Nearer frames help more, and harm where they are unrelated."""
 
 Level = Planes | np.float32

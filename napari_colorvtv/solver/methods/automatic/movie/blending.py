@@ -8,7 +8,7 @@ from napari_colorvtv.solver.methods.automatic.movie.thumbnails import above, bel
 from napari_colorvtv.solver.methods.automatic.scales import spline
 
 # Fitted on the tuning scenes of the movie benchmark.
-_EVIDENCE = 0.7, 1.0, 2.0, 2.5, 3.0, 3.0
+_EVIDENCE = 0.6, 0.9, 1.7, 2.3, 3.0, 3.0
 """In each band, how much better the frame's own estimate must fit, relative to the noise. It has
 seen that noise, so it always fits a little better."""
 _INHERITED = np.float32(0.6)
