@@ -79,6 +79,9 @@ contributions:
     - id: napari-colorvtv.sample_stack
       title: Widefield stack, blurred
       python_name: napari_colorvtv.widgets.samples:stack
+    - id: napari-colorvtv.sample_movie
+      title: Movie of firing cells, photon noise
+      python_name: napari_colorvtv.widgets.samples:movie
     - id: napari-colorvtv.sample_salt_and_pepper
       title: Photograph, salt and pepper
       python_name: napari_colorvtv.widgets.samples:salt_and_pepper
@@ -163,6 +166,9 @@ contributions:
     - command: napari-colorvtv.sample_stack
       key: stack
       display_name: Widefield stack, blurred
+    - command: napari-colorvtv.sample_movie
+      key: movie
+      display_name: Movie of firing cells, photon noise
     - command: napari-colorvtv.sample_salt_and_pepper
       key: salt_and_pepper
       display_name: Photograph, salt and pepper

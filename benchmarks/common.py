@@ -1,12 +1,17 @@
 """What the benchmarks share: the public images, seeded noise, timing and tables."""
 
 import argparse
+import json
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import imageio.v3 as iio
 import numpy as np
+import psutil
 
 
 def parse(description: str | None, parts: Sequence[str]) -> argparse.Namespace:
@@ -61,6 +66,25 @@ def seconds(work: Callable[[], object], repeats: int = 5) -> float:
         work()
         times.append(time.perf_counter() - start)
     return float(np.median(times))
+
+
+def run_command(*arguments: str | Path) -> tuple[float, int, dict]:
+    """The seconds from start to exit, the peak resident memory, and the first file's report."""
+    command = [sys.executable, "-m", "napari_colorvtv", *arguments]
+    started, peak = time.perf_counter(), 0
+    with tempfile.TemporaryFile() as printed:
+        child = psutil.Popen([*command, "--json"], stdout=printed)
+        while child.poll() is None:
+            try:
+                peak = max(peak, child.memory_info().rss)
+            except psutil.NoSuchProcess:
+                break
+            time.sleep(0.02)
+        seconds = time.perf_counter() - started
+        if child.wait():
+            raise subprocess.CalledProcessError(child.returncode, command)
+        printed.seek(0)
+        return seconds, peak, json.load(printed)["files"][0]
 
 
 def heading(title: str, *columns: str) -> None:

@@ -7,8 +7,6 @@ The image is a tissue section with fresh noise in every copy. The time is set ag
 """
 
 import argparse
-import json
-import subprocess
 import sys
 import tempfile
 import time
@@ -16,7 +14,7 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
-import psutil
+from common import run_command
 from skimage.data import immunohistochemistry
 
 from napari_colorvtv import OpponentTV, denoise
@@ -49,25 +47,6 @@ def time_in_memory(piece: np.ndarray, weight: float) -> float:
     return float(np.median(times[1:]))
 
 
-def run_command(source: Path, target: Path) -> tuple[float, int, dict]:
-    """The seconds from start to exit, the peak resident memory, and the report."""
-    command = [sys.executable, "-m", "napari_colorvtv", "denoise", source, target]
-    started, peak = time.perf_counter(), 0
-    with tempfile.TemporaryFile() as printed:
-        child = psutil.Popen([*command, "--method", "opponent", "--json"], stdout=printed)
-        while child.poll() is None:
-            try:
-                peak = max(peak, child.memory_info().rss)
-            except psutil.NoSuchProcess:
-                break
-            time.sleep(0.02)
-        seconds = time.perf_counter() - started
-        if child.wait():
-            raise subprocess.CalledProcessError(child.returncode, command)
-        printed.seek(0)
-        return seconds, peak, json.load(printed)["files"][0]
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--side", type=int, default=16_000)
@@ -78,7 +57,7 @@ def main() -> int:
         make_slide(source, options.side)
         piece = np.ascontiguousarray(read_image(source).data[:PIECE, :PIECE])
         denoise(piece, OpponentTV())  # Fills the compiler's cache for the command.
-        seconds, peak, report = run_command(source, target)
+        seconds, peak, report = run_command("denoise", source, target, "--method", "opponent")
         weight = report["recipe"]["weight"]
         reference = time_in_memory(piece, weight)
         inner = np.s_[: PIECE - 64, : PIECE - 64]

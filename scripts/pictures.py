@@ -34,6 +34,15 @@ def microscopy(viewer: Any) -> None:
     run(viewer, "fluorescence", "Denoise")
 
 
+def movie(viewer: Any) -> None:
+    viewer.window.resize(1280, 900)
+    widget = run(viewer, "movie", "Denoise")
+    viewer.cursor.position = (17, 88, 92)
+    wait(widget.traces)
+    side_by_side(viewer)
+    viewer.scene.camera.update({"center": (0, 128, 105), "zoom": 3})
+
+
 def deconvolve(viewer: Any) -> None:
     viewer.window.resize(1280, 860)
     run(viewer, "stack", "Deconvolve")
@@ -126,7 +135,7 @@ def save(scene: Callable[[Any], None], path: Path) -> None:
 
 
 def main() -> None:
-    scenes = [overview, denoise, microscopy, deconvolve, deblur, inpaint, try_them_all]
+    scenes = [overview, denoise, microscopy, movie, deconvolve, deblur, inpaint, try_them_all]
     scenes += gamma, compare
     by_name = {scene.__name__.replace("_", "-"): scene for scene in scenes}
     parser = argparse.ArgumentParser(description="Make the manual's pictures.")

@@ -57,7 +57,7 @@ def unnamed_axis_notes(letters: str, header: Header) -> list[str]:
     axis = unnamed[-1]
     offers = [
         f"--axes {letters[:axis]}{letter}{letters[axis + 1 :]} for {meaning}"
-        for letter, meaning in (("Z", "a volume"), ("C", "channels"))
+        for letter, meaning in (("Z", "a volume"), ("C", "channels"), ("T", "a movie"))
         if letter not in letters.replace("S", "C")
     ]
     note = f"its axis of length {header.shape[axis]} is unnamed, and taken as a series of planes"
@@ -139,10 +139,12 @@ def _match(wanted: str | None, stored: str) -> str:
     if len(ours) == len(theirs) and all(ours.find(x) == theirs.find(x) for x in shared):
         return wanted
     spare = [letter for letter in ours if letter in _WITHIN_IMAGE and letter not in theirs]
-    letters = []
+    letters: list[str] = []
     for letter in stored:
         if letter in UNNAMED and spare:
             letter = spare.pop(0)
+        elif letter in UNNAMED and "T" in wanted and "T" not in (*stored, *letters):
+            letter = "T"
         elif letter == "Z" and "Z" not in wanted:
             letter = "Q"
         letters.append(letter)

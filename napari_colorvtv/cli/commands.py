@@ -25,6 +25,7 @@ from napari_colorvtv.pipeline.tasks import (
     idle_settings,
 )
 from napari_colorvtv.solver.method import Method
+from napari_colorvtv.solver.methods.automatic import Automatic
 from napari_colorvtv.solver.terms.fidelities import Fidelity
 
 app = typer.Typer(
@@ -126,7 +127,7 @@ def _add_task(command: str, task: Task, text: str) -> None:
             options.append(flags.option_for(name, described[name], words, "Settings", metavar))
     options += damage_flags.optics_options() if "psf" in settings else ()
     taken = [entry.name for entry in (*options, *_BATCH_OPTIONS)]
-    methods = flags.KindFlags("method", Method, taken)
+    methods = flags.KindFlags("method", Method, taken, usual=Automatic)
     fidelities = flags.KindFlags("fidelity", Fidelity, [*taken, *methods.names])
     options += methods.options("The prior. Default: chosen from the image.", "Method")
     options += fidelities.options("The kind of noise.", "Kind of noise")

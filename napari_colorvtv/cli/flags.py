@@ -93,8 +93,11 @@ class KindFlags:
     A parameter goes by its own name, or by `--method-name` if that is `taken`.
     """
 
-    def __init__(self, name: str, base: type[Value], taken: Collection[str]) -> None:
-        self.name, self.kinds = name, kinds_of((base,))
+    def __init__(
+        self, name: str, base: type[Value], taken: Collection[str], usual: type[Value] | None = None
+    ) -> None:
+        """The flags of the `usual` kind pick it by themselves."""
+        self.name, self.kinds, self._usual = name, kinds_of((base,)), usual
         self._owners: dict[str, list[type[Value]]] = {}
         for kind in dict.fromkeys(_reachable(self.kinds.values())):
             for parameter in _offered(kind):
@@ -122,6 +125,8 @@ class KindFlags:
         value = None
         if given[self.name] is not None:
             value = self._build(_pick(self.name, self.kinds, given[self.name]), unused, asides)
+        elif self._usual and unused and unused.keys() <= set(_offered(self._usual)):
+            value = self._build(self._usual, unused, asides)
         for own in unused:
             owners = ", ".join(kind.key for kind in self._owners[own])
             chosen = (

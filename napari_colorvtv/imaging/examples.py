@@ -122,6 +122,20 @@ def widefield_stack() -> Example:
     return Example(np.rint(image).astype(np.uint16), (scale * scene + 100).astype("f4"), "ZYX")
 
 
+def movie(frames: int = 36, size: int = 256) -> Example:
+    """Cells that drift, bleach and fire now and then, at about 8 photons: gain 8, offset 100."""
+    rng, times = np.random.default_rng(0), np.arange(frames)
+    still = (fluorescence(size + 32).clean[:2] - 100.0) / 8
+    bodies, count = ndimage.label(ndimage.gaussian_filter(still[0], 1) > 15)
+    since = times[:, None] - rng.integers(-4, frames - 4, count + 1)
+    firing = 0.3 + 0.6 * (since >= 0) * np.exp(-since.clip(0) / 5) * (np.arange(count + 1) > 0)
+    photons = np.exp(-times / 90)[:, None, None] * (still[0] * firing[:, bodies] + 0.5 * still[1])
+    moved = [ndimage.shift(frame, (0.2 * t, 0.35 * t), order=1) for t, frame in enumerate(photons)]
+    light = np.array(moved)[:, 24 : 24 + size, 24 : 24 + size]
+    image, clean = (np.rint(8 * n + 100).astype(np.uint16) for n in (rng.poisson(light), light))
+    return Example(image, clean, "TYX")
+
+
 def bar_gaps() -> Example:
     """A white bar with a different 20-pixel gap in each channel; neighbors overlap by 6."""
     clean = np.zeros((40, 96, 3), np.float32)

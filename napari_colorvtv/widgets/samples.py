@@ -45,6 +45,13 @@ def stack() -> list[LayerData]:
     return [_hidden(sample.clean, "stack (clean)", **place), (sample.image, options, "image")]
 
 
+def movie() -> list[LayerData]:
+    sample = examples.movie()
+    look: dict[str, Any] = {"axis_labels": tuple("tyx"), "contrast_limits": (100, 320)}
+    clean = _hidden(sample.clean, "movie (clean)", **look)
+    return [clean, (sample.image, {"name": "movie", **look}, "image")]
+
+
 def salt_and_pepper() -> list[LayerData]:
     return _layers("speckled cat", examples.salt_and_pepper())
 

@@ -10,11 +10,12 @@ from napari.utils.events import Event
 from napari_colorvtv.widgets.compare.roles import AFTER, BEFORE, REFERENCE
 from napari_colorvtv.widgets.kit.background import Runner
 from napari_colorvtv.widgets.kit.controls import Column, Menu, Note, Row, button
-from napari_colorvtv.widgets.kit.plot import Plot, Series
+from napari_colorvtv.widgets.kit.plot import AFTER_COLOR, BEFORE_COLOR, Plot, Series
+from napari_colorvtv.widgets.layers.drawing import add_shapes_over
 from napari_colorvtv.widgets.layers.image import LayerImage, world_matrix
 from napari_colorvtv.widgets.layers.pairing import channel_names, colors_at, to_pixels
 
-_COLORS = {BEFORE: "#868c96", REFERENCE: "#30a46c", AFTER: "#e8790c"}
+_COLORS = {BEFORE: BEFORE_COLOR, REFERENCE: "#30a46c", AFTER: AFTER_COLOR}
 _MOST_POINTS = 1000
 _MEAN = -1
 
@@ -48,16 +49,8 @@ class Profile(Column):
     def draw(self) -> None:
         """Put the line tool in the user's hand."""
         if self.line is None:
-            # It has the two last axes only, so that it shows on every slice.
             source = self._images[BEFORE].layers[0]
-            self.line = self._viewer.add_shapes(
-                name="Profile line",
-                ndim=2,
-                units=source.units[-2:],
-                edge_color="yellow",
-                edge_width=float(np.ptp(source.extent.world[:, -2:], axis=0).max()) / 250,
-                opacity=1.0,
-            )
+            self.line = add_shapes_over(self._viewer, source, "Profile line")
             self.line.events.data.connect(self._update)
         self.line.visible = True
         self._viewer.layers.selection.active = self.line

@@ -133,6 +133,15 @@ class ImagePicker(Column):
             if (scope := VOLUME if "Z" in letters else SLICE_BY_SLICE) in self.scope.choices:
                 self.scope.value = scope
 
+    def name_time_axis(self) -> None:
+        """Take the first axis that is a series without a name for T."""
+        sizes = zip(self._letters(), self.layer.value.data.shape, strict=True)
+        axis = next(n for n, (letter, size) in enumerate(sizes) if letter == "Q" and size > 1)
+        letters, scope = self._letters(), self.scope.value
+        self.axes.value = f"{letters[:axis]}T{letters[axis + 1 :]}"
+        if scope in self.scope.choices:
+            self.scope.value = scope
+
     def image(self) -> LayerImage:
         """What is chosen. Raises a ValueError that says what to do if that is nothing."""
         if not isinstance(self.layer.value, Image):

@@ -10,6 +10,7 @@ from qtpy.QtWidgets import QWidget
 
 PALETTE = ("#3e8bff", "#e8890c", "#30a46c", "#c455d6", "#e5484d", "#12a5b8")
 """Colors that read on the dark and on the light theme."""
+BEFORE_COLOR, AFTER_COLOR = "#868c96", "#e8790c"
 
 _Align = Qt.AlignmentFlag
 

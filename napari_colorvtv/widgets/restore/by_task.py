@@ -1,5 +1,8 @@
 """The widgets for those who think by task, and want the method chosen for them."""
 
+from dataclasses import replace
+from typing import Any, cast
+
 from magicgui.widgets import Widget
 from napari import Viewer
 from napari.layers import Image
@@ -11,18 +14,21 @@ from napari_colorvtv.pipeline.tasks import DEBLUR, DECOMPOSE, DENOISE, ENHANCE, 
 from napari_colorvtv.solver.methods.automatic import Automatic
 from napari_colorvtv.solver.methods.richardson_lucy import EarlyStopping
 from napari_colorvtv.solver.priors import Prior
+from napari_colorvtv.solver.terms.fidelities import Gaussian, Poisson
 from napari_colorvtv.widgets.kit.controls import Fold
 from napari_colorvtv.widgets.kit.forms import Field, ValueForm
 from napari_colorvtv.widgets.kit.picker import ImagePicker
 from napari_colorvtv.widgets.kit.plot import Series
-from napari_colorvtv.widgets.layers.image import LayerImage
+from napari_colorvtv.widgets.layers.image import LayerImage, unwrap
 from napari_colorvtv.widgets.restore.base import RestorationWidget
 from napari_colorvtv.widgets.restore.catalog import registered
 from napari_colorvtv.widgets.restore.channels import ChannelStrengths
 from napari_colorvtv.widgets.restore.explanation import noise_curves
 from napari_colorvtv.widgets.restore.inputs import PSFInput
+from napari_colorvtv.widgets.restore.neighbors import NeighborsField
 from napari_colorvtv.widgets.restore.psf_view import PSFView
 from napari_colorvtv.widgets.restore.results import Delivery, Output
+from napari_colorvtv.widgets.restore.traces import Traces
 
 _MOST_SHOWN = 5
 """More channels start folded away."""
@@ -38,21 +44,46 @@ class DenoiseWidget(RestorationWidget):
     def __init__(self, napari_viewer: Viewer) -> None:
         self.channels = ChannelStrengths()
         self.channel_fold = Fold("Channels", self.channels, expanded=True)
+        self.neighbors, self.traces = NeighborsField(), Traces(unwrap(napari_viewer))
         super().__init__(napari_viewer)
+        self.neighbors.follow(self.picker)
+        for name in "weight", "fidelity":
+            self.fields[name].edited.connect(self._allow_neighbors, priority=1)
+        self.explanation.cleared.connect(self.traces.stop)
         # Before the preview hears of another image, and asks for its strengths.
         self.picker.picked.connect(self._list_channels, priority=1)
         self.preview.measured.connect(self.channels.show_noise)
         self._list_channels()
 
     def make_method_field(self) -> Field:
-        return ValueForm(Automatic, self.viewer, channel_strengths=self.channels)
+        placed = {"channel_strengths": self.channels, "across_time": self.neighbors}
+        return ValueForm(Automatic, self.viewer, **placed)
+
+    def main_widgets(self) -> list[Widget]:
+        return [self.neighbors, *super().main_widgets()]
 
     def result_widgets(self) -> list[Widget]:
-        return [self.channel_fold]
+        return [self.traces, self.channel_fold]
 
     def deliver(self, delivery: Delivery, curves: list[Series]) -> list[Image]:
         self.channels.show_noise(delivery.report.noise)
-        return super().deliver(delivery, curves)
+        layers, image = super().deliver(delivery, curves), delivery.image
+        if "T" in image.letters:
+            self.traces.follow(image, LayerImage.of(*layers, letters=image.letters))
+        return layers
+
+    def take(self, recipe: Recipe, message: str = "") -> None:
+        # A recipe without a method keeps the frames apart, unlike a widget that was reset.
+        super().take(replace(recipe, method=recipe.method or Automatic()), message)
+
+    def on_close(self) -> None:
+        super().on_close()
+        self.traces.stop()
+
+    def _allow_neighbors(self) -> None:
+        weight, fidelity = (cast(Any, self.fields[name]) for name in ("weight", "fidelity"))
+        is_plain = fidelity.menu.value in (None, Gaussian, Poisson)
+        self.neighbors.allow(is_plain and not weight.text.value.strip())
 
     def _list_channels(self) -> None:
         try:

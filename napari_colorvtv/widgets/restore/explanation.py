@@ -6,6 +6,7 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
 from napari.utils.events import Event
+from psygnal import Signal
 from qtpy.QtGui import QColor
 
 from napari_colorvtv.core.typing import Pixels
@@ -59,6 +60,8 @@ def _color(image: LayerImage, channel: int, channels: int) -> QColor | str:
 
 
 class Explanation(Column):
+    cleared = Signal()
+
     def __init__(self, viewer: ViewerModel, runner: Runner) -> None:
         self._viewer, self._runner = viewer, runner
         self._last: tuple[Delivery, list[Image]] | None = None
@@ -81,6 +84,7 @@ class Explanation(Column):
         self._remember(None)
         self.plot.draw([])
         self.say("")
+        self.cleared.emit()
 
     def keep_only_for(self, layers: list[Image]) -> None:
         """Clear what was said of other layers, which would be taken to be about these."""

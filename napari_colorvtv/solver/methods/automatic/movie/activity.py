@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.automatic.movie.thumbnails import WHITE_SHARE, above, below
+from napari_colorvtv.solver.methods.automatic.movie.thumbnails import WHITE_SHARE, Comparison, above
 from napari_colorvtv.solver.methods.automatic.scales import spline
 
 # Fitted on simulated discs, against the tuning scenes of the movie benchmark.
@@ -22,6 +22,10 @@ _IN_PLACE = 0.83
 """The share of all change that one footprint explains. Passing spots have less."""
 _LASTING = 0.2, 0.4
 """The range of a trace's correlation with the next frame's, in which it begins to count as one."""
+_RESTLESS = 0.14
+"""The change in each frame of a restless place, relative to the noise."""
+_SLACK = 0.1
+"""The share by which a change exceeds what its blurred footprint explains."""
 _FINE_DETAIL = 0.6
 _FAINTEST = 0.15
 """Of a flash's energy per sample, relative to the noise."""
@@ -34,14 +38,18 @@ class Activity(NamedTuple):
     """Each frame's part in the footprint here. Their squares sum to 1."""
     certainty: Planes
     lasting: Planes
-    """Whether the change lasts beyond a frame. Both run from 0 to 1."""
+    """Whether the change lasts beyond a frame."""
+    unrest: Planes
+    """Whether things move here in a way that no footprint explains. All three run from 0 to 1."""
 
 
-def find_activity(changes: Sequence[Planes], variance: Planes) -> Activity:
+def find_activity(frames: Sequence[Comparison], variance: Planes) -> Activity:
     """From what each aligned thumbnail has beyond their mean, by two power iterations."""
-    scaled = np.array(changes)
+    scaled = np.array([frame.change for frame in frames])
     scaled /= np.sqrt(np.float32(WHITE_SHARE) * variance)
-    excess = _dot(scaled, scaled) - len(scaled)
+    excess = _dot(scaled, scaled)
+    for frame in frames:
+        excess -= frame.variance / variance
     pattern = np.sqrt(np.maximum(excess, 1e-3))
     for _ in range(2):
         traces = _window(scaled * (pattern / (1 + pattern.max())))
@@ -52,7 +60,10 @@ def find_activity(changes: Sequence[Planes], variance: Planes) -> Activity:
     least = np.float32(_SIGNIFICANT[0] * min(len(scaled), 24) + _SIGNIFICANT[1])
     certainty = above(explained / least, 3) * above(np.divide(share, _IN_PLACE), 4)
     lasting = (_dot(traces[1:], traces[:-1]) - _LASTING[0]) / (_LASTING[1] - _LASTING[0])
-    return Activity(traces, certainty, lasting.clip(0, 1))
+    lasting = lasting.clip(0, 1)
+    unexplained = _window(excess) - (1 + _SLACK) * certainty * lasting * explained
+    unrest = above(unexplained / np.float32(_RESTLESS * (len(scaled) + 4)), 3)
+    return Activity(traces, certainty, lasting, unrest)
 
 
 def cleaned(footprint: Planes, variance: Planes) -> Planes:
@@ -62,13 +73,12 @@ def cleaned(footprint: Planes, variance: Planes) -> Planes:
     return smooth + (footprint - smooth) * np.divide(edges, edges + _FINE_DETAIL)
 
 
-def fitted(footprint: Planes, lasting: Planes, residual: Planes, variance: Planes) -> Planes:
-    """The part of a frame's residual that has the footprint's shape."""
+def heights(footprint: Planes, residual: Planes, variance: Planes) -> tuple[Planes, Planes]:
+    """The multiple of the footprint that fits the residual best, and whether that stands out."""
     weighted = footprint / variance
     product, square = _window(weighted * residual), _window(weighted * footprint) + 0.01
     height = product / square
-    # A flash has no tail to keep, so the other frames are spared its noise.
-    return footprint * height * (1 - (1 - lasting) * below(height * product / _FAINTEST, 1))
+    return height, above(height * product / np.float32(_FAINTEST), 1)
 
 
 def _window(planes: Planes) -> Planes:

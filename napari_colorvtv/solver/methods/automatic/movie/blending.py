@@ -1,11 +1,14 @@
 """Choose between two estimates of a frame, place by place and scale by scale, by its own pixels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic.bands import BAND_NOISE
+from napari_colorvtv.solver.methods.automatic.movie.consensus import Prediction
 from napari_colorvtv.solver.methods.automatic.movie.thumbnails import above, below
-from napari_colorvtv.solver.methods.automatic.scales import spline
+from napari_colorvtv.solver.methods.automatic.scales import local_mean, spline
 
 # Fitted on the tuning scenes of the movie benchmark.
 _EVIDENCE = 0.6, 0.9, 1.7, 2.3, 3.0, 3.0
@@ -13,20 +16,36 @@ _EVIDENCE = 0.6, 0.9, 1.7, 2.3, 3.0, 3.0
 seen that noise, so it always fits a little better."""
 _INHERITED = np.float32(0.6)
 """The share of a band's evidence that counts for the next finer one, where it is harder to see."""
+_BACKGROUND = 13
+_SPOT, _SURROUNDINGS = np.float32(0.08), np.float32(6)
+"""The energy of something small, relative to the noise, and a factor that widens its outline."""
 _FEWEST_FRAMES = np.float32(2)
 
 
-def trusted_part(
-    residual: Planes, difference: Planes, support: Planes, variance: Planes, densities: Planes
-) -> Planes:
-    """How much of its difference from a prediction to take out of a frame's own estimate.
+def faded(guesses: Sequence[Prediction], nearness: Sequence[float]) -> Prediction:
+    """The mean of the keys' predictions, by their nearness in time and how well they hold."""
+    pairs = zip(guesses, nearness, strict=True)
+    weights = np.array([near * guess.support * guess.agreement + 1e-9 for guess, near in pairs])
+    weights /= weights.sum(axis=0)
+    fields = zip(*guesses, strict=True)
+    mean = Prediction(*(np.sum(weights * np.array(field), axis=0) for field in fields))
+    # A key in the midst of a transient may mistake it for motion.
+    return mean._replace(unrest=np.min([guess.unrest for guess in guesses], axis=0))
 
-    That is all, except where the estimate explains the prediction's `residual` clearly, or few
-    frames support the prediction. What is coarser than all bands stays, and with it the frame's
-    total. The components have independent noise; `densities` are its factors in the finest band
-    and in the others, for each.
+
+def trusted_part(
+    noisy: Planes, own: Planes, guess: Prediction, variance: Planes, densities: Planes
+) -> Planes:
+    """How much of its difference from a prediction to take out of a frame's `own` estimate.
+
+    That is all, except where the estimate fits the noisy frame clearly better, where something
+    small is on the move, or where few frames support the prediction. What is coarser than all bands
+    stays, and with it the frame's total. The images are components with independent noise;
+    `densities` are its factors in the finest band and in the others, for each.
     """
-    bands = []
+    moving = _spots(own, variance * densities[:, 1:, None, None]) * guess.unrest.max(axis=0)
+    usable = above(guess.support.min(axis=0) / _FEWEST_FRAMES) * (1 - moving)
+    residual, difference, bands = noisy - guess.image, own - guess.image, []
     for band, least in enumerate(_EVIDENCE):
         smooth, rest, variance = (spline(p, 2**band) for p in (difference, residual, variance))
         detail, measured = difference - smooth, residual - rest
@@ -39,4 +58,11 @@ def trusted_part(
     for detail, evidence in reversed(bands):
         coarser = np.maximum(evidence, _INHERITED * coarser)
         taken += detail * below(coarser)
-    return taken * above(support / _FEWEST_FRAMES)
+    return taken * usable
+
+
+def _spots(image: Planes, variance: Planes) -> Planes:
+    """1 on and around what is small and bright. Its mean with a prediction would be displaced."""
+    detail = np.maximum(image - local_mean(image, _BACKGROUND), 0)
+    found = above(spline(np.square(detail) / variance, 1) / _SPOT, 3)
+    return np.minimum(_SURROUNDINGS * spline(spline(found, 1), 2), 1)

@@ -27,6 +27,17 @@ Variance = Callable[[Planes], Planes]
 """That of the noise, for a smooth image."""
 
 
+class Prediction(NamedTuple):
+    """A frame as a mean and its footprints explain it."""
+
+    image: Planes
+    support: Planes
+    """How many frames vouch for it."""
+    unrest: Planes
+    agreement: Planes
+    """Of the frame with the mean alone. It is positive."""
+
+
 class Consensus(NamedTuple):
     """Its images lie as the key frame does."""
 
@@ -36,27 +47,30 @@ class Consensus(NamedTuple):
     footprint: Planes
     certainty: Planes
     lasting: Planes
+    unrest: Planes
     """As in `Activity`. Like the worth, they have the size of a thumbnail."""
     flows: Planes
     """For each frame, where it shows what the mean shows."""
     trust: list[Planes]
     """In each frame's thumbnail."""
 
-    def predicted(self, index: int, frame: Planes, variance: Variance) -> tuple[Planes, Planes]:
-        """A frame as the mean and the footprints explain it, and how many frames vouch for it."""
+    def predicted(self, index: int, frame: Planes, variance: Variance) -> Prediction:
         shape = frame.shape[1:]
-        back, trust = inverted(self.flows[index]), double(self.trust[index], shape)
+        back = inverted(self.flows[index])
         moved, inside = warped(np.concatenate([self.mean, self.footprint]), back)
         mean, footprint = moved[: len(frame)], moved[len(frame) :]
-        small = np.concatenate([self.worth, self.certainty, self.lasting, self.trust[index]])
-        small = double(warped(small, back, 2)[0].clip(0), shape)
-        worth, certainty, lasting, trust = np.split(small, len(frame) * np.arange(1, 4))
+        maps = self.worth, self.certainty, self.lasting, self.unrest, self.trust[index]
+        doubled = double(warped(np.concatenate(maps), back, 2)[0].clip(0), shape)
+        worth, certainty, lasting, unrest, trust = np.split(doubled, len(frame) * np.arange(1, 5))
         noise = variance(spline(mean, 2))
         offset, gain = cells.matched(mean, frame, np.divide((trust + _FAINT) * inside, noise), 1)
         still = cells.applied(offset, gain, mean, 1)
-        change = activity.fitted(footprint, lasting, frame - still, noise)
+        height, stands_out = activity.heights(footprint, frame - still, noise)
+        # A flash has no tail to keep, so the other frames are spared its noise.
+        active = certainty * np.maximum(lasting, stands_out)
         support = inside * worth * (trust + certainty + _BENEFIT_OF_DOUBT)
-        return still + certainty * change, support
+        image = still + active * height * footprint
+        return Prediction(image, support, unrest, trust + _BENEFIT_OF_DOUBT)
 
 
 def consensus(
@@ -76,9 +90,7 @@ def consensus(
         return compared(model, 1 / len(indices), thumbnails[index], flows[index])
 
     comparisons = parallel_map(compare, indices)
-    traces, certainty, lasting = activity.find_activity(
-        [found.change for found in comparisons], model.variance
-    )
+    traces, certainty, lasting, unrest = activity.find_activity(comparisons, model.variance)
 
     def terms(index: int) -> tuple[Planes, ...]:
         monitor.tick()
@@ -103,4 +115,4 @@ def consensus(
     worth = halve_positive(np.square(weight + _FAINT) / (noise + _FAINT**2))
     footprint = activity.cleaned(traced - traced_gain * mean, 4 * double(model.variance, shape))
     trust = [found.trust for found in comparisons]
-    return Consensus(mean, worth, footprint, certainty, lasting, flows, trust)
+    return Consensus(mean, worth, footprint, certainty, lasting, unrest, flows, trust)

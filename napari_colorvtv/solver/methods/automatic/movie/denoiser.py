@@ -16,7 +16,7 @@ from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic.family import ChannelFamily
 from napari_colorvtv.solver.methods.automatic.movie import timeline
-from napari_colorvtv.solver.methods.automatic.movie.blending import trusted_part
+from napari_colorvtv.solver.methods.automatic.movie.blending import faded, trusted_part
 from napari_colorvtv.solver.methods.automatic.movie.consensus import Consensus, consensus
 from napari_colorvtv.solver.methods.automatic.movie.thumbnails import Thumbnail
 from napari_colorvtv.solver.methods.automatic.scales import double, local_mean
@@ -114,9 +114,10 @@ class MovieDenoiser:
     def _key(self, number: int, monitor: Monitor) -> _Key:
         numbers, noise = timeline.around(number, self._length), self._family.noise
         frames = [self._prepared[each] for each in numbers]
+        distinct, _ = _without_repeats(frames)
         bad = np.zeros(frames[0].data.shape, bool)
         if noise.bad_pixels is not None:
-            bad = find_bad_pixels([frame.data for frame in frames], noise)
+            bad = find_bad_pixels([frame.data for frame in distinct], noise)
         found = consensus(
             lambda index: mended(frames[index].declipped, bad) / self._sigma,
             [frame.thumbnail for frame in frames],
@@ -125,7 +126,8 @@ class MovieDenoiser:
             monitor,
         )
         level = np.float32(np.mean([frame.level for frame in frames]))
-        share = double(np.reciprocal(found.worth), bad.shape).mean(axis=0, keepdims=True) * level
+        share = double(np.reciprocal(found.worth), bad.shape).mean(axis=0, keepdims=True)
+        share *= level * len(frames) / len(distinct)
         share = np.minimum(share + np.float32(np.mean(noise.fixed_pattern or 0)), level)
         family = self._family.for_means()
         mean, share = (family.unpadded(planes) for planes in (found.mean * self._sigma, share))
@@ -148,31 +150,28 @@ class MovieDenoiser:
             timeline.widened(segment, _SHARED_FRAMES, self._length),
             timeline.widened(wanted, _INFLUENCE, self._length),
         )
-        frames = [self._prepared[number] for number in numbers]
+        frames, places = _without_repeats([self._prepared[number] for number in numbers])
         stack = np.concatenate([mended(frame.data, bad) for frame in frames], axis=1)
         levels = np.array([frame.level for frame in frames], np.float32).reshape(-1, 1, 1)
         stack = family.for_frames().denoise(stack, monitor, levels)
-        return [stack[:, number - numbers.start, None] for number in wanted]
+        return [stack[:, places[number - numbers.start], None] for number in wanted]
 
     def _blended(self, number: int, noisy: Planes, own: Planes) -> Planes:
-        """The two keys fade into each other, each as far as it is supported."""
         numbers, level = sorted(self._keys), np.float32(self._prepared[number].level)
-        total, support = np.zeros((2, *noisy.shape), np.float32)
+        family, scaled, guesses, nearness = self._family, noisy / self._sigma, [], []
         for key, unit in zip(numbers, np.eye(len(numbers)), strict=True):
-            if nearness := np.float32(np.interp(number, numbers, unit)):
+            if near := float(np.interp(number, numbers, unit)):
                 first, found, _ = self._keys[key]
-                predicted, weight = found.predicted(
-                    number - first, noisy / self._sigma, lambda mean: level * self._variance(mean)
-                )
-                weight = nearness * weight + np.float32(1e-6)
-                total += weight * predicted
-                support += weight
-        predicted, family = total / support * self._sigma, self._family
+                guesses += [
+                    found.predicted(number - first, scaled, lambda x: level * self._variance(x))
+                ]
+                nearness += [near]
+        guess = faded(guesses, nearness)
+        predicted = guess.image * self._sigma
         variance = family.component_variance(np.maximum(predicted, own)) * level
-        residual, difference = (family.components_of(image - predicted) for image in (noisy, own))
-        taken = trusted_part(
-            residual, difference, support.min(axis=0), variance, family.band_densities
-        )
+        signals, estimate = family.components_of(noisy), family.components_of(own)
+        guess = guess._replace(image=family.components_of(predicted))
+        taken = trusted_part(signals, estimate, guess, variance, family.band_densities)
         return own - family.channels_of(taken)
 
 
@@ -181,6 +180,16 @@ def held_bytes(length: int, dimensions: int) -> float:
     held = min(length, 2 * timeline.REACH + timeline.SEGMENT + 1)
     stacked = min(length, timeline.SEGMENT + 2 * _SHARED_FRAMES)
     return 100 + 14 * held + (72 if dimensions == 2 else 12) * stacked
+
+
+def _without_repeats(frames: list[_Prepared]) -> tuple[list[_Prepared], list[int]]:
+    """A copy of the frame before brings no new noise. Also where each frame is among the rest."""
+    distinct, places = frames[:1], []
+    for frame in frames:
+        if not np.array_equal(frame.thumbnail.image, distinct[-1].thumbnail.image):
+            distinct.append(frame)
+        places.append(len(distinct) - 1)
+    return distinct, places
 
 
 def _by_channel(values: tuple[float, ...] | NDArray[np.float64]) -> Planes:

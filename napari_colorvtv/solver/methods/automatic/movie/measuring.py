@@ -42,7 +42,7 @@ def from_movie(
     """Improve on the model that single frames gave. A clip is (channels, frames, Y, X)."""
     clips = [_distinct(without_lost_lines(clip, by_frame.lost_value)) for clip in clips]
     if not (clips := [clip for clip in clips if clip.shape[1] > 1]):
-        return replace(by_frame, fixed_pattern=(1.0,))  # One frame, over and over.
+        return by_frame
     model, (low, high) = by_frame, by_frame._limits()
     clipped = np.mean([np.mean((clip <= low) | (clip >= high)) for clip in clips])
     pairs = [_pairs(clip) for clip in clips]

@@ -14,8 +14,11 @@ from napari_colorvtv.solver.methods.automatic.movie.warping import warped
 # Fitted on the tuning scenes of the movie benchmark.
 WIDTHS = 5.0, 2.0
 """Of the windows, in cells."""
-_SIGNIFICANCE = 3.0
+_SIGNIFICANCE = 2.2
 """By how much a step must lower the squared error, in units of the noise."""
+_SLOW = 4
+"""A narrow window follows only what takes this many frames to turn back. A diffusing spot would be
+drawn where the flow puts it, and not where it was."""
 _LONGEST_STEP = 3.0
 """In samples of the reference."""
 _OUTLYING = 1.8
@@ -56,7 +59,10 @@ class Reference:
         flows = np.zeros((len(evidence), 3, *evidence.shape[2:]), np.float32)
         if not self._axes:
             return flows
-        terms = self._fitted(fft.dct(evidence, axis=0, norm="ortho"), (*WIDTHS, WIDTHS[-1]))
+        terms = fft.dct(evidence, axis=0, norm="ortho")
+        slow = 1 + len(terms) // _SLOW
+        terms[:slow] = self._fitted(terms[:slow], (*WIDTHS, WIDTHS[-1]))
+        terms[slow:] = self._fitted(terms[slow:], WIDTHS[:1])
         flows[:, self._axes] = fft.idct(terms, axis=0, norm="ortho")
         return flows
 

@@ -34,6 +34,8 @@ class Comparison(NamedTuple):
     """Both are by cell."""
     change: Planes
     """What they leave unexplained."""
+    variance: Planes
+    """The frame's own, since what lights up gets noisier."""
     trust: Planes
     """From 0 to 1, for all channels."""
 
@@ -71,4 +73,4 @@ def compared(model: Thumbnail, share: float, frame: Thumbnail, flow: Planes) -> 
         change = (moved - cells.applied(offset, gain, model.image, 2)) * inside
         energy = spline(np.square(change) * precision, 1).max(axis=0, keepdims=True)
         trust = inside * below(energy / limit)
-    return Comparison(offset, gain, change, trust)
+    return Comparison(offset, gain, change, variance * inside, trust)
