@@ -131,7 +131,7 @@ def cost(images: list[np.ndarray], count: int) -> None:
     light = PHOTONS * np.tile(scene[FIELD], (2, 2))
     with tempfile.TemporaryDirectory() as scratch:
         source, target = Path(scratch, "movie.tif"), Path(scratch, "result.tif")
-        for frames in 72, 720:
+        for frames in 60, 600:
             movie = (100 + 8 * rng.poisson(light, (frames, *light.shape))).astype(np.uint16)
             tifffile.imwrite(source, movie, imagej=True, metadata={"axes": "TYX"})
             base, *_ = run_command("denoise", source, target, "--overwrite")

@@ -32,12 +32,14 @@ from napari_colorvtv.core.monitor import Monitor, Progress
 from napari_colorvtv.core.typing import DaskArray, Pixels
 from napari_colorvtv.files import Header, ImageFile, Metadata, Provenance, read_header, read_image
 from napari_colorvtv.files.fingerprint import fingerprint
+from napari_colorvtv.files.loading import in_pieces
 from napari_colorvtv.files.reading import check_whole
 from napari_colorvtv.files.staging import check_replaceable, staged
 from napari_colorvtv.files.writing import Compute, check_fits, write_drafts
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.recipe import Recipe, Report, run_and_report
 from napari_colorvtv.pipeline.source import Source
+from napari_colorvtv.pipeline.tiles import TILE_FRAMES
 from napari_colorvtv.pipeline.warnings import run_warnings
 
 _DISPLAY_ENTRIES = ("min", "max", "Ranges")
@@ -100,7 +102,8 @@ class FileJob:
                     stack.enter_context(staged(path, self.overwrite or path.exists()))
                     for path in self.targets
                 ]
-                data = read_image(self.source, self.series).data
+                with in_pieces(_is_long_movie(recipe, header)):
+                    data = read_image(self.source, self.series).data
                 write = partial(self._write, drafts, expected.metadata, request)
                 if recipe is None:
                     gamma = gamma_map(data, axes=self.axes or header.metadata.axes)
@@ -169,6 +172,12 @@ class FileJob:
         return len(existing) == len(self.targets)
 
 
+def _is_long_movie(recipe: Recipe | None, header: Header) -> bool:
+    """Then the memory that it takes does not grow with its length."""
+    plan = recipe and Plan.of(recipe, header)
+    return bool(plan and plan.time_axis is not None and plan.settings.frames > 2 * TILE_FRAMES)
+
+
 def _difference(target: Path, request: str) -> str | None:
     """How an output differs from the whole result of a request, in words that follow "exists"."""
     try:
@@ -197,7 +206,7 @@ def _restore(
         nonlocal uncounted
         if tiling is None or uncounted is None:
             return computer.compute(receipts, stage)
-        *done, tally = computer.compute([*receipts, uncounted], stage, tiling.affordable_threads())
+        *done, tally = computer.compute([*receipts, uncounted], stage, tiling.affordable_tasks())
         total, uncounted = Monitor(), None
         total.include(tally)
         outcome.iterations, outcome.converged = total.iterations, total.converged

@@ -14,7 +14,7 @@ from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import limit_threads
 from napari_colorvtv.core.typing import DaskArray
 from napari_colorvtv.pipeline.plan import Plan
-from napari_colorvtv.pipeline.tiles import Tile, Tiling
+from napari_colorvtv.pipeline.tiles import Tile, Tiling, task_threads
 from napari_colorvtv.pipeline.warnings import category_of, run_warnings
 
 
@@ -38,7 +38,7 @@ def _restore_tile(
     warn: bool, plan: Plan, tile: Tile, window: NDArray[Any]
 ) -> tuple[NDArray[Any], ...]:
     monitor = Monitor()
-    with limit_threads(1):  # dask already runs a task on every core.
+    with limit_threads(task_threads(plan)):
         parts = tile.restore(plan, window, monitor)
     for sentence in run_warnings(plan, monitor) if warn else ():
         if not plan.foresees_casting or FLOAT_ADVICE not in sentence:

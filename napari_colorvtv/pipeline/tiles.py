@@ -26,8 +26,10 @@ _SIDES = {1: {"": 1 << 18}, 2: {"": 512}, 3: {"": 256, "Z": 64}}
 _SLIDE_PIXELS = 4096**2
 """A larger plane gets tiles twice as long: at 512 pixels, margins and bookkeeping were measured at
 up to a third of the solve."""
-_FRAMES = 2 * timeline.SEGMENT
+TILE_FRAMES = 2 * timeline.SEGMENT
 """Of a movie whose frames help each other."""
+_MOVIE_THREADS = 4
+"""They share such a tile, which takes much memory, and long to appear in a viewer."""
 _SIDE_IN_MARGINS = 4
 """The least side of a tile over its margin, memory permitting."""
 _TILE_BYTES = 1 << 29
@@ -115,7 +117,7 @@ class Tiling:
         axes, widths = plan.axes, margins.widths
         sides = [size if axis == axes.channel else 1 for axis, size in enumerate(axes.shape)]
         if plan.time_axis is not None:
-            sides[plan.time_axis] = _FRAMES
+            sides[plan.time_axis] = TILE_FRAMES
         preferred = _SIDES[len(axes.spatial)]
         is_slide = len(axes.spatial) == 2 and math.prod(axes.spatial_shape) > _SLIDE_PIXELS
         for axis in axes.spatial:
@@ -149,11 +151,20 @@ class Tiling:
         """How many tiles may run at once in the free memory."""
         return max(1, min(thread_count(), free_bytes() // (2 * self.working_bytes + 1)))
 
+    def affordable_tasks(self) -> int:
+        """The same for a lazy image, where a tile may have several threads."""
+        return min(self.affordable_threads(), -(-thread_count() // task_threads(self.plan)))
+
     def _cores(self) -> list[list[slice]]:
         return [
             [slice(start, min(start + side, size)) for start in range(0, size, side)]
             for size, side in zip(self.plan.axes.shape, self.sides, strict=True)
         ]
+
+
+def task_threads(plan: Plan) -> int:
+    """For one tile of a lazy image. Mostly 1, as dask already runs a task on every core."""
+    return 1 if plan.time_axis is None else min(thread_count(), _MOVIE_THREADS)
 
 
 def _window(axes: Axes, sides: list[int], margins: list[int]) -> tuple[int, ...]:

@@ -22,6 +22,7 @@ from napari_colorvtv.batch import computing
 from napari_colorvtv.files import read_image, write_image
 from napari_colorvtv.files.tiff import reading as tiff_reading
 from napari_colorvtv.widgets.layers.lazy import compute_ahead, typical_peak
+from tests.movies import across, counted, still
 from tests.stacks import CONFOCAL, VOXEL, record, threads
 
 distributed = pytest.importorskip("distributed")
@@ -184,3 +185,12 @@ def test_a_scheduler_that_goes_away_gives_a_line_for_each_file(noisy, tmp_path):
         errors = process.communicate()[1].splitlines()
     assert process.returncode == 1
     assert ["the scheduler was lost" in line for line in errors] == [True, True]
+
+
+def test_a_long_movie_is_streamed_to_the_same_result_here_and_on_the_cluster(colorvtv, client):
+    movie = (100 + 8 * counted(still(50, 24))).astype(np.uint16)
+    tifffile.imwrite("movie.tif", movie, imagej=True, metadata={"axes": "TYX"})
+    assert "--across-time" in colorvtv("denoise movie.tif apart.tif --json").out
+    for name, where in ("here", ""), ("there", f" --scheduler {client.scheduler.address}"):
+        assert colorvtv(f"denoise movie.tif {name}.tif --across-time{where}").status == 0
+        np.testing.assert_array_equal(tifffile.imread(f"{name}.tif"), across(movie))

@@ -15,6 +15,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 from napari_colorvtv.core.arrays import loaded
 from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import colors, guards, supplement
+from napari_colorvtv.files.loading import wants_pieces
 from napari_colorvtv.files.metadata import (
     Channel,
     Header,
@@ -95,7 +96,7 @@ class _Source:
     @property
     def is_read_in_pieces(self) -> bool:
         is_large = self.series.nbytes * len(self.indices) > LARGEST_LOADED
-        return is_large and not appearance.needs_pillow(self.page)
+        return (is_large or wants_pieces()) and not appearance.needs_pillow(self.page)
 
     def other_files(self) -> list[Path]:
         """The rest of a set of files that hold one image."""

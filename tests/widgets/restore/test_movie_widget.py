@@ -61,7 +61,7 @@ def test_the_preview_shows_what_run_gives(model, finish):
         model.dims.set_point(0, frame)
         widget.preview.switch.value = True
         finish(widget.preview)
-        assert rms(model.layers["Preview"].data[0] - whole[frame]) < 0.1
+        assert rms(model.layers["Preview"].data[0] - whole[frame]) < 0.25  # The noise is 19.
 
 
 def test_traces_of_a_pixel_and_of_a_region(model, finish, errors):

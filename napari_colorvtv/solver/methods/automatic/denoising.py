@@ -32,6 +32,8 @@ from napari_colorvtv.solver.terms.missing import completed
 _FRAME_BYTES = 4 * 18
 _OVERLAP = 64
 """The margin of a tile: the search for similar blocks at a quarter of the size reaches this far."""
+_MOTION_REACH = 32
+"""What the windows in which motion is measured add to that."""
 
 
 class Automatic(Method, key="automatic"):
@@ -192,7 +194,8 @@ class Automatic(Method, key="automatic"):
     def _overlap(self, settings: Settings) -> int:
         noise = settings.noise
         striped = noise is not None and bool(noise.row_offsets or noise.column_offsets)
-        return _OVERLAP + bands.reach(max(self.depths or [0])) + striped * stripes.REACH
+        coarse = max(bands.reach(max(self.depths or [0])), self.across_time * _MOTION_REACH)
+        return _OVERLAP + coarse + striped * stripes.REACH
 
     def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
         if self.across_time and settings.frames > 1:

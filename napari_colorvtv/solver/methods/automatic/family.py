@@ -45,7 +45,6 @@ on the stress benchmark's tuning scenes at peaks of 0.03 to 8 photons."""
 _PILOT_SIDE, _FLUX_SIDE = 5, 33  # Of the squares that give a first guess, and share lost light.
 
 # Fitted on the tuning scenes of the movie benchmark.
-_MEAN_CONTRAST = 4.0
 _FRAME_DISTANCE = 12.0
 """In pixels, for total variation. Nearer frames help more, and harm where they are unrelated."""
 
@@ -96,11 +95,11 @@ class ChannelFamily:
         """Each component's noise in the finest band of a spline, and in the others."""
         return np.stack([self._spectrum.mean(axis=(1, 2)), self._coarse_variances()], 1, dtype="f4")
 
-    def for_means(self) -> "ChannelFamily":
-        """For the mean of many frames, whose structure stands out more."""
+    def for_means(self, frames: int) -> "ChannelFamily":
+        """For the mean of so many frames, whose structure stands out more."""
         family = copy(self)
-        family._contrasts = self._contrasts * _MEAN_CONTRAST
-        family._depths = [max(depth - 1, 0) for depth in self._depths]
+        family._contrasts = self._contrasts * frames**0.5
+        family._depths = [max(depth - (frames > 4), 0) for depth in self._depths]
         return family
 
     def for_frames(self) -> "ChannelFamily":

@@ -11,13 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.automatic.movie.thumbnails import WHITE_SHARE, Comparison, above
+from napari_colorvtv.solver.methods.automatic.movie.thumbnails import Comparison, above, white_share
 from napari_colorvtv.solver.methods.automatic.scales import spline
 
 # Fitted on simulated discs, against the tuning scenes of the movie benchmark.
 _SIGNIFICANT = 0.65, 10.0
 """The energy of a footprint exceeds what noise gives it: the second, and the first for each frame
 beyond."""
+_MEMORY = np.float32(2)
+"""By how much a trace's correlation with the next frame's lowers that."""
 _IN_PLACE = 0.83
 """The share of all change that one footprint explains. Passing spots have less."""
 _LASTING = 0.2, 0.4
@@ -26,7 +28,8 @@ _RESTLESS = 0.14
 """The change in each frame of a restless place, relative to the noise."""
 _SLACK = 0.1
 """The share by which a change exceeds what its blurred footprint explains."""
-_FINE_DETAIL = 0.6
+_FINE_DETAIL = 1.2
+"""The energy of edges, relative to the noise, beside which half of the finest detail stays."""
 _FAINTEST = 0.15
 """Of a flash's energy per sample, relative to the noise."""
 
@@ -46,7 +49,7 @@ class Activity(NamedTuple):
 def find_activity(frames: Sequence[Comparison], variance: Planes) -> Activity:
     """From what each aligned thumbnail has beyond their mean, by two power iterations."""
     scaled = np.array([frame.change for frame in frames])
-    scaled /= np.sqrt(np.float32(WHITE_SHARE) * variance)
+    scaled /= np.sqrt(white_share(variance.shape) * variance)
     excess = _dot(scaled, scaled)
     for frame in frames:
         excess -= frame.variance / variance
@@ -58,8 +61,11 @@ def find_activity(frames: Sequence[Comparison], variance: Planes) -> Activity:
     explained = _window(np.square(pattern))
     share = explained / np.maximum(_window(excess), explained / 2 + 1e-3)
     least = np.float32(_SIGNIFICANT[0] * min(len(scaled), 24) + _SIGNIFICANT[1])
+    correlation = _dot(traces[1:], traces[:-1])
+    # Noise has no memory, so a trace that has one needs less energy.
+    least = least / (1 + _MEMORY * correlation.clip(0))
     certainty = above(explained / least, 3) * above(np.divide(share, _IN_PLACE), 4)
-    lasting = (_dot(traces[1:], traces[:-1]) - _LASTING[0]) / (_LASTING[1] - _LASTING[0])
+    lasting = (correlation - _LASTING[0]) / (_LASTING[1] - _LASTING[0])
     lasting = lasting.clip(0, 1)
     unexplained = _window(excess) - (1 + _SLACK) * certainty * lasting * explained
     unrest = above(unexplained / np.float32(_RESTLESS * (len(scaled) + 4)), 3)

@@ -129,7 +129,7 @@ class MovieDenoiser:
         share = double(np.reciprocal(found.worth), bad.shape).mean(axis=0, keepdims=True)
         share *= level * len(frames) / len(distinct)
         share = np.minimum(share + np.float32(np.mean(noise.fixed_pattern or 0)), level)
-        family = self._family.for_means()
+        family = self._family.for_means(len(distinct))
         mean, share = (family.unpadded(planes) for planes in (found.mean * self._sigma, share))
         mean = family.denoise(mean, monitor.aside(), share).reshape(bad.shape) / self._sigma
         return _Key(numbers.start, found._replace(mean=mean), bad)

@@ -14,8 +14,11 @@ from napari_colorvtv.solver.methods.automatic.movie.warping import warped
 # Fitted on the tuning scenes of the movie benchmark.
 WIDTHS = 5.0, 2.0
 """Of the windows, in cells."""
-_SIGNIFICANCE = 2.2
+_SIGNIFICANCE = 4.0
 """By how much a step must lower the squared error, in units of the noise."""
+_AGREEING_CELLS = 1.0
+"""And in units of what the cells would give one by one. What only changes its brightness pulls
+hard, but in all directions."""
 _SLOW = 4
 """A narrow window follows only what takes this many frames to turn back. A diffusing spot would be
 drawn where the flow puts it, and not where it was."""
@@ -78,10 +81,13 @@ class Reference:
     def _fitted(self, pulls: Planes, widths: tuple[float, ...]) -> Planes:
         flows = np.zeros_like(pulls)
         for width in widths:
-            pull = cells.pooled(pulls - _times(self._information, flows), width)
-            step = _times(self._inverse[width], pull)
+            left, inverse = pulls - _times(self._information, flows), self._inverse[width]
+            pull, squares = cells.pooled(left, width), cells.pooled(np.square(left), width)
+            step = _times(inverse, pull)
             gained = np.sum(step * pull, axis=1, keepdims=True)
-            flows += step * (1 - np.square(_SIGNIFICANCE / np.maximum(gained, _SIGNIFICANCE)))
+            scatter = np.einsum("aa...,ta...->t...", inverse, squares)[:, None]
+            least = np.maximum(_SIGNIFICANCE, _AGREEING_CELLS * scatter)
+            flows += step * (1 - np.square(least / np.maximum(gained, least)))
         return flows
 
 

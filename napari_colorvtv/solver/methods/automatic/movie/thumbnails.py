@@ -1,5 +1,6 @@
 """Frames at half their size and blurred, in which motion and change stand out from the noise."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,8 @@ from napari_colorvtv.solver.methods.automatic.movie import cells
 from napari_colorvtv.solver.methods.automatic.movie.warping import warped
 from napari_colorvtv.solver.methods.automatic.scales import halve_positive, spline
 
-WHITE_SHARE = 0.0748
-"""Of the variance of white noise, which the blur leaves."""
+_LEFT = np.array([126, 78, 70], np.float32) / 256
+"""Of white noise's variance, by the blur along one axis: at a mirror, beside it, and elsewhere."""
 _DISAGREEMENT = 4.0
 """Trust is halved where a change has this many times the energy of the noise. Fitted on the tuning
 scenes of the movie benchmark."""
@@ -48,6 +49,14 @@ def shrink_variance(variance: Planes) -> Planes:
     return shrink(variance) * np.float32(0.25)
 
 
+@lru_cache(maxsize=4)
+def white_share(shape: tuple[int, ...]) -> Planes:
+    """Of the variance of white noise, which the blur leaves in each sample of a plane."""
+    places = (np.minimum(np.arange(size), np.arange(size)[::-1]) for size in shape[-2:])
+    rows, columns = (_LEFT.take(np.minimum(along, 2)) for along in places)
+    return np.outer(rows, columns).astype(np.float32)
+
+
 def below(ratio: Planes, squarings: int = 2) -> Planes:
     """A soft test whether it is less than 1, which is the sharper the more often it is squared."""
     power = np.clip(ratio, 0, 30)
@@ -66,7 +75,7 @@ def compared(model: Thumbnail, share: float, frame: Thumbnail, flow: Planes) -> 
     both, inside = warped(np.concatenate(frame), flow, 2)
     moved, variance = both[: len(frame.image)], both[len(frame.image) :]
     precision, trust = np.reciprocal(np.maximum(variance, model.variance)), inside
-    limit = np.float32(WHITE_SHARE * (1 + share) * _DISAGREEMENT)
+    limit = white_share(inside.shape) * np.float32((1 + share) * _DISAGREEMENT)
     for _ in range(2):  # What has changed must not bend the fit of what has not.
         weights = (trust + np.float32(1e-3) * inside) * precision
         offset, gain = cells.matched(model.image, moved, weights, 2)
