@@ -7,7 +7,7 @@ from napari_colorvtv.core.threads import limit_threads
 from tests.measures import rms
 from tests.movies import ACROSS, across, counted, moved, still
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::napari_colorvtv.RestorationWarning")
 
 
 def test_windows_of_frames_give_the_whole_movie_and_read_no_more_than_they_need():

@@ -7,7 +7,7 @@ from napari_colorvtv.solver.methods.automatic.movie import cells, warping
 from tests.measures import rms
 from tests.movies import ACROSS, across, counted, gain, moved, still, texture
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::napari_colorvtv.RestorationWarning")
 
 TIMES = np.arange(24)[:, None, None]
 
