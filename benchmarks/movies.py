@@ -22,8 +22,8 @@ from time_lapses import FIELD, FRAMES, PHOTONS
 
 from napari_colorvtv import Automatic, denoise
 
-PEER_MOVIES = 3
-"""Of each kind. BM4D takes about a minute for one."""
+PEER_MOVIES = 2
+"""Of each kind. BM4D is slow."""
 
 alone = partial(denoise, axes="TYX")
 across = partial(denoise, method=Automatic(across_time=True), axes="TYX")

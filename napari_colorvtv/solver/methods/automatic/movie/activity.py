@@ -63,11 +63,13 @@ def find_activity(frames: Sequence[Comparison], variance: Planes) -> Activity:
     least = np.float32(_SIGNIFICANT[0] * min(len(scaled), 24) + _SIGNIFICANT[1])
     correlation = _dot(traces[1:], traces[:-1])
     # Noise has no memory, so a trace that has one needs less energy.
-    least = least / (1 + _MEMORY * correlation.clip(0))
-    certainty = above(explained / least, 3) * above(np.divide(share, _IN_PLACE), 4)
+    is_strong, in_place = above(explained / least, 3), above(np.divide(share, _IN_PLACE), 4)
+    certainty = above(explained * (1 + _MEMORY * correlation.clip(0)) / least, 3) * in_place
     lasting = (correlation - _LASTING[0]) / (_LASTING[1] - _LASTING[0])
     lasting = lasting.clip(0, 1)
-    unexplained = _window(excess) - (1 + _SLACK) * certainty * lasting * explained
+    unexplained = (
+        _window(excess) - (1 + _SLACK) * is_strong * np.square(in_place) * lasting * explained
+    )
     unrest = above(unexplained / np.float32(_RESTLESS * (len(scaled) + 4)), 3)
     return Activity(traces, certainty, lasting, unrest)
 
