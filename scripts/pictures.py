@@ -37,7 +37,7 @@ def microscopy(viewer: Any) -> None:
 def movie(viewer: Any) -> None:
     viewer.window.resize(1280, 900)
     widget = run(viewer, "movie", "Denoise")
-    viewer.cursor.position = (17, 88, 92)
+    viewer.cursor.position = (17, 170, 72)
     wait(widget.traces)
     side_by_side(viewer)
     viewer.scene.camera.update({"center": (0, 128, 105), "zoom": 3})

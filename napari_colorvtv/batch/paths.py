@@ -59,7 +59,8 @@ def _output_name(path: Path, relative: Path, suffix: str | None, floating: bool)
     if not own or (floating and format_of(Path(name)) in ("png", "jpeg")):
         known = formats.readable_suffix(name)
         stem = name.removesuffix(known) if known else Path(name).stem
-        own = ".ome.zarr" if _is_zarr(path) else ".tif"
+        is_vendors = bool(known and not own)  # Such a format is read, but not written.
+        own = ".ome.zarr" if _is_zarr(path) else ".ome.tif" if is_vendors else ".tif"
     return relative.parent / (stem + (f".{suffix}" if suffix else own))
 
 

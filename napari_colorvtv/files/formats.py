@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from napari_colorvtv.files import jpeg, omezarr, png, tiff
 from napari_colorvtv.files.metadata import Header, ImageFile, Storage, no_such_image
+from napari_colorvtv.files.vendor import czi, leica, nikon, olympus
+from napari_colorvtv.files.vendor.source import Opener, Reader
 
 
 class Format(NamedTuple):
@@ -58,6 +60,20 @@ def _of_one_picture(
     )
 
 
+def _of_vendor(suffix: str, opened: Opener, *signatures: bytes) -> Format:
+    """Some of their signatures are those of a container, so the name must agree."""
+    starts_right, reader = _starts_with(*signatures), Reader(opened)
+    return Format(
+        suffix[1:].upper(),
+        (suffix,),
+        lambda path: path.suffix.lower() == suffix and starts_right(path),
+        reader.header,
+        reader.read,
+        reader.storage,
+        surplus=reader.surplus,
+    )
+
+
 ZARR = Format(
     "Zarr",
     (".ome.zarr.zip", ".zarr.zip", ".ozx", ".ome.zarr", ".zarr"),
@@ -71,7 +87,7 @@ ZARR = Format(
 )
 TIFF = Format(
     "TIFF",
-    (".ome.tiff", ".ome.tif", ".ome.btf", ".tiff", ".tif", ".btf"),
+    (".ome.tiff", ".ome.tif", ".ome.btf", ".tiff", ".tif", ".btf", ".lsm", ".svs"),
     _starts_with(*tiff.SIGNATURES),
     tiff.read_header,
     tiff.read,
@@ -84,6 +100,10 @@ FORMATS = (
     TIFF,
     _of_one_picture("PNG", (".png",), png.SIGNATURE, png.read_header, png.read),
     _of_one_picture("JPEG", (".jpeg", ".jpg"), jpeg.SIGNATURE, jpeg.read_header, jpeg.read),
+    _of_vendor(".czi", czi.opened, czi.SIGNATURE),
+    _of_vendor(".nd2", nikon.opened, *nikon.SIGNATURES),
+    _of_vendor(".lif", leica.opened, leica.SIGNATURE),
+    _of_vendor(".oib", olympus.opened, olympus.SIGNATURE),
 )
 TITLES = f"{', '.join(entry.title for entry in FORMATS[1:])} or {FORMATS[0].title}"
 

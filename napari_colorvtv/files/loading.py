@@ -4,6 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+LARGEST_LOADED = 1 << 30
+"""An image of more bytes is always read in pieces."""
+
 _in_pieces = ContextVar("in_pieces", default=False)
 
 

@@ -1,6 +1,7 @@
 """Writing images, loaded or lazy, in the format that their names ask for."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,7 @@ def format_of(path: Path) -> str:
 def check_fits(kind: str, header: Header) -> None:
     """Raise if the format cannot hold such an image."""
     if kind in ("tiff", "ome-tiff"):
-        tiff.check(header, as_ome=kind == "ome-tiff")
+        tiff.check(_with_rows(header), as_ome=kind == "ome-tiff")
     else:
         {"png": png.check, "jpeg": jpeg.check, "ome-zarr": omezarr.check}[kind](header)
 
@@ -71,12 +72,27 @@ def write_drafts(
     """
     chunked = {}
     for draft, (kind, image) in drafts.items():
+        if kind in ("tiff", "ome-tiff"):
+            shape, _, metadata = _with_rows(
+                Header(image.data.shape, image.data.dtype, image.metadata)
+            )
+            image = ImageFile(image.data.reshape(shape), metadata)
         if _has_pyramid(kind, image) or not isinstance(image.data, np.ndarray):
             chunked[draft] = kind, image
         else:
             _write_file(draft, kind, image, [image.data])
     if chunked:
         _write_chunked(chunked, compute or _compute_here)
+
+
+def _with_rows(header: Header) -> Header:
+    """A TIFF's pages are Y by X, so a section along Z and X gets a Y of length 1."""
+    shape, dtype, metadata = header
+    if "Y" in metadata.axes or not {"Z", "X"} <= set(metadata.axes):
+        return header
+    at = metadata.axes.index("X")
+    axes = metadata.axes.replace("X", "YX")
+    return Header((*shape[:at], 1, *shape[at:]), dtype, replace(metadata, axes=axes))
 
 
 def _has_pyramid(kind: str, image: ImageFile) -> bool:

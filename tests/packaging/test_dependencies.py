@@ -53,5 +53,5 @@ def test_every_import_is_declared():
 )
 def test_the_lowest_environment_holds_the_bounds_themselves():
     # A bound that another package overrules, or that names no release, would go untested.
-    bounds = list(lower_bounds("all", "cluster", "test"))
+    bounds = list(lower_bounds("all", "cluster", "test", "vendor"))
     assert [(name, Version(version(name))) for name, _ in bounds] == bounds

@@ -7,7 +7,7 @@ from napari_colorvtv.files import units
 from napari_colorvtv.files.metadata import positive
 
 _INDICES = {"Air": 1.0, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Oil": 1.515}
-_MICROSCOPES = {
+MICROSCOPES = {
     "WideField": "widefield",
     "LaserScanningConfocalMicroscopy": "confocal",
     "SpinningDiskConfocal": "confocal",
@@ -24,7 +24,7 @@ def optics_of(root: Element, image: Element) -> dict[str, Any]:
     objective = objectives[0] if len(objectives) == 1 else {}
     medium = settings.get("Medium") or objective.get("Immersion", "")
     channels = image.findall("{*}Pixels/{*}Channel")
-    kinds = {_MICROSCOPES.get(channel.get("AcquisitionMode", "")) for channel in channels}
+    kinds = {MICROSCOPES.get(channel.get("AcquisitionMode", "")) for channel in channels}
     found = {
         "kind": kinds.pop() if len(kinds) == 1 else None,
         "na": positive(objective.get("LensNA")),

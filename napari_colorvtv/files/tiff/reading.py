@@ -15,7 +15,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 from napari_colorvtv.core.arrays import loaded
 from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import colors, guards, supplement
-from napari_colorvtv.files.loading import wants_pieces
+from napari_colorvtv.files.loading import LARGEST_LOADED, wants_pieces
 from napari_colorvtv.files.metadata import (
     Channel,
     Header,
@@ -26,7 +26,15 @@ from napari_colorvtv.files.metadata import (
     no_such_image,
     parse_json_object,
 )
-from napari_colorvtv.files.tiff import appearance, imagej, ome, resolution, shaped, soundness
+from napari_colorvtv.files.tiff import (
+    appearance,
+    imagej,
+    ome,
+    resolution,
+    scanners,
+    shaped,
+    soundness,
+)
 from napari_colorvtv.files.tiff.lazy_reading import open_lazily
 from napari_colorvtv.files.tiff.opening import Contents, Stack, opened
 
@@ -34,8 +42,6 @@ PROVENANCE_TAG = 65271
 """In the range that TIFF 6.0 leaves for private use."""
 _TEXT_TAGS = (269, 271, 272, 285, 306, 315, 33432)
 """DocumentName, Make, Model, PageName, DateTime, Artist and Copyright."""
-LARGEST_LOADED = 1 << 30
-"""An image of more bytes is read in pieces."""
 
 
 def read_header(path: Path, series: int | None = None) -> Header:
@@ -76,7 +82,8 @@ class _Source:
         self.indices = [self.first]
         if index is None and count > 1 and all(map(self._is_alike, range(count))):
             self.indices = list(range(count))
-        self.left_out = count - len(self.indices) if index is None else 0
+        is_whole = index is not None or scanners.is_scan(self.file)
+        self.left_out = 0 if is_whole else count - len(self.indices)
         for number in self.indices:
             soundness.check_series(self.stacks[number].series)
 
@@ -196,6 +203,8 @@ class _Source:
             channels[number] = replace(channels[number], color=channels[number].color or color)
         if set(channels) != {Channel()}:
             metadata = replace(metadata, channels=tuple(channels))
+        if index == 0 and scanners.is_scan(self.file):
+            metadata = scanners.describe(self.file, metadata, count)
         if index < len(images := self.contents.ome_images):
             native.pop("description", None)
             metadata = replace(metadata, native=native, optics=self.contents.optics[index])
