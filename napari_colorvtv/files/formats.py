@@ -7,7 +7,7 @@ from typing import NamedTuple
 from napari_colorvtv.files import jpeg, omezarr, png, tiff
 from napari_colorvtv.files.metadata import Header, ImageFile, Storage, no_such_image
 from napari_colorvtv.files.vendor import czi, leica, nikon, olympus
-from napari_colorvtv.files.vendor.source import Opener, Reader
+from napari_colorvtv.files.vendor.reader import Opener, Reader
 
 
 class Format(NamedTuple):

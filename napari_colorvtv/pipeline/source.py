@@ -14,7 +14,7 @@ from napari_colorvtv.pipeline.holes import hole_margin
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.sampling import BlockSample
 from napari_colorvtv.solver.methods.automatic.checking import checked
-from napari_colorvtv.solver.methods.automatic.movie.measuring import from_movie
+from napari_colorvtv.solver.methods.automatic.movie.camera import from_movie
 from napari_colorvtv.solver.noise import NoiseModel, estimate
 from napari_colorvtv.solver.noise.estimation import for_series
 

@@ -17,7 +17,7 @@ from napari_colorvtv.solver.methods.automatic.family import ChannelFamily
 from napari_colorvtv.solver.methods.automatic.groups import ChannelGroup
 from napari_colorvtv.solver.methods.automatic.movie import timeline
 from napari_colorvtv.solver.methods.automatic.movie.clip import denoised_frames
-from napari_colorvtv.solver.methods.automatic.movie.denoiser import Frame, held_bytes
+from napari_colorvtv.solver.methods.automatic.movie.segments import Frame, held_bytes
 from napari_colorvtv.solver.methods.automatic.refinement import can_refine
 from napari_colorvtv.solver.methods.defaults import is_microscopy, resolve_default
 from napari_colorvtv.solver.noise import NoiseModel, stripes

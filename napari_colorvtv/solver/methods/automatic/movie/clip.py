@@ -7,7 +7,7 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Clip
 from napari_colorvtv.solver.methods.automatic.groups import ChannelGroup
 from napari_colorvtv.solver.methods.automatic.movie import timeline
-from napari_colorvtv.solver.methods.automatic.movie.denoiser import Frame, MovieDenoiser
+from napari_colorvtv.solver.methods.automatic.movie.segments import Frame, MovieDenoiser
 
 
 def denoised_frames(
