@@ -9,7 +9,7 @@ from napari_colorvtv.imaging.degradations import (
 )
 from napari_colorvtv.imaging.psf import MotionPSF
 from napari_colorvtv.widgets.degrade import DegradeWidget
-from napari_colorvtv.widgets.layers.image import world_matrix
+from napari_colorvtv.widgets.layers.world import world_matrix
 
 
 def test_adds_the_image_its_psf_and_its_mask(viewer, dock, finish, noisy):

@@ -6,7 +6,8 @@ import zarr
 
 from napari_colorvtv import color, gamma_map
 from napari_colorvtv.widgets.gamma import GammaWidget, live_map
-from napari_colorvtv.widgets.layers.image import add_like, world_matrix
+from napari_colorvtv.widgets.layers.image import add_like
+from napari_colorvtv.widgets.layers.world import world_matrix
 
 
 @pytest.fixture

@@ -12,8 +12,9 @@ from napari_colorvtv.widgets.kit.background import Runner
 from napari_colorvtv.widgets.kit.controls import Column, Menu, Note, Row, button
 from napari_colorvtv.widgets.kit.plot import AFTER_COLOR, BEFORE_COLOR, Plot, Series
 from napari_colorvtv.widgets.layers.drawing import add_shapes_over
-from napari_colorvtv.widgets.layers.image import LayerImage, world_matrix
+from napari_colorvtv.widgets.layers.image import LayerImage
 from napari_colorvtv.widgets.layers.pairing import channel_names, colors_at, to_pixels
+from napari_colorvtv.widgets.layers.world import to_world, world_matrix
 
 _COLORS = {BEFORE: BEFORE_COLOR, REFERENCE: "#30a46c", AFTER: AFTER_COLOR}
 _MOST_POINTS = 1000
@@ -73,14 +74,17 @@ class Profile(Column):
             self.runner.cancel()
             self.plot.draw([])
             return
-        corners = np.array([self.line.data_to_world(corner) for corner in self.line.data[-1]])
-        source = self._images[BEFORE].layers[0]
-        steps = np.linalg.solve(world_matrix(source)[-3:-1, -3:-1], np.diff(corners, axis=0).T)
+        corners = to_world(self.line, self._viewer, self.line.data[-1])
+        matrix = world_matrix(self._images[BEFORE].layers[0], self._viewer.layers.units)
+        steps = np.linalg.solve(matrix[-3:-1, -3:-1], np.diff(corners, axis=0).T)
         reached = np.r_[0, np.cumsum(np.linalg.norm(steps, axis=0))]
         distances = np.linspace(0, reached[-1], min(round(reached[-1]) + 1, _MOST_POINTS))
         points = np.tile(np.array(self._viewer.dims.point, float), (len(distances), 1))
         points[:, -2:] = np.column_stack([np.interp(distances, reached, c) for c in corners.T])
-        wanted = {role: (x, to_pixels(x.layers[0], points)) for role, x in self._images.items()}
+        wanted = {
+            role: (x, to_pixels(x.layers[0], self._viewer, points))
+            for role, x in self._images.items()
+        }
         self.runner.start(
             lambda _: {role: colors_at(*where) for role, where in wanted.items()},
             partial(self._show, distances, self.channel.value),

@@ -17,10 +17,10 @@ from napari_colorvtv.widgets.layers.image import (
     LayerImage,
     add_like,
     signed_display,
-    world_matrix,
 )
 from napari_colorvtv.widgets.layers.lazy import compute_ahead
 from napari_colorvtv.widgets.layers.pairing import common_levels, peak_in_view
+from napari_colorvtv.widgets.layers.world import to_data, world_matrix
 
 _GRIP_PIXELS = 14
 
@@ -165,10 +165,11 @@ class Divider:
 
     def _drag(self, viewer: ViewerModel, event: Event) -> Iterator[None]:
         def column() -> float:
-            return self._source.world_to_data(event.position)[self._axis] + 0.5
+            return to_data(self._source, viewer, event.position)[self._axis] + 0.5
 
         camera, active = self._viewer.scene.camera, self._viewer.layers.selection.active
-        pixel = np.linalg.norm(world_matrix(self._source)[:-1, self._axis]) * camera.zoom
+        matrix = world_matrix(self._source, self._viewer.layers.units)
+        pixel = np.linalg.norm(matrix[:-1, self._axis]) * camera.zoom
         drawing = active is not None and active.mode != "pan_zoom"
         flat = self._viewer.dims.ndisplay == 2
         if drawing or not flat or abs(column() - self._column) * pixel > _GRIP_PIXELS:

@@ -141,7 +141,7 @@ class GammaWidget(Panel):
         except ValueError:
             images = [self._image]
         if self.viewer.dims.ndisplay == 2 and self._readout.expanded:
-            pixels = [to_pixels(image.layers[0], position) for image in images]
+            pixels = [to_pixels(image.layers[0], self.viewer, position) for image in images]
             self.runner.start(
                 lambda _: list(map(colors_at, images, pixels)),
                 partial(self._show_values, channel_names(images[0]), pixels[0][:, 0]),

@@ -12,6 +12,7 @@ from napari_colorvtv.core.axes import SPATIAL, Axes
 from napari_colorvtv.core.typing import AnyArray, Pixels, Region
 from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.widgets.layers.layer_axes import guess_axes
+from napari_colorvtv.widgets.layers.world import to_data, world_matrix
 
 Wrapped = TypeVar("Wrapped", ViewerModel, Layer)
 
@@ -66,15 +67,6 @@ def as_array(data: Any) -> Pixels:
 
 def _on_disk(xarray: Any) -> bool:
     return not getattr(xarray.variable, "_in_memory", True)
-
-
-def world_matrix(layer: Layer) -> np.ndarray:
-    """The homogeneous matrix that takes a layer's data coordinates to the world."""
-    corners = np.vstack([np.eye(layer.ndim), np.zeros(layer.ndim)])
-    *tips, origin = (np.array(layer.data_to_world(corner), float) for corner in corners)
-    matrix = np.eye(layer.ndim + 1)
-    matrix[:-1] = np.column_stack([*(tip - origin for tip in tips), origin])
-    return matrix
 
 
 def placement(
@@ -250,7 +242,7 @@ class LayerImage:
         """The index in view along each axis of the layer that is not displayed."""
         layer = self.layers[0]
         extra = viewer.dims.ndim - layer.ndim
-        point = layer.world_to_data(viewer.dims.point)
+        point = to_data(layer, viewer, viewer.dims.point)
         return {
             axis: int(np.clip(round(point[axis]), 0, layer.data.shape[axis] - 1))
             for axis in range(layer.ndim)
@@ -273,7 +265,7 @@ def can_be_channels(layer: Image, other: Image) -> bool:
     return (
         not (layer.rgb or other.rgb)
         and layer.data.shape == other.data.shape
-        and np.allclose(world_matrix(layer), world_matrix(other))
+        and np.allclose(world_matrix(layer), world_matrix(other, layer.units))
     )
 
 

@@ -15,9 +15,9 @@ from napari_colorvtv.widgets.layers.image import (
     LayerImage,
     can_be_channels,
     is_derived,
-    world_matrix,
 )
 from napari_colorvtv.widgets.layers.lazy import typical_peak
+from napari_colorvtv.widgets.layers.world import to_data, world_matrix
 
 _SAMPLE_SIDE = 400
 
@@ -74,7 +74,7 @@ def overlap(*images: LayerImage) -> list[LayerImage]:
     for start, image in zip(starts, images, strict=True):
         layer = image.layers[0]
         if layer.data.shape[: layer.ndim] != first.data.shape[: first.ndim]:
-            relative = np.linalg.solve(world_matrix(first), world_matrix(layer))
+            relative = np.linalg.solve(world_matrix(first), world_matrix(layer, first.units))
             shift = np.eye(layer.ndim + 1)
             shift[:-1, -1] = start[: layer.ndim] = np.rint(relative[:-1, -1])
             if not np.allclose(relative, shift, atol=1e-2):
@@ -127,10 +127,9 @@ def channel_names(image: LayerImage) -> list[str]:
     return [f"ch{channel}" for channel in range(axes.channel_count)]
 
 
-def to_pixels(layer: Layer, points: np.ndarray) -> np.ndarray:
+def to_pixels(layer: Layer, viewer: ViewerModel, points: np.ndarray) -> np.ndarray:
     """The nearest pixel of each world point, as (axis, point). It may lie outside the layer."""
-    matrix = np.linalg.inv(world_matrix(layer))
-    return np.rint(points[:, -layer.ndim :] @ matrix[:-1, :-1].T + matrix[:-1, -1]).astype(int).T
+    return np.rint(to_data(layer, viewer, points)).astype(int).T
 
 
 def colors_at(image: LayerImage, pixels: np.ndarray) -> np.ndarray:

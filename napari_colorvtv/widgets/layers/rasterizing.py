@@ -9,7 +9,8 @@ from scipy import ndimage
 
 from napari_colorvtv.core.axes import SPATIAL
 from napari_colorvtv.core.typing import Pixels
-from napari_colorvtv.widgets.layers.image import LayerImage, levels, world_matrix
+from napari_colorvtv.widgets.layers.image import LayerImage, levels
+from napari_colorvtv.widgets.layers.world import world_matrix
 
 _ANGLES = np.linspace(0, 2 * np.pi, 64, endpoint=False)
 _CIRCLE = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
@@ -36,8 +37,8 @@ def mask_reader(layer: Labels | Shapes, image: LayerImage) -> Callable[[], np.nd
     shape = tuple(part.stop - part.start for part in region)
     from_region = np.eye(ndim + 1)
     from_region[:-1, -1] = [part.start for part in region]
-    to_world = world_matrix(target)[-ndim - 1 :, -ndim - 1 :] @ from_region
-    to_mask = np.linalg.solve(world_matrix(layer), to_world)
+    into_world = world_matrix(target)[-ndim - 1 :, -ndim - 1 :] @ from_region
+    to_mask = np.linalg.solve(world_matrix(layer, target.units), into_world)
     full = (1,) * (image.stacked + target.ndim - ndim) + shape + (1,) * target.rgb
     sizes = zip(full, image.shape, image.axes, strict=True)
     wanted = [size if letter in SPATIAL else own for own, size, letter in sizes]

@@ -15,6 +15,7 @@ from napari_colorvtv.solver.methods.bregman import ColorBregman
 from napari_colorvtv.widgets.kit.background import Job
 from napari_colorvtv.widgets.kit.controls import button, tooltip
 from napari_colorvtv.widgets.kit.plot import Series
+from napari_colorvtv.widgets.layers.world import to_data
 from napari_colorvtv.widgets.restore.base import Computation, RestorationWidget
 from napari_colorvtv.widgets.restore.catalog import registered
 from napari_colorvtv.widgets.restore.results import Delivery, Output
@@ -68,7 +69,7 @@ class BregmanWidget(RestorationWidget):
             return
         run, layers = self._steps
         stacks = [layer.data[0] if layer.multiscale else layer.data for layer in layers]
-        position = layers[0].world_to_data(self.viewer.dims.point)[0]
+        position = to_data(layers[0], self.viewer, self.viewer.dims.point)[0]
         index = int(np.clip(round(position), 0, len(stacks[0]) - 1))
         resolved: Any = run.report.recipe.method
         method = replace(resolved, steps=index + 1)

@@ -104,7 +104,7 @@ class Traces(Column):
             return lambda: np.array(np.nonzero(read()))[frame.stacked :][: layer.ndim]
         position = np.zeros(self._viewer.dims.ndim)
         position[-len(self._viewer.cursor.position) :] = self._viewer.cursor.position
-        pixel = to_pixels(layer, position[None])
+        pixel = to_pixels(layer, self._viewer, position[None])
         return lambda: pixel
 
     def _show(self, channel: int, found: tuple[range, list[np.ndarray], bool] | None) -> None:
