@@ -11,21 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.automatic.movie.thumbnails import Comparison, above, white_share
+from napari_colorvtv.solver.methods.automatic.movie.thumbnails import Match, above, white_share
 from napari_colorvtv.solver.methods.automatic.scales import spline
 
 # Fitted on simulated discs, against the tuning scenes of the movie benchmark.
-_SIGNIFICANT = 0.65, 10.0
-"""The energy of a footprint exceeds what noise gives it: the second, and the first for each frame
-beyond."""
+_LEAST_ENERGY, _PER_FRAME, _FITTED_FRAMES = 10.0, 0.65, 24
+"""Of a footprint, relative to the noise, which finds more of one in more frames."""
 _MEMORY = np.float32(2)
 """By how much a trace's correlation with the next frame's lowers that."""
 _IN_PLACE = 0.83
 """The share of all change that one footprint explains. Passing spots have less."""
 _LASTING = 0.2, 0.4
 """The range of a trace's correlation with the next frame's, in which it begins to count as one."""
-_RESTLESS = 0.14
-"""The change in each frame of a restless place, relative to the noise."""
+_RESTLESS, _BY_CHANCE = 0.14, 4
+"""The change in each frame of a restless place, over the noise, and extra frames for chance."""
 _SLACK = 0.1
 """The share by which a change exceeds what its blurred footprint explains."""
 _FINE_DETAIL = 1.2
@@ -46,7 +45,7 @@ class Activity(NamedTuple):
     """Whether things move here in a way that no footprint explains. All three run from 0 to 1."""
 
 
-def find_activity(frames: Sequence[Comparison], variance: Planes) -> Activity:
+def find_activity(frames: Sequence[Match], variance: Planes) -> Activity:
     """From what each aligned thumbnail has beyond their mean, by two power iterations."""
     scaled = np.array([frame.change for frame in frames])
     scaled /= np.sqrt(white_share(variance.shape) * variance)
@@ -60,17 +59,15 @@ def find_activity(frames: Sequence[Comparison], variance: Planes) -> Activity:
         pattern = _dot(traces, scaled)
     explained = _window(np.square(pattern))
     share = explained / np.maximum(_window(excess), explained / 2 + 1e-3)
-    least = np.float32(_SIGNIFICANT[0] * min(len(scaled), 24) + _SIGNIFICANT[1])
+    least = np.float32(_LEAST_ENERGY + _PER_FRAME * min(len(scaled), _FITTED_FRAMES))
     correlation = _dot(traces[1:], traces[:-1])
     # Noise has no memory, so a trace that has one needs less energy.
     is_strong, in_place = above(explained / least, 3), above(np.divide(share, _IN_PLACE), 4)
     certainty = above(explained * (1 + _MEMORY * correlation.clip(0)) / least, 3) * in_place
-    lasting = (correlation - _LASTING[0]) / (_LASTING[1] - _LASTING[0])
-    lasting = lasting.clip(0, 1)
-    unexplained = (
-        _window(excess) - (1 + _SLACK) * is_strong * np.square(in_place) * lasting * explained
-    )
-    unrest = above(unexplained / np.float32(_RESTLESS * (len(scaled) + 4)), 3)
+    lasting = ((correlation - _LASTING[0]) / (_LASTING[1] - _LASTING[0])).clip(0, 1)
+    steady = is_strong * np.square(in_place) * lasting
+    unexplained = _window(excess) - (1 + _SLACK) * steady * explained
+    unrest = above(unexplained / np.float32(_RESTLESS * (len(scaled) + _BY_CHANCE)), 3)
     return Activity(traces, certainty, lasting, unrest)
 
 

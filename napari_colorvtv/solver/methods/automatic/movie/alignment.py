@@ -10,7 +10,7 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic.movie import cells
 from napari_colorvtv.solver.methods.automatic.movie.motion import WIDTHS, Reference
 from napari_colorvtv.solver.methods.automatic.movie.thumbnails import (
-    Comparison,
+    Match,
     Thumbnail,
     compared,
     shrink,
@@ -54,7 +54,7 @@ def aligned(
     flows = np.zeros((len(frames), 3, *cells.grid(model.image.shape[1:], 2)), np.float32)
     seen = np.ones_like(model.image)
 
-    def follow(index: int) -> Comparison:
+    def follow(index: int) -> Match:
         monitor.tick()
         flows[index] = tracker.followed(frames[index], flows[index + np.sign(key - index)])
         return compared(model, 1 / (1 + abs(key - index)), frames[index], flows[index])

@@ -11,7 +11,7 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic.movie import activity, cells
 from napari_colorvtv.solver.methods.automatic.movie.alignment import aligned
 from napari_colorvtv.solver.methods.automatic.movie.thumbnails import (
-    Comparison,
+    Match,
     Thumbnail,
     compared,
 )
@@ -85,7 +85,7 @@ def consensus(
     indices, own = range(len(thumbnails)), read(key)
     shape = own.shape[1:]
 
-    def compare(index: int) -> Comparison:
+    def compare(index: int) -> Match:
         monitor.tick()
         return compared(model, 1 / len(indices), thumbnails[index], flows[index])
 

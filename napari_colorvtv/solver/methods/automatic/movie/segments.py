@@ -179,7 +179,7 @@ def held_bytes(length: int, dimensions: int) -> float:
     """For each sample of a frame, beyond what denoising it alone takes. Measured."""
     held = min(length, 2 * timeline.REACH + timeline.SEGMENT + 1)
     stacked = min(length, timeline.SEGMENT + 2 * _SHARED_FRAMES)
-    return 100 + 14 * held + (72 if dimensions == 2 else 12) * stacked
+    return 150 + 14 * held + (72 if dimensions == 2 else 12) * stacked
 
 
 def _without_repeats(frames: list[_Prepared]) -> tuple[list[_Prepared], list[int]]:

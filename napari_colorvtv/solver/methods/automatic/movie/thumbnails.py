@@ -27,7 +27,7 @@ class Thumbnail(NamedTuple):
         return cls(shrink(frame), shrink_variance(variance))
 
 
-class Comparison(NamedTuple):
+class Match(NamedTuple):
     """A frame that was moved onto a model, and is about offset + gain · model there."""
 
     offset: Planes
@@ -70,7 +70,7 @@ def above(ratio: Planes, squarings: int = 2) -> Planes:
     return np.subtract(1, below(ratio, squarings))
 
 
-def compared(model: Thumbnail, share: float, frame: Thumbnail, flow: Planes) -> Comparison:
+def compared(model: Thumbnail, share: float, frame: Thumbnail, flow: Planes) -> Match:
     """`share` is that of a frame's noise which the model has left."""
     both, inside = warped(np.concatenate(frame), flow, 2)
     moved, variance = both[: len(frame.image)], both[len(frame.image) :]
@@ -82,4 +82,4 @@ def compared(model: Thumbnail, share: float, frame: Thumbnail, flow: Planes) -> 
         change = (moved - cells.applied(offset, gain, model.image, 2)) * inside
         energy = spline(np.square(change) * precision, 1).max(axis=0, keepdims=True)
         trust = inside * below(energy / limit)
-    return Comparison(offset, gain, change, variance * inside, trust)
+    return Match(offset, gain, change, variance * inside, trust)
