@@ -18,33 +18,46 @@ _NOISIER = 4.0
 _SHARED = 0.4
 """What blinks has passed the optics, and is more correlated than this with its neighbors."""
 
+Places = tuple[NDArray[np.intp], ...]
+
 
 def find_bad_pixels(frames: Sequence[Planes], noise: NoiseModel) -> NDArray[np.bool_]:
     """Among consecutive, finite frames."""
     if min(frames[0].shape[-2:]) < 3:
         return np.zeros(frames[0].shape, bool)
     mean = sum(frames[1:], frames[0]) / np.float32(len(frames))
-    replace_outliers(plain := mean.copy(), noise._scaled(len(frames) ** -0.5))
-    bad = plain != mean
+    # A few single photons on black are no defect.
+    expected = noise.variance(mean) + np.square(noise.gain).reshape(-1, *[1] * (mean.ndim - 1))
+    bad = np.zeros(mean.shape, bool)
+    bad[_hot_pixels(frames, mean, noise, expected)] = True
     if len(frames) >= _FEWEST_FRAMES:
-        bad[_noisy_pixels(frames, mean, noise)] = True
+        bad[_noisy_pixels(frames, expected)] = True
     return bad
 
 
-def _noisy_pixels(
-    frames: Sequence[Planes], mean: Planes, noise: NoiseModel
-) -> tuple[NDArray[np.intp], ...]:
-    variance = np.zeros_like(mean)
+def _hot_pixels(
+    frames: Sequence[Planes], mean: Planes, noise: NoiseModel, expected: Planes
+) -> Places:
+    """They stand out by the same in every frame, unlike a detail that passes."""
+    replace_outliers(plain := mean.copy(), noise._scaled(len(frames) ** -0.5))
+    places = np.nonzero(plain != mean)
+    excess = [frame[places] - _neighbors(frame, places) for frame in frames]
+    steady = np.var(excess, axis=0, dtype=float) < _NOISIER * expected[places]
+    return tuple(along[steady] for along in places)
+
+
+def _noisy_pixels(frames: Sequence[Planes], expected: Planes) -> Places:
+    """Their neighbors are calm."""
+    variance = np.zeros_like(frames[0])
     for before, after in pairwise(frames):
         variance += np.square(after - before)
     variance /= 2 * (len(frames) - 1)
-    # A few single photons on black are no defect.
-    expected = noise.variance(mean) + np.square(noise.gain).reshape(-1, *[1] * (mean.ndim - 1))
     places = np.nonzero((variance > _NOISIER * expected) & isolated(np.sqrt(variance)))
     own = np.diff([frame[places] for frame in frames], axis=0).astype(float)
     around = np.diff([_neighbors(frame, places) for frame in frames], axis=0).astype(float)
     norms = np.linalg.norm(own, axis=0) * np.linalg.norm(around, axis=0)
     alone = np.sum(own * around, axis=0) <= _SHARED * norms
+    alone &= np.square(around).mean(axis=0) < 2 * expected[places]
     return tuple(along[alone] for along in places)
 
 
@@ -57,7 +70,7 @@ def mended(frame: Planes, bad: NDArray[np.bool_]) -> Planes:
     return result
 
 
-def _neighbors(frame: Planes, places: tuple[NDArray[np.intp], ...]) -> Planes:
+def _neighbors(frame: Planes, places: Places) -> Planes:
     *others, y, x = places
     last_y, last_x = np.subtract(frame.shape[-2:], 1)
     rows = abs(y - 1), last_y - abs(last_y - y - 1), y, y

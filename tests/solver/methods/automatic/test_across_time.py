@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage, optimize
+from skimage.data import astronaut
 
 import napari_colorvtv as cv
 from napari_colorvtv.solver.methods.automatic.movie import cells, warping
@@ -178,3 +179,9 @@ def test_pixels_that_are_always_hot_or_noisy_are_mended_but_a_blinking_spot_is_n
 def test_a_repeated_frame_is_worth_one():
     light = still(6, 96)
     assert gain(light, np.repeat(counted(light[:1]), 6, axis=0)) > -0.5
+
+
+def test_the_details_of_a_clean_pan_are_no_bad_pixels():
+    scene = astronaut().astype(np.float32)
+    movie = np.array([scene[60 + t : 156 + t, 170 + 2 * t : 266 + 2 * t] for t in range(10)])
+    assert np.abs(across(movie, "TYXS") - movie).max() < 10
