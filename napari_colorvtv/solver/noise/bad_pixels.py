@@ -15,6 +15,8 @@ _FEWEST_FRAMES = 8
 """For a pixel's own noise to be measured."""
 _NOISIER = 4.0
 """A noisy pixel has this many times the variance that its brightness explains."""
+_UNEVEN, _SLOPE = 3.0, 0.02
+"""The surroundings of a hot pixel vary by this much of their noise, and of its height."""
 _SHARED = 0.4
 """What blinks has passed the optics, and is more correlated than this with its neighbors."""
 
@@ -38,11 +40,16 @@ def find_bad_pixels(frames: Sequence[Planes], noise: NoiseModel) -> NDArray[np.b
 def _hot_pixels(
     frames: Sequence[Planes], mean: Planes, noise: NoiseModel, expected: Planes
 ) -> Places:
-    """They stand out by the same in every frame, unlike a detail that passes."""
+    """They stand out by the same in every frame, from plain surroundings, unlike a detail."""
     replace_outliers(plain := mean.copy(), noise._scaled(len(frames) ** -0.5))
     places = np.nonzero(plain != mean)
     excess = [frame[places] - _neighbors(frame, places) for frame in frames]
     steady = np.var(excess, axis=0, dtype=float) < _NOISIER * expected[places]
+    *others, y, x = places
+    padded = np.pad(mean, [(0, 0)] * len(others) + [(1, 1)] * 2, "reflect")
+    ring = [padded[*others, y + dy, x + dx] for dy, dx in np.ndindex(3, 3) if (dy, dx) != (1, 1)]
+    allowed = _UNEVEN * expected[places] / len(frames) + np.square(_SLOPE * (mean - plain)[places])
+    steady &= np.var(ring, axis=0, dtype=float) < allowed
     return tuple(along[steady] for along in places)
 
 
