@@ -46,8 +46,8 @@ _THRESHOLDING = Rule(members=16, guide_gain=2.0, threshold=8.5)
 _WIENER = Rule(members=16, guide_gain=1.2, threshold=0.0)
 _WIENER_BEHIND_OPTICS = _WIENER._replace(guide_gain=0.95)
 """Less of the guide's fine detail is real there. Fitted on every second FMD pair."""
-_MOVIE_RADII, _MOVIE_THRESHOLDING = (PLANE_REACH, 8), _THRESHOLDING._replace(threshold=11.0)
-"""Among more candidates, more match by their noise. Fitted on the movie benchmark's spots."""
+_MOVIE_RADII = PLANE_REACH, 8
+"""Rows enough to follow a spot. A higher threshold would help there, and harm unrelated frames."""
 _NOISY_SHARE = np.float32(0.4)  # Of the noisy image, in the one where blocks are first matched.
 _LARGEST_CORRECTION = 0.35  # In standard deviations of the noise at low frequencies.
 
@@ -83,10 +83,9 @@ def refine(
     wiener = _WIENER_BEHIND_OPTICS if band_limited else _WIENER
     # One search serves all channels, so with several a wider one is worth its time.
     radii = (PLANE_REACH, 2) if first.shape[1] > 1 else (0, 12 if len(noisy) > 1 else 6)
-    rules = _THRESHOLDING, wiener
     if movie and first.shape[1] > 1:
-        radii, rules = _MOVIE_RADII, (_MOVIE_THRESHOLDING, wiener)
-    refined = _refine(first, second, third, density, rules, radii, _COARSER_SCALES, monitor)
+        radii = _MOVIE_RADII
+    refined = _refine(first, second, third, density, wiener, radii, _COARSER_SCALES, monitor)
     return refined.reshape(noisy.shape)
 
 
@@ -95,7 +94,7 @@ def _refine(
     guide: Planes,
     variance: Planes,
     density: Floats,
-    rules: tuple[Rule, Rule],
+    wiener: Rule,
     radii: tuple[int, int],
     coarser: int,
     monitor: Monitor,
@@ -104,15 +103,15 @@ def _refine(
     with monitor.part(0, 0.38):
         # The guide has lost fine texture, which a little of the noisy image lets the search see.
         searched = guide[0] + _NOISY_SHARE * (noisy[0] - guide[0])
-        result = _filter(searched, noisy, guide, by_block, rules[0], radii, basis, monitor)
+        result = _filter(searched, noisy, guide, by_block, _THRESHOLDING, radii, basis, monitor)
     with monitor.part(0.38, 0.76):
-        result = _filter(result[0], noisy, result, by_block, rules[1], radii, basis, monitor)
+        result = _filter(result[0], noisy, result, by_block, wiener, radii, basis, monitor)
     if not coarser or min(noisy.shape[-2:]) < 4 * BLOCK:
         return result
     with monitor.part(0.76, 1):
         variance = scales.halve_positive(variance)
         halves = scales.halve(noisy), scales.halve(guide), variance, scales.halve_density(density)
-        correction = _refine(*halves, rules, radii, coarser - 1, monitor) - scales.halve(result)
+        correction = _refine(*halves, wiener, radii, coarser - 1, monitor) - scales.halve(result)
     # A small difference is noise that this scale left; a large one is detail that the other lost.
     low = density[:, np.pi / 4 > FREQUENCIES][..., np.pi / 4 > FREQUENCIES].mean(axis=(1, 2))
     allowed = (_LARGEST_CORRECTION**2 * low).astype(np.float32)[:, None, None, None] * variance
