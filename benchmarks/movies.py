@@ -1,6 +1,6 @@
 """Denoise movies across time, against frame by frame and against BM4D, where that is installed.
 
-    python benchmarks/movies.py DATA [--only quality trust cost] [--images 12]
+    python benchmarks/movies.py DATA [--only quality trust cost memory] [--images 12]
 
 The movies have 24 frames of 160 x 160 pixels and 10 photons on average. They are made from the
 scenes that the stress benchmark holds out.
@@ -120,6 +120,20 @@ def trust(images: list[np.ndarray], count: int) -> None:
         row(f"a spot's position on {background} photons: pixels off", *misses)
 
 
+def memory(images: list[np.ndarray], count: int) -> None:
+    rng = np.random.default_rng(2)
+    scene = lapses.cut(images[0], rng)
+    heading("The command on 320 x 320 pixels", "frames", "MB")
+    light = PHOTONS * np.tile(scene[FIELD], (2, 2))
+    with tempfile.TemporaryDirectory() as scratch:
+        source, target = Path(scratch, "movie.tif"), Path(scratch, "result.tif")
+        for frames in 60, 600:
+            movie = (100 + 8 * rng.poisson(light, (frames, *light.shape))).astype(np.uint16)
+            tifffile.imwrite(source, movie, imagej=True, metadata={"axes": "TYX"})
+            _, peak, _ = run_command("denoise", source, target, "--overwrite", "--across-time")
+            row(frames, round(peak / 1e6))
+
+
 def cost(images: list[np.ndarray], count: int) -> None:
     rng = np.random.default_rng(2)
     scene = lapses.cut(images[0], rng)
@@ -127,20 +141,10 @@ def cost(images: list[np.ndarray], count: int) -> None:
     for name, make in lapses.KINDS.items():
         movies = [counted(np.tile(make(scene, rng), (1, n, n)), rng) for n in (1, 3)]
         row(name, *(seconds(partial(across, m), 1) / seconds(partial(alone, m), 1) for m in movies))
-    heading("The command on 320 x 320 pixels", "frames", "MB", "time over frame by frame")
-    light = PHOTONS * np.tile(scene[FIELD], (2, 2))
-    with tempfile.TemporaryDirectory() as scratch:
-        source, target = Path(scratch, "movie.tif"), Path(scratch, "result.tif")
-        for frames in 60, 600:
-            movie = (100 + 8 * rng.poisson(light, (frames, *light.shape))).astype(np.uint16)
-            tifffile.imwrite(source, movie, imagej=True, metadata={"axes": "TYX"})
-            base, *_ = run_command("denoise", source, target, "--overwrite")
-            time, peak, _ = run_command("denoise", source, target, "--overwrite", "--across-time")
-            row(frames, round(peak / 1e6), time / base)
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (quality, trust, cost)}
+    parts = {part.__name__: part for part in (quality, trust, cost, memory)}
     options = parse(__doc__, list(parts))
     images = list(scenes_of(options.data, "held-out").values())
     for name in options.only:

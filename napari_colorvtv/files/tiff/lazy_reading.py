@@ -1,5 +1,7 @@
 """A TIFF as a dask array whose pieces any process can read."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +28,7 @@ class _Pixels:
     ) -> None:
         self.path, self.index, self.shape, self.dtype = path, index, shape, dtype
         self.options, self.ndim = options, len(shape)
-        self._opened: Chunked | None = None
+        self._opened: Callable[[], Chunked] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Pixels, (self.path, self.options, self.index, self.shape, self.dtype)
@@ -34,9 +36,9 @@ class _Pixels:
     def __getitem__(self, key: Any) -> np.ndarray:
         if self._opened is None:
             self._opened = self._open()
-        return np.array(self._opened[key], self.dtype)
+        return np.array(self._opened()[key], self.dtype)
 
-    def _open(self) -> Chunked:
+    def _open(self) -> Callable[[], Chunked]:
         import zarr
 
         with guards.silenced("tifffile"), tifffile.TiffFile(self.path, **self.options) as file:
@@ -44,8 +46,10 @@ class _Pixels:
             if (start := contiguous_start(series)) is not None:
                 holder = series.keyframe.parent  # In a set, it may be another file.
                 stored = self.dtype.newbyteorder(holder.byteorder)
-                return np.memmap(holder.filehandle.path, stored, "r", start, self.shape)
-            return zarr.open_array(series.aszarr(level=0), mode="r")
+                # A mapping that is kept would hold all that was ever read in memory.
+                return partial(np.memmap, holder.filehandle.path, stored, "r", start, self.shape)
+            array = zarr.open_array(series.aszarr(level=0), mode="r")
+            return lambda: array
 
 
 def open_lazily(
