@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
@@ -101,7 +101,7 @@ class Margins(NamedTuple):
 
 @dataclass(frozen=True)
 class Tiling:
-    plan: Plan
+    plan: Plan = field(compare=False)
     sides: tuple[int, ...]
     """Of a tile's core, along each axis of the image."""
     margins: Margins

@@ -157,9 +157,9 @@ def test_a_volume_with_unequal_spacing():
 def test_only_what_is_looked_at_is_computed(monkeypatch):
     origins, run_block = [], tiles.restore_block
 
-    def spy(plan, block, origin, monitor):
+    def spy(plan, block, origin, *rest):
         origins.append(origin)
-        return run_block(plan, block, origin, monitor)
+        return run_block(plan, block, origin, *rest)
 
     recipe = cv.Recipe(method=cv.ChannelTV(), weight=8).resolve(NOISY)
     monkeypatch.setattr(tiles, "restore_block", spy)

@@ -91,4 +91,4 @@ def test_the_spline_is_a_convolution_with_a_mirrored_border(depth):
 def test_the_noise_in_each_band_is_that_of_its_impulse_response():
     impulse = np.pad(np.ones((1, 1), np.float32), 150)
     responses = -np.diff([bands._blurred(impulse, depth) for depth in range(7)], axis=0)
-    np.testing.assert_allclose(np.square(responses).sum(axis=(1, 2)), bands._BAND_NOISE, rtol=0.02)
+    np.testing.assert_allclose(np.square(responses).sum(axis=(1, 2)), bands.BAND_NOISE, rtol=0.02)
