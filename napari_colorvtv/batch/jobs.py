@@ -174,8 +174,9 @@ class FileJob:
 
 def _is_long_movie(recipe: Recipe | None, header: Header) -> bool:
     """Then the memory that it takes does not grow with its length."""
-    plan = recipe and Plan.of(recipe, header)
-    return bool(plan and plan.time_axis is not None and plan.settings.frames > 2 * TILE_FRAMES)
+    if recipe is None or recipe.method is None or not recipe.method._spans_time:
+        return False
+    return Plan.of(recipe, header).settings.frames > 2 * TILE_FRAMES
 
 
 def _difference(target: Path, request: str) -> str | None:

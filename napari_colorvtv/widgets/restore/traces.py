@@ -1,6 +1,7 @@
 """The brightness of a pixel or a region through a movie, before and after."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -137,22 +138,22 @@ def _traces(
     places = places[:, ((places >= 0) & (places < np.take(axes.shape, shown)[:, None])).all(axis=0)]
     if not places.size:
         return None
-    time, result = axes.letters.index("T"), after.read()
+    time, result = axes.letters.index("T"), after.pyramids[0][0]
     frames = range(axes.shape[time])
     if is_lazy(result):
-        edges = np.cumsum([0, *result.chunks[time]])
+        edges = np.cumsum([0, *result.chunks[time - lead]])
         chunk = np.searchsorted(edges, sliders[time - lead], "right")
         frames = range(edges[chunk - 1], edges[chunk])
     box = {axis + lead: slice(index, index + 1) for axis, index in sliders.items()}
     box |= {axis: slice(at.min(), at.max() + 1) for axis, at in zip(shown, places, strict=True)}
     box |= {time: slice(frames.start, frames.stop)}
     region = tuple(
-        slice(None) if axis == axes.channel else box.get(axis, slice(None))
-        for axis in range(len(axes.shape))
+        whole if axis == axes.channel else box.get(axis, whole)
+        for axis, whole in enumerate(before.region, start=lead)
     )
     traces = []
-    for image in before.read(), result:
-        part = axes.arrange(loaded(image[region]))
+    for image in before, after:
+        part = axes.arrange(loaded(replace(image, region=region).read()))
         plane = part.reshape(len(frames), axes.channel_count, *(np.ptp(places, axis=1) + 1))
         traces.append(plane[..., *(places - places.min(axis=1, keepdims=True))].mean(-1, float))
     return frames, traces, len(frames) == axes.shape[time]
