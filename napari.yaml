@@ -67,6 +67,24 @@ contributions:
     - id: napari-colorvtv.degrade
       title: Degrade
       python_name: napari_colorvtv.widgets.degrade:DegradeWidget
+    - id: napari-colorvtv.batch
+      title: Batch
+      python_name: napari_colorvtv.widgets.batch:BatchWidget
+    - id: napari-colorvtv.guide
+      title: Methods of the papers
+      python_name: napari_colorvtv.widgets.restore:GuideWidget
+    - id: napari-colorvtv.read
+      title: Read a microscope's file
+      python_name: napari_colorvtv.widgets.io.contributions:get_reader
+    - id: napari-colorvtv.write_ome_tiff
+      title: Write OME-TIFF
+      python_name: napari_colorvtv.widgets.io.contributions:write_layers
+    - id: napari-colorvtv.write_imagej
+      title: Write ImageJ TIFF
+      python_name: napari_colorvtv.widgets.io.contributions:write_layers
+    - id: napari-colorvtv.write_ome_zarr
+      title: Write OME-Zarr
+      python_name: napari_colorvtv.widgets.io.contributions:write_layers
     - id: napari-colorvtv.sample_tissue
       title: Stained tissue, noisy
       python_name: napari_colorvtv.widgets.samples:tissue
@@ -118,12 +136,36 @@ contributions:
     - id: napari-colorvtv.sample_flow
       title: Vector field, noisy
       python_name: napari_colorvtv.widgets.samples:flow
+  readers:
+    - command: napari-colorvtv.read
+      accepts_directories: true
+      filename_patterns: ["*.czi", "*.nd2", "*.lif", "*.oib", "*.lsm", "*.svs", "*.tif", "*.tiff",
+                          "*.btf", "*.zarr", "*.zarr.zip", "*.ozx"]
+  writers:
+    - command: napari-colorvtv.write_ome_tiff
+      display_name: OME-TIFF
+      layer_types: [image+]
+      filename_extensions: [.ome.tif, .ome.tiff]
+    - command: napari-colorvtv.write_imagej
+      display_name: ImageJ TIFF
+      layer_types: [image+]
+      filename_extensions: [.tif, .tiff]
+    - command: napari-colorvtv.write_ome_zarr
+      display_name: OME-Zarr
+      layer_types: [image+]
+      filename_extensions: [.ome.zarr, .zarr]
+  # napari lists every widget under Plugins, with no groups. So one of them is a heading.
   widgets:
     - {command: napari-colorvtv.denoise, display_name: Denoise}
     - {command: napari-colorvtv.deconvolve, display_name: Deconvolve}
     - {command: napari-colorvtv.deblur, display_name: Deblur}
     - {command: napari-colorvtv.inpaint, display_name: Inpaint}
+    - {command: napari-colorvtv.batch, display_name: Batch}
+    - {command: napari-colorvtv.compare, display_name: Compare}
+    - {command: napari-colorvtv.gamma, display_name: γ-map}
     - {command: napari-colorvtv.try_all, display_name: Try them all}
+    - {command: napari-colorvtv.degrade, display_name: Degrade}
+    - {command: napari-colorvtv.guide, display_name: ── Methods of the papers ──}
     - {command: napari-colorvtv.opponent, display_name: Double-opponent VTV}
     - {command: napari-colorvtv.decorrelated, display_name: Decorrelated VTV}
     - {command: napari-colorvtv.vectorial, display_name: Vectorial TV}
@@ -137,18 +179,32 @@ contributions:
     - {command: napari-colorvtv.detail, display_name: Enhance detail}
     - {command: napari-colorvtv.surface, display_name: Denoise on a surface}
     - {command: napari-colorvtv.vector_field, display_name: Denoise a vector field}
-    - {command: napari-colorvtv.gamma, display_name: γ-map}
-    - {command: napari-colorvtv.compare, display_name: Compare}
-    - {command: napari-colorvtv.degrade, display_name: Degrade}
+  submenus:
+    - {id: napari-colorvtv.methods, label: Methods of the papers (ColorVTV)}
   menus:
     napari/layers/filter:
-      - command: napari-colorvtv.denoise
-      - command: napari-colorvtv.deconvolve
-      - command: napari-colorvtv.deblur
-      - command: napari-colorvtv.inpaint
-      - command: napari-colorvtv.try_all
+      - {command: napari-colorvtv.denoise, group: colorvtv_1_tasks}
+      - {command: napari-colorvtv.deconvolve, group: colorvtv_1_tasks}
+      - {command: napari-colorvtv.deblur, group: colorvtv_1_tasks}
+      - {command: napari-colorvtv.inpaint, group: colorvtv_1_tasks}
+      - {command: napari-colorvtv.batch, group: colorvtv_1_tasks}
+      - {command: napari-colorvtv.try_all, group: colorvtv_2_study}
+      - {command: napari-colorvtv.degrade, group: colorvtv_2_study}
+      - {submenu: napari-colorvtv.methods, group: colorvtv_2_study}
+    napari-colorvtv.methods:
       - command: napari-colorvtv.opponent
-      - command: napari-colorvtv.degrade
+      - command: napari-colorvtv.decorrelated
+      - command: napari-colorvtv.vectorial
+      - command: napari-colorvtv.channel
+      - command: napari-colorvtv.tgv
+      - command: napari-colorvtv.beltrami
+      - command: napari-colorvtv.bregman
+      - command: napari-colorvtv.chromaticity
+      - command: napari-colorvtv.wavelet
+      - command: napari-colorvtv.decompose
+      - command: napari-colorvtv.detail
+      - command: napari-colorvtv.surface
+      - command: napari-colorvtv.vector_field
     napari/layers/measure:
       - command: napari-colorvtv.compare
     napari/layers/visualize:

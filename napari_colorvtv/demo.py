@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _PLUGIN = "napari-colorvtv"
 _WINDOW = 1360, 720
 """Fits a small laptop, and leaves room for three captions."""
+_TITLE_BAR = 40
 _VIRIDIS = np.array([[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]])
 
 
@@ -33,7 +34,7 @@ def main(arguments: list[str] | None = None) -> None:
         import napari
 
         viewer = napari.Viewer()
-        viewer.window.resize(*_WINDOW)
+        fit_to_screen(viewer)
         present(viewer)
         print("The three layers are shown side by side; Ctrl+G stacks them again.", flush=True)
         napari.run()
@@ -42,6 +43,17 @@ def main(arguments: list[str] | None = None) -> None:
         write_picture(picture or Path("colorvtv-demo.png"))
     except OSError as error:
         parser.exit(1, f"The picture could not be written: {error}\n")
+
+
+def fit_to_screen(viewer: "Viewer") -> None:
+    """In the middle of it. napari keeps the corner that its smaller window had."""
+    from qtpy.QtGui import QGuiApplication
+
+    if (screen := QGuiApplication.primaryScreen()) is not None:
+        free = screen.availableGeometry()
+        width, height = min(_WINDOW[0], free.width()), min(_WINDOW[1], free.height() - _TITLE_BAR)
+        left, top = (free.width() - width) // 2, (free.height() - height + _TITLE_BAR) // 2
+        viewer.window.set_geometry(free.left() + left, free.top() + top, width, height)
 
 
 def present(viewer: "Viewer") -> list["Widget"]:

@@ -35,6 +35,7 @@ from napari_colorvtv.files.fingerprint import fingerprint
 from napari_colorvtv.files.loading import in_pieces
 from napari_colorvtv.files.reading import check_whole
 from napari_colorvtv.files.staging import check_replaceable, staged
+from napari_colorvtv.files.tiff.imagej import with_channels
 from napari_colorvtv.files.writing import Compute, check_fits, write_drafts
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.recipe import Recipe, Report, run_and_report
@@ -42,7 +43,6 @@ from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tiles import TILE_FRAMES
 from napari_colorvtv.pipeline.warnings import run_warnings
 
-_DISPLAY_ENTRIES = ("min", "max", "Ranges")
 _Write = Callable[[Sequence[Pixels], Report | None, Compute], None]
 
 
@@ -92,6 +92,8 @@ class FileJob:
         request = self._request(recipe)
         if self._is_done(request):
             outcome.status = "skipped"
+            earlier = read_header(self.targets[0]).metadata.provenance
+            outcome.warnings = list(earlier.warnings) if earlier else []
             return
         check_fits(self.format, expected)
         outcome.notes += expected.metadata.notes
@@ -104,7 +106,7 @@ class FileJob:
                 ]
                 with in_pieces(_is_long_movie(recipe, header)):
                     data = read_image(self.source, self.series).data
-                write = partial(self._write, drafts, expected.metadata, request)
+                write = partial(self._write, drafts, expected, request)
                 if recipe is None:
                     gamma = gamma_map(data, axes=self.axes or header.metadata.axes)
                     write([gamma], None, computer.compute)
@@ -123,7 +125,7 @@ class FileJob:
     def _write(
         self,
         drafts: Sequence[Path],
-        metadata: Metadata,
+        expected: Header,
         request: str,
         arrays: Sequence[Pixels],
         report: Report | None,
@@ -137,7 +139,7 @@ class FileJob:
         images = {}
         for index, (draft, array) in enumerate(zip(drafts, arrays, strict=True)):
             # Texture and residual lie around zero, outside the source's display range.
-            own = _without_display_range(metadata) if index else metadata
+            own = _without_display_range(expected) if index else expected.metadata
             images[draft] = self.format, ImageFile(array, replace(own, provenance=provenance))
         write_drafts(images, compute)
 
@@ -264,9 +266,6 @@ def _gamma_header(header: Header, forced_axes: str | None) -> Header:
     return Header(tuple(header.shape[axis] for axis in kept), np.dtype("float32"), described)
 
 
-def _without_display_range(metadata: Metadata) -> Metadata:
-    native = dict(metadata.native)
-    if "imagej" in native:
-        native["imagej"] = {k: v for k, v in native["imagej"].items() if k not in _DISPLAY_ENTRIES}
-    channels = tuple(replace(channel, limits=None) for channel in metadata.channels)
-    return replace(metadata, channels=channels, native=native)
+def _without_display_range(header: Header) -> Metadata:
+    channels = tuple(replace(channel, limits=None) for channel in header.metadata.channels)
+    return with_channels(header, channels)

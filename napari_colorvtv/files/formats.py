@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import jpeg, omezarr, png, tiff
 from napari_colorvtv.files.metadata import Header, ImageFile, Storage, no_such_image
 from napari_colorvtv.files.vendor import czi, leica, nikon, olympus
@@ -26,6 +27,10 @@ class Format(NamedTuple):
     """Raises for damage that `read_header` does not notice."""
     surplus: Callable[[Path], str | None] = lambda path: None
     """What it is or holds beyond one image, in words that follow its name."""
+    titles: Callable[[Path], list[str]] = lambda path: [""]
+    """One for each image that there is to choose from."""
+    overviews: Callable[[Path, int | None], list[Pixels]] = lambda path, series: []
+    """The coarser levels that are stored with an image, lazily and from the finest."""
 
 
 def _starts_with(*signatures: bytes) -> Callable[[Path], bool]:
@@ -71,6 +76,7 @@ def _of_vendor(suffix: str, opened: Opener, *signatures: bytes) -> Format:
         reader.read,
         reader.storage,
         surplus=reader.surplus,
+        titles=reader.titles,
     )
 
 
@@ -84,6 +90,8 @@ ZARR = Format(
     omezarr.companions,
     omezarr.check_whole,
     omezarr.surplus,
+    omezarr.titles,
+    omezarr.overviews,
 )
 TIFF = Format(
     "TIFF",
@@ -94,6 +102,8 @@ TIFF = Format(
     tiff.storage,
     tiff.companions,
     surplus=tiff.surplus,
+    titles=tiff.titles,
+    overviews=tiff.overviews,
 )
 FORMATS = (
     ZARR,  # First, since a path into a zipped store cannot be opened as a file.

@@ -30,6 +30,11 @@ def format_bytes(count: float) -> str:
     return f"{count:,.0f} TB"
 
 
+def title(name: str | None, shape: tuple[int, ...], axes: str) -> str:
+    """Tells one of a file's images from the others."""
+    return ": ".join(filter(None, (name, f"{format_shape(shape)} ({axes})")))
+
+
 def format_shape(shape: tuple[int, ...]) -> str:
     return " x ".join(f"{length:,}" for length in shape)
 

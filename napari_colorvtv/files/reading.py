@@ -8,6 +8,7 @@ import numpy as np
 from napari_colorvtv.core.arrays import loaded
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.errors import FileError
+from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import formats, guards
 from napari_colorvtv.files.arranging import arrange_psf
 from napari_colorvtv.files.guards import named_errors
@@ -32,6 +33,18 @@ def read_header(path: str | Path, series: int | None = None) -> Header:
     """The shape, dtype and metadata that `read_image` would give."""
     with named_errors(path):
         return _format_of(Path(path)).read_header(Path(path), series)
+
+
+def titles_of(path: Path) -> list[str]:
+    """A few words on each image that `series` can pick. Those that are read as one count once."""
+    with named_errors(path):
+        return _format_of(path).titles(path)
+
+
+def read_overviews(path: Path, series: int | None = None) -> list[Pixels]:
+    """The coarser levels of the image's pyramid, as dask arrays with the image's axes."""
+    with named_errors(path):
+        return _format_of(path).overviews(path, series)
 
 
 def storage_of(path: Path, series: int | None = None) -> Storage:

@@ -25,13 +25,17 @@ def entries_of(metadata: Metadata) -> dict[str, Any]:
             [c.name, c.color and list(map(int, c.color)), c.limits and list(map(float, c.limits))]
             for c in metadata.channels
         ],
+        "optics": dict(metadata.optics),
     }
     return {key: entry for key, entry in entries.items() if entry}
 
 
 def completed(metadata: Metadata, entries: Mapping[str, Any], channel_count: int) -> Metadata:
-    """Add signs, units, origins and channels from `entries_of`, where the file agrees."""
+    """Add signs, units, origins, channels and optics from `entries_of`, where the file agrees."""
     metadata = _calibrated(metadata, entries)
+    stored = entries.get("optics", {}).items()
+    optics = {name: tuple(value) if isinstance(value, list) else value for name, value in stored}
+    metadata = replace(metadata, optics={**optics, **metadata.optics})
     # The first release stored display ranges alone.
     rows = entries.get("channels") or [[None, None, r] for r in entries.get("display_ranges", ())]
     own = metadata.channels or (Channel(),) * channel_count

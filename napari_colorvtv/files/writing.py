@@ -54,12 +54,14 @@ def check_fits(kind: str, header: Header) -> None:
         {"png": png.check, "jpeg": jpeg.check, "ome-zarr": omezarr.check}[kind](header)
 
 
-def write_image(path: str | Path, image: ImageFile, *, overwrite: bool = False) -> None:
+def write_image(
+    path: str | Path, image: ImageFile, *, overwrite: bool = False, compute: Compute | None = None
+) -> None:
     """Write an image under a temporary name, and then rename it."""
     path = Path(path)
     check_fits(format_of(path), Header(image.data.shape, image.data.dtype, image.metadata))
     with staged(path, overwrite) as draft:
-        write_drafts({draft: (format_of(path), image)})
+        write_drafts({draft: (format_of(path), image)}, compute)
 
 
 def write_drafts(

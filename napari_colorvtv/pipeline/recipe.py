@@ -17,7 +17,7 @@ from napari_colorvtv._version import __version__
 from napari_colorvtv.core.arrays import open_image, wrap_like
 from napari_colorvtv.core.heartbeat import Callback, watch
 from napari_colorvtv.core.monitor import Monitor
-from napari_colorvtv.core.typing import ImageLike
+from napari_colorvtv.core.typing import ImageLike, Region
 from napari_colorvtv.pipeline import recipe_format
 from napari_colorvtv.pipeline.fields import RecipeFields
 from napari_colorvtv.pipeline.plan import oriented
@@ -140,13 +140,17 @@ class Recipe(RecipeFields):
 
 
 def run_and_report(
-    recipe: Recipe, source: Source, callback: Callback | None, **how: bool
+    recipe: Recipe,
+    source: Source,
+    callback: Callback | None,
+    region: Region | None = None,
+    **how: bool,
 ) -> tuple[Restored[Recipe], Report]:
-    """`restore` a whole image, while the calling thread keeps the callback informed."""
+    """`restore`, while the calling thread keeps the callback informed."""
     start = time.perf_counter()
 
     def work(monitor: Monitor) -> tuple[Restored[Recipe], Report]:
-        restored = restore(recipe, source, monitor, region=None, **how)
+        restored = restore(recipe, source, monitor, region=region, **how)
         plan = restored.plan
         return restored, Report(
             recipe=restored.recipe,

@@ -73,3 +73,17 @@ def clean():
 def noisy(clean):
     noise = np.random.default_rng(1).normal(0, 12, clean.shape)
     return np.rint(clean + noise).clip(0, 255).astype(np.uint8)
+
+
+@pytest.fixture
+def plugin(npe2pm):
+    """Registers the manifest. napari's test viewer starts with no plugin."""
+    with npe2pm.tmp_plugin(package="napari-colorvtv"):
+        yield "napari-colorvtv"
+
+
+@pytest.fixture
+def stains(clean):
+    """Three noisy channels, each of 4 × 48 × 64."""
+    noise = np.random.default_rng(2).normal(0, 12, (3, 4, 48, 64))
+    return np.rint(np.moveaxis(clean, -1, 0)[:, None] + noise + 300).astype(np.uint16)

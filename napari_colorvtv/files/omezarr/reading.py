@@ -12,6 +12,7 @@ import numpy as np
 from napari_colorvtv.core.axes import DIMENSION_NAMES
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.memory import free_bytes
+from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import guards, supplement, units
 from napari_colorvtv.files.colors import full_range
 from napari_colorvtv.files.metadata import (
@@ -56,11 +57,25 @@ def read_header(path: Path, series: int | None = None) -> Header:
 
 
 def read(path: Path, series: int | None = None) -> ImageFile:
+    image = _open(path, series)
+    return ImageFile(_pixels(path, image, image.levels[0]), image.metadata)
+
+
+def overviews(path: Path, series: int | None = None) -> list[Pixels]:
+    image = _open(path, series)
+    return [_pixels(path, image, level) for level in image.levels[1:] if level.is_array]
+
+
+def titles(path: Path) -> list[str]:
+    return _members(Node.at(path))
+
+
+def _pixels(path: Path, image: _Image, level: Node) -> Pixels:
     import dask.array as da
 
-    levels, array, stored_axes, metadata, is_ours = _open(path, series)
-    if is_ours:
-        _check_every_chunk(levels[0])
+    if image.is_ours:
+        _check_every_chunk(level)
+    array, stored_axes = level.open_array(), image.stored_axes
     guards.require_memory(array.chunks, 2 * array.dtype.itemsize)
     chunks = [
         size * math.ceil(_SMALLEST_READ / size) if axis in "YX" else size
@@ -70,7 +85,7 @@ def read(path: Path, series: int | None = None) -> ImageFile:
         chunks[stored_axes.index("S")] = -1
     pixels = guards.Guarded(array, path, array.dtype)
     data = da.from_array(pixels, tuple(chunks), name=False, meta=np.empty(0, array.dtype))
-    return ImageFile(reorder(data, stored_axes, metadata.axes), metadata)
+    return reorder(data, stored_axes, image.metadata.axes)
 
 
 def check_whole(path: Path) -> None:

@@ -1,6 +1,13 @@
 """TIFF in its plain, ImageJ and OME kinds, through tifffile."""
 
-from napari_colorvtv.files.tiff.reading import read, read_header, storage, surplus
+from napari_colorvtv.files.tiff.reading import (
+    overviews,
+    read,
+    read_header,
+    storage,
+    surplus,
+    titles,
+)
 from napari_colorvtv.files.tiff.sets import companions
 from napari_colorvtv.files.tiff.writing import check, is_slide, write
 
@@ -11,9 +18,11 @@ __all__ = [
     "check",
     "companions",
     "is_slide",
+    "overviews",
     "read",
     "read_header",
     "storage",
     "surplus",
+    "titles",
     "write",
 ]

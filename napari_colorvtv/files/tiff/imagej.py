@@ -18,6 +18,8 @@ _LARGEST_FILE = 2**32 - 2**25
 _BYTES_PER_PAGE = 256
 _BINARY = ("Info", "Labels", "Ranges", "LUTs", "Plot", "ROI", "Overlays", "Properties")
 _SIZES = ("images", "channels", "slices", "frames", "hyperstack")
+_DISPLAY = {"name": ("Labels",), "color": ("LUTs",), "limits": ("Ranges", "min", "max")}
+"""The entries that hold each field of a `Channel`."""
 _COUNTS = {"T": "frames", "Z": "slices", "C": "channels"}
 
 
@@ -167,6 +169,29 @@ def _names(labels: Any, count: int, stride: int) -> list[str]:
     names = found[: count * stride : stride]
     repeats = all(name == names[page // stride % count] for page, name in enumerate(found))
     return names if repeats and all(names) and not re.match(r"c:\d+/", names[0]) else []
+
+
+def with_channels(header: Header, channels: tuple[Channel, ...]) -> Metadata:
+    """Other channels, also in the entries that an image has brought from ImageJ."""
+    old = header.metadata
+    new = replace(old, channels=channels, native={})
+    pairs = list(zip(old.channels or [Channel()] * len(channels), channels, strict=True))
+    changed = [
+        name for name in _DISPLAY if any(getattr(a, name) != getattr(b, name) for a, b in pairs)
+    ]
+    native = {
+        key: value
+        for key, value in old.native.items()
+        if key != "colormap" or "color" not in changed
+    }
+    if "imagej" in native:
+        stale = {key for name in changed for key in _DISPLAY[name]}
+        fresh = _new_entries(header._replace(metadata=new))
+        native["imagej"] = {
+            key: value for key, value in native["imagej"].items() if key not in stale
+        }
+        native["imagej"] |= {key: value for key, value in fresh.items() if key in stale}
+    return replace(new, native=native)
 
 
 def _new_entries(header: Header) -> dict[str, Any]:

@@ -22,16 +22,16 @@ class _Pixels:
         self,
         path: Path,
         options: dict[str, Any],
-        index: int,
+        place: tuple[int, int],
         shape: tuple[int, ...],
         dtype: np.dtype,
     ) -> None:
-        self.path, self.index, self.shape, self.dtype = path, index, shape, dtype
+        self.path, self.place, self.shape, self.dtype = path, place, shape, dtype
         self.options, self.ndim = options, len(shape)
         self._opened: Callable[[], Chunked] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Pixels, (self.path, self.options, self.index, self.shape, self.dtype)
+        return _Pixels, (self.path, self.options, self.place, self.shape, self.dtype)
 
     def __getitem__(self, key: Any) -> np.ndarray:
         if self._opened is None:
@@ -42,19 +42,21 @@ class _Pixels:
         import zarr
 
         with guards.silenced("tifffile"), tifffile.TiffFile(self.path, **self.options) as file:
-            series = file.series[self.index]
+            index, level = self.place
+            series = file.series[index].levels[level]
             if (start := contiguous_start(series)) is not None:
                 holder = series.keyframe.parent  # In a set, it may be another file.
                 stored = self.dtype.newbyteorder(holder.byteorder)
                 # A mapping that is kept would hold all that was ever read in memory.
                 return partial(np.memmap, holder.filehandle.path, stored, "r", start, self.shape)
-            array = zarr.open_array(series.aszarr(level=0), mode="r")
+            array = zarr.open_array(file.series[index].aszarr(level=level), mode="r")
             return lambda: array
 
 
 def open_lazily(
-    path: Path, options: dict[str, Any], index: int, series: tifffile.TiffPageSeries
+    path: Path, options: dict[str, Any], place: tuple[int, int], series: tifffile.TiffPageSeries
 ) -> DaskArray:
+    """`place` has the numbers of the series and of its level."""
     import dask.array as da
 
     page = series.keyframe
@@ -71,7 +73,7 @@ def open_lazily(
         previous_chunks=tuple(min(stored.get(axis, 1), whole[axis]) for axis in axes),
     )
     pixels = _Pixels(
-        path.absolute(), options, index, shape, np.dtype(series.dtype).newbyteorder("=")
+        path.absolute(), options, place, shape, np.dtype(series.dtype).newbyteorder("=")
     )
     meta = np.empty((0,) * len(shape), pixels.dtype)
     return da.from_array(guards.Guarded(pixels, path, pixels.dtype), chunks, name=False, meta=meta)

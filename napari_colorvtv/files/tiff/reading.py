@@ -13,7 +13,7 @@ from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from napari_colorvtv.core.arrays import loaded
-from napari_colorvtv.core.typing import Pixels
+from napari_colorvtv.core.typing import DaskArray, Pixels
 from napari_colorvtv.files import colors, guards, supplement
 from napari_colorvtv.files.loading import LARGEST_LOADED, wants_pieces
 from napari_colorvtv.files.metadata import (
@@ -59,6 +59,17 @@ def storage(path: Path, series: int | None = None) -> Storage:
     with opened(path) as contents:
         source = _Source(path, contents, series)
         return Storage([path, *source.other_files()], source.is_read_in_pieces)
+
+
+def titles(path: Path) -> list[str]:
+    with opened(path) as contents:
+        stacks = contents.stacks if _Source(path, contents, None).left_out else contents.stacks[:1]
+        return [guards.title(x.series.name, x.shape, x.axes) for x in stacks]
+
+
+def overviews(path: Path, series: int | None = None) -> list[Pixels]:
+    with opened(path) as contents:
+        return _Source(path, contents, series).overviews()
 
 
 class _Source:
@@ -119,6 +130,22 @@ class _Source:
             parts.append(self.conversion.apply(part, axes) if self.conversion else part)
         return np.stack(parts) if len(parts) > 1 else parts[0]
 
+    def overviews(self) -> list[Pixels]:
+        """Only those that are stored like the image itself."""
+        if len(self.indices) > 1 or self.conversion or appearance.needs_pillow(self.page):
+            return []
+        levels: list[Pixels] = []
+        for number, level in enumerate(self.series.levels[1:], start=1):
+            if (level.axes, level.dtype) == (self.stacks[self.first].axes, self.series.dtype):
+                soundness.check_series(level)
+                levels.append(self._lazily(self.series, number))
+        return levels
+
+    def _lazily(self, series: tifffile.TiffPageSeries, level: int = 0) -> DaskArray:
+        place = list(self.file.series).index(series), level
+        path = Path(self.file.filehandle.path)
+        return open_lazily(path, self.contents.options, place, series.levels[level])
+
     def _stored(self, series: tifffile.TiffPageSeries) -> Pixels:
         if appearance.needs_pillow(self.page):
             return self._through_pillow(series)
@@ -128,8 +155,7 @@ class _Source:
             return series.asarray()
         if soundness.contiguous_start(series) is None:
             guards.require_memory(self.page.chunks, 2 * series.dtype.itemsize)
-        index = list(self.file.series).index(series)
-        lazy = open_lazily(Path(self.file.filehandle.path), self.contents.options, index, series)
+        lazy = self._lazily(series)
         return lazy if self.is_read_in_pieces else loaded(lazy)
 
     def _notes(self) -> Iterator[str]:

@@ -8,8 +8,9 @@ from psygnal import Signal
 
 from napari_colorvtv.widgets.kit.controls import Column, LayerMenu, Row
 from napari_colorvtv.widgets.kit.picker import ImagePicker
-from napari_colorvtv.widgets.layers.image import METADATA_KEY, LayerImage, is_derived
-from napari_colorvtv.widgets.layers.pairing import counterpart, is_picture, sources_of
+from napari_colorvtv.widgets.layers.image import LayerImage, is_derived
+from napari_colorvtv.widgets.layers.lineage import record_of, sources_of
+from napari_colorvtv.widgets.layers.pairing import counterpart, is_picture
 
 BEFORE, AFTER, REFERENCE = "Before", "After", "Reference"
 
@@ -89,8 +90,8 @@ def _is_clean(layer: Layer) -> bool:
 
 
 def _is_degraded(layer: Layer) -> bool:
-    return is_derived(layer) and "degradation" in layer.metadata[METADATA_KEY]
+    return "degradation" in record_of(layer)
 
 
 def _run_of(layer: Layer) -> str | None:
-    return layer.metadata[METADATA_KEY].get("run") if is_derived(layer) else None
+    return record_of(layer).get("run")

@@ -21,7 +21,13 @@ from napari_colorvtv.widgets.kit.forms import NumberField
 from napari_colorvtv.widgets.kit.job_monitor import JobMonitor
 from napari_colorvtv.widgets.kit.table import TextTable
 from napari_colorvtv.widgets.layers.image import LayerImage
-from napari_colorvtv.widgets.layers.pairing import channel_names, is_lazy, overlap, slice_in_view
+from napari_colorvtv.widgets.layers.pairing import (
+    channel_names,
+    is_lazy,
+    is_picture,
+    overlap,
+    slice_in_view,
+)
 
 AS_IS, DIVIDER, SIDE_BY_SIDE, DIFFERENCE = (
     "Layers as they are",
@@ -137,9 +143,9 @@ class CompareWidget(Panel):
             self._timer.start(0)
 
     def _on_inserted(self, event: Event) -> None:
-        if self._open and event.value in self.choice.candidates:
+        if event.value in self.choice.candidates:
             self._has_new_layers = True
-            self._schedule()
+        self._schedule()
 
     def _on_removed(self, event: Event) -> None:
         if event.value in self.stage.layers:
@@ -153,7 +159,17 @@ class CompareWidget(Panel):
             self.divider.copy_look()
         self._schedule()
 
+    def _give_way_to_maps(self) -> None:
+        """A view hides all other images, so a map that shows was asked for since."""
+        maps = [layer for layer in views.images_of(self.viewer) if not is_picture(layer)]
+        for layer in maps:
+            layer.events.visible.connect(self._schedule)
+        is_staged = self._staged is not None and self._staged[1] != AS_IS
+        if is_staged and not self._view_runner.busy and any(layer.visible for layer in maps):
+            self.view.value = AS_IS
+
     def _refresh(self) -> None:
+        self._give_way_to_maps()
         if self._has_new_layers:
             self._has_new_layers = False
             self._clear_view()

@@ -14,12 +14,12 @@ from napari_colorvtv.widgets.kit.controls import Fold, LayerMenu, Menu, Note, Pa
 from napari_colorvtv.widgets.kit.picker import ImagePicker
 from napari_colorvtv.widgets.kit.table import TextTable
 from napari_colorvtv.widgets.layers.image import LayerImage
+from napari_colorvtv.widgets.layers.lineage import sources_of
 from napari_colorvtv.widgets.layers.pairing import (
     channel_names,
     colors_at,
     counterpart,
     is_picture,
-    sources_of,
     to_pixels,
 )
 

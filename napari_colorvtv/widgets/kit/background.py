@@ -26,8 +26,12 @@ def explain(error: BaseException) -> str:
 
 def notify(error: BaseException) -> None:
     """Show an error as a napari notification."""
-    # Qt takes a message for markup if it holds a tag, and messages quote layer names.
-    show_error(explain(error).replace("<", "<\N{WORD JOINER}"))
+    show_error(as_plain_text(explain(error)))
+
+
+def as_plain_text(message: str) -> str:
+    """Qt takes a message for markup if it holds a tag, and messages quote names."""
+    return message.replace("<", "<\N{WORD JOINER}")
 
 
 class Job:

@@ -1,10 +1,11 @@
 """The small parts of which every widget is made."""
 
 import html
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
+from magicgui.widgets import CheckBox, ComboBox, Container, Label, PushButton, Widget
 from napari import Viewer
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
@@ -18,6 +19,7 @@ from napari_colorvtv.widgets.kit.window import guard_layer_removal, join_tabs
 from napari_colorvtv.widgets.layers.image import is_derived, is_preview, unwrap
 
 _LABEL_WIDTH, _LABEL_LETTERS = 100, 13
+_WORD = r"[^\W_]+|[\W_]"
 
 
 def tooltip(text: str) -> str:
@@ -75,6 +77,40 @@ class Note(Label):
         self.visible = bool(text)
 
 
+class NamedBox(CheckBox):
+    """A check box with a name of any length. It is cut in the middle, as its ends tell it apart."""
+
+    def __init__(self, width: int, *, value: bool = False) -> None:
+        super().__init__(value=value)
+        self._width = width
+        self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+
+    def show_name(self, name: str, among: Sequence[str]) -> None:
+        """What all names `among` start or end with is left out first, where it does not fit."""
+        metrics, middle = self.native.fontMetrics(), Qt.TextElideMode.ElideMiddle
+        if len(set(among)) > 1 and max(map(metrics.horizontalAdvance, among)) > self._width:
+            short = _distinct_part(name, among)
+        else:
+            short = name
+        # "&" would mark a shortcut.
+        self.text = metrics.elidedText(short, middle, self._width).replace("&", "&&")
+        self.tooltip = tooltip(name)
+
+
+def _distinct_part(name: str, among: Sequence[str]) -> str:
+    """Without the words that all of them begin and end with."""
+    words, others = re.findall(_WORD, name), [re.findall(_WORD, other) for other in among]
+    start = min(_shared_start(others), len(words) - 1)
+    shared_end = _shared_start([other[start:][::-1] for other in others])
+    stop = max(len(words) - shared_end, start + 1)
+    return "…" * (start > 0) + "".join(words[start:stop]) + "…" * (stop < len(words))
+
+
+def _shared_start(lists: list[list[str]]) -> int:
+    places = list(zip(*lists, strict=False))
+    return next((n for n, words in enumerate(places) if len(set(words)) > 1), len(places))
+
+
 class Menu(ComboBox):
     """A combo box that long entries do not widen."""
 
@@ -110,7 +146,7 @@ class LayerMenu(Menu):
     """A choice among the viewer's suitable layers, which survives renaming and reordering.
 
     `others` are (text, value) entries that come first. A layer that `follow` approves is chosen
-    when it appears, until the user has chosen one by hand.
+    when it appears. Unless it `keeps_following`, that ends once the user has chosen by hand.
     """
 
     def __init__(
@@ -120,6 +156,7 @@ class LayerMenu(Menu):
         *,
         others: Sequence[tuple[str, Any]] = (),
         follow: Callable[[Layer], bool] | None = None,
+        keeps_following: bool = False,
     ) -> None:
         super().__init__()
         self._layers = unwrap(viewer).layers
@@ -130,7 +167,8 @@ class LayerMenu(Menu):
         for event in (events.inserted, events.removed, events.reordered, events.changed):
             event.connect(self._list_layers)
         events.inserted.connect(self._on_inserted, position="last")
-        self.native.activated.connect(self._stop_following)
+        if not keeps_following:
+            self.native.activated.connect(self._stop_following)
 
     def suitable(self) -> list[Layer]:
         """The layers on offer, the topmost first."""
@@ -189,6 +227,12 @@ class Fold(Column):
         self.expanded = expanded
         self.content.visible = expanded
         self._header.text = f"{'▾' if expanded else '▸'} {self._title}"
+
+    def retitle(self, title: str) -> None:
+        """Without a title it is always open."""
+        self._title, was_titled = title, bool(self._title)
+        self._header.visible = bool(title)
+        self.expand(not title or (was_titled and self.expanded))
 
     def _toggle(self) -> None:
         self.expand(not self.expanded)

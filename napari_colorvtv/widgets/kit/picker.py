@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from magicgui.widgets import CheckBox, LineEdit
+from magicgui.widgets import LineEdit
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 from napari.utils.events import Event
@@ -12,20 +12,32 @@ from psygnal import Signal
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_colorvtv.core.axes import Axes
-from napari_colorvtv.widgets.kit.controls import Column, LayerMenu, Menu, Note, Row, is_image
+from napari_colorvtv.widgets.kit.controls import (
+    Column,
+    Fold,
+    LayerMenu,
+    Menu,
+    NamedBox,
+    Note,
+    Row,
+    is_image,
+)
+from napari_colorvtv.widgets.layers.heritage import heritage_of
 from napari_colorvtv.widgets.layers.image import (
     METADATA_KEY,
     LayerImage,
     can_be_channels,
     is_derived,
+    is_preview,
     unwrap,
 )
 from napari_colorvtv.widgets.layers.layer_axes import describe_axes, guess_axes
-from napari_colorvtv.widgets.layers.pairing import sources_of
+from napari_colorvtv.widgets.layers.lineage import ancestors_of, record_of, sources_of
 
 NO_LAYER = "Open an image first: drop a file on the window, or use File → Open Sample → ColorVTV."
 CURRENT_SLICE, SLICE_BY_SLICE, VOLUME = "Current slice", "Slice by slice", "3-D"
 
+_NAME_WIDTH, _MOST_LISTED = 180, 4
 _AXES_HELP = (
     "One letter for each axis. Z, Y and X are smoothed across, C holds channels and S the colors "
     "of an RGB image. Any other letter, such as T or Q, is a series of separate images."
@@ -55,16 +67,17 @@ class ImagePicker(Column):
     ) -> None:
         """With `expects_depth`, an axis without a name starts out as Z."""
         self._viewer, self._scopes, self._expects_depth = unwrap(viewer), scopes, expects_depth
-        self._boxes: dict[Layer, CheckBox] = {}
+        self._boxes: dict[Layer, NamedBox] = {}
         self._by_hand: dict[Layer, bool] = {}
         self._guessed: dict[Layer, bool] = {}
         self._guess: tuple[Any, ...] = ("", "")
-        self.layer = LayerMenu(viewer, accepts, follow=_is_fresh)
+        self.layer = LayerMenu(viewer, accepts, follow=_is_fresh, keeps_following=True)
         self.axes = LineEdit()
         self.scope = Menu()
         self.hint = Note()
         self._channels = Column()
-        self._channels_row = Row("Together with", self._channels, help=_CHANNELS_HELP)
+        self._channels_fold = Fold("", self._channels)
+        self._channels_row = Row("Together with", self._channels_fold, help=_CHANNELS_HELP)
         self._axes_row = Row("Axes", self.axes, help=_AXES_HELP)
         self._scope_row = Row("Restore", self.scope, help=_SCOPE_HELP)
         rows = self._channels_row, self._axes_row, self.hint, self._scope_row
@@ -75,6 +88,8 @@ class ImagePicker(Column):
         events = self._viewer.layers.events
         for event in (events.inserted, events.removed):
             event.connect(self._list_channels, position="last")
+        self._selected = self._viewer.layers.selection.active
+        self._viewer.layers.selection.events.active.connect(self._on_selected)
         selected = [layer for layer in self.layer.suitable() if layer in self._selection()]
         if len(selected) > 1:
             self._by_hand = {layer: layer in selected for layer in self.layer.suitable()}
@@ -96,6 +111,12 @@ class ImagePicker(Column):
 
     def stains_with(self, layer: Image) -> list[Image]:
         """`layer`, and those that are displayed as the other channels of its image."""
+        if (own := heritage_of(layer)).index is not None:  # Its file says which they are.
+            alike = [x for x in reversed(self.layer.suitable()) if _belong_together(layer, x)]
+            fellows = {
+                heritage_of(x).index: x for x in alike if heritage_of(x).header is own.header
+            }
+            return list((fellows | {own.index: layer}).values())
         groups: list[list[Image]] = [[]]
         for other in reversed(self.layer.suitable()):
             if other is layer or _belong_together(layer, other):
@@ -110,7 +131,7 @@ class ImagePicker(Column):
         """Step back from a map or a result to its source, which is what one mostly restores."""
         for mark in ("map", "recipe"):
             layer = self.layer.value
-            if layer is None or not is_derived(layer) or mark not in layer.metadata[METADATA_KEY]:
+            if mark not in record_of(layer):
                 continue
             if sources := sources_of(layer, self.layer.suitable()):
                 self.choose(*sources)
@@ -156,6 +177,21 @@ class ImagePicker(Column):
 
     def _selection(self) -> list[Layer]:
         return list(self._viewer.layers.selection)
+
+    def _on_selected(self, event: Event) -> None:
+        """Follow the user to another image. A result stands for the image that it was made from."""
+        layer, suitable = event.value, self.layer.suitable()
+        # A preview is selected for a moment, and then again what was before.
+        if layer is None or is_preview(layer) or layer is self._selected:
+            return
+        self._selected, line = layer, [[layer], *ancestors_of(layer, suitable)]
+        original = line[-1]
+        is_chosen = any(member in self.layers for members in line for member in members)
+        if not is_chosen and original[0] in suitable and _is_original(original[0]):
+            if len(line) > 1:
+                self.choose(*original)
+            else:
+                self.layer.value = layer
 
     def _letters(self) -> str:
         return Axes.of(self.layer.value.data.shape, self.axes.value.strip()).letters
@@ -243,16 +279,21 @@ class ImagePicker(Column):
             if other not in self._boxes:
                 self._add_box(other)
             box = self._boxes[other]
-            box.text = other.name.replace("&", "&&")
+            box.show_name(other.name, [x.name for x in (layer, *others)])
             with box.changed.blocked():
                 box.value = self._by_hand.get(other, self._guessed[other])
         self._channels_row.visible = bool(others)
+        self._count_channels()
         if self.layers != before:
             self.picked.emit()
 
+    def _count_channels(self) -> None:
+        """A long list is folded away."""
+        count, checked = len(self._boxes), sum(box.value for box in self._boxes.values())
+        self._channels_fold.retitle(f"{checked} of {count} layers" if count > _MOST_LISTED else "")
+
     def _add_box(self, layer: Layer) -> None:
-        self._boxes[layer] = box = CheckBox()
-        box.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self._boxes[layer] = box = NamedBox(_NAME_WIDTH)
         self._channels.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         box.changed.connect(self._on_box)
         layer.events.name.connect(self._list_channels)
@@ -261,13 +302,19 @@ class ImagePicker(Column):
     def _on_box(self, *_: object) -> None:
         self._by_hand |= {layer: box.value for layer, box in self._boxes.items()}
         self._by_hand[self.layer.value] = True
+        self._count_channels()
         self.picked.emit()
 
 
 def _is_fresh(layer: Layer) -> bool:
+    return layer.visible and _is_original(layer)
+
+
+def _is_original(layer: Layer) -> bool:
     """Whether a layer looks like an image that was opened in order to be restored."""
     auxiliary = re.search(r"psf|mask|height|level", layer.name, re.IGNORECASE)
-    return layer.visible and not auxiliary and not is_derived(layer)
+    is_reopened = record_of(layer).get("source") == []
+    return not auxiliary and (is_reopened or not is_derived(layer))
 
 
 def _origin(layer: Layer | None) -> str | None:

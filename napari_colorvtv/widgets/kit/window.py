@@ -1,12 +1,15 @@
 """How the widgets settle into napari's window."""
 
+import re
 import weakref
 from contextlib import suppress
+from typing import Any
 
 from napari import Viewer
 from napari.components import ViewerModel
 from napari.utils.events import Event
-from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QDockWidget, QMainWindow, QTabBar, QWidget
 
 _MARK = "colorvtv"
 _guarded: weakref.WeakSet[ViewerModel] = weakref.WeakSet()
@@ -51,7 +54,34 @@ def join_tabs(widget: QWidget) -> None:
     window = dock.parentWidget() if dock is not None else None
     if not isinstance(dock, QDockWidget) or not isinstance(window, QMainWindow):
         return
-    dock.setProperty(_MARK, True)
+    if not dock.property(_MARK):
+        dock.setProperty(_MARK, True)
+        dock.setWindowTitle(re.sub(r" \((ColorVTV|napari-colorvtv)\)$", "", dock.windowTitle()))
+        _raise_when_chosen(dock)
+    _tabify(dock, window)
+    # Qt would cut all titles to two letters before it scrolls them.
+    for bar in window.findChildren(QTabBar, options=Qt.FindChildOption.FindDirectChildrenOnly):
+        bar.setElideMode(Qt.TextElideMode.ElideNone)
+        bar.setUsesScrollButtons(True)
+
+
+def _raise_when_chosen(dock: QDockWidget) -> None:
+    """napari's menu hides a dock that `isVisible`, which to Qt even one behind a tab is."""
+    own: Any = weakref.ref(dock)
+
+    def is_visible() -> bool:
+        return QDockWidget.isVisible(own()) and not is_behind_tab(own())
+
+    def set_visible(visible: bool) -> None:
+        was_covered = QDockWidget.isVisible(own()) and is_behind_tab(own())
+        QDockWidget.setVisible(own(), visible)
+        if visible and was_covered:
+            own().raise_()
+
+    vars(dock).update(isVisible=is_visible, setVisible=set_visible)
+
+
+def _tabify(dock: QDockWidget, window: QMainWindow) -> None:
     if dock.isFloating() or window.tabifiedDockWidgets(dock):
         return
     for other in window.findChildren(QDockWidget):

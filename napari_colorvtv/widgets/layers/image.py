@@ -11,6 +11,7 @@ from napari.layers import Image, Labels, Layer
 from napari_colorvtv.core.axes import SPATIAL, Axes
 from napari_colorvtv.core.typing import AnyArray, Pixels, Region
 from napari_colorvtv.core.voxels import VoxelSize
+from napari_colorvtv.widgets.layers.heritage import hand_on
 from napari_colorvtv.widgets.layers.layer_axes import guess_axes
 from napari_colorvtv.widgets.layers.world import to_data, world_matrix
 
@@ -125,11 +126,13 @@ def add_like(
     *,
     offset: Sequence[int] = (),
     new_axis: str | None = None,
+    signed: bool = False,
     **changes: Any,
 ) -> Image:
     """Add an image layer that lies on `source` and is displayed like it, but for `changes`.
 
-    A list of arrays makes a multiscale layer. napari makes the name unique.
+    A list of arrays makes a multiscale layer. napari makes the name unique. A `signed` image
+    does not inherit the display range that the source would be saved with.
     """
     options = display(source) | placement(source, offset, new_axis) | changes
     options["metadata"] = {METADATA_KEY: {"source": [source.name]}} | options.get("metadata", {})
@@ -143,6 +146,7 @@ def add_like(
     if "contrast_limits" not in changes:
         layer.contrast_limits_range = tuple(source.contrast_limits_range)
         layer.contrast_limits = tuple(source.contrast_limits)
+    hand_on(source, layer, signed=signed)
     layer.visible = visible
     return layer
 
@@ -182,6 +186,8 @@ class LayerImage:
         if all(step == 1 for step in steps):  # napari's own reader ignores the voxel size.
             steps = [guess.voxel.get(letter, 1.0) for letter in guess.letters[: first.ndim]]
             unit = guess.unit if guess.voxel else unit
+        elif unit and any(_lacks_step(first, axis) for axis in Axes(letters, shape).spatial):
+            steps, unit = [1.0] * first.ndim, None  # As in the command, voxels are then cubes.
         voxel = (*steps, *[1.0] * first.rgb)
         region = tuple(slice(0, size) for size in shape)
         return cls(layers, tuple(map(levels, layers)), letters, voxel, unit, region)
@@ -267,6 +273,10 @@ def can_be_channels(layer: Image, other: Image) -> bool:
         and layer.data.shape == other.data.shape
         and np.allclose(world_matrix(layer), world_matrix(other, layer.units))
     )
+
+
+def _lacks_step(layer: Layer, axis: int) -> bool:
+    return axis < layer.ndim and layer.units[axis].dimensionless and layer.scale[axis] == 1
 
 
 def _steps(layer: Layer) -> list[float]:

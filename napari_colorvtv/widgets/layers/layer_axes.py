@@ -1,17 +1,13 @@
 """What the axes of a layer are taken to be, and what else its file says."""
 
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_colorvtv.core.axes import DIMENSION_NAMES, SPATIAL, Axes
-
-if TYPE_CHECKING:  # The file libraries are slow to import.
-    from napari_colorvtv.files import Metadata
+from napari_colorvtv.widgets.layers.heritage import heritage_of
 
 _MOST_GUESSED_CHANNELS = 4
 
@@ -21,18 +17,18 @@ class AxesGuess(NamedTuple):
     """One for each axis of the layer's array, RGB samples included."""
     origin: str
     voxel: dict[str, float]
-    """The voxel size that the layer's file gives, by letter."""
+    """The voxel size that the layer's file gives, by letter, unless it is the layer's scale."""
     unit: str | None
 
 
 def guess_axes(layer: Image, viewer: ViewerModel | None = None) -> AxesGuess:
     """Take the axes from the layer's labels, its metadata or its file, or else from its shape."""
-    in_file, metadata = _from_file(layer)
-    voxel, unit = {}, None
-    if metadata is not None and (spacing := metadata.spacing):
-        spatial = (letter for letter in metadata.axes if letter in SPATIAL)
+    heritage = heritage_of(layer)
+    voxel, unit, header = {}, None, heritage.header
+    if header and not heritage.is_calibrated and (spacing := header.metadata.spacing):
+        spatial = (letter for letter in header.metadata.axes if letter in SPATIAL)
         voxel, unit = dict(zip(spatial, spacing, strict=True)), spacing.unit
-    for origin, names in _namings(layer, viewer, in_file):
+    for origin, names in _namings(layer, viewer, heritage.axes):
         if letters := _letters(names, layer):
             return AxesGuess(letters, origin, voxel, unit)
     letters = _complete("?" * layer.ndim, layer)
@@ -44,8 +40,8 @@ def guess_axes(layer: Image, viewer: ViewerModel | None = None) -> AxesGuess:
 
 def optics_of(layer: Image) -> dict[str, Any]:
     """What its file says of the microscope, and before that its `metadata["optics"]`."""
-    metadata, own = _from_file(layer)[1], layer.metadata.get("optics")
-    return {**(metadata.optics if metadata else {}), **(own if isinstance(own, dict) else {})}
+    own = layer.metadata.get("optics")
+    return {**heritage_of(layer).optics, **(own if isinstance(own, dict) else {})}
 
 
 def describe_axes(letters: str, shape: Sequence[int]) -> str:
@@ -107,30 +103,3 @@ def _complete(letters: str, layer: Image) -> str:
         if letter not in known and unknown:
             known[unknown.pop()] = letter
     return "".join(known).replace("?", "Q") + "S" * rgb
-
-
-def _from_file(layer: Image) -> tuple[str, "Metadata | None"]:
-    """The letters and the metadata of the layer's file, if a reader can have made it of that."""
-    if (path := layer.source.path) is None:
-        return "", None
-    try:
-        letters, stored, metadata = _header(path, Path(path).stat().st_mtime_ns)
-    except (OSError, ValueError):
-        return "", None
-    # Readers drop axes of length one, and split channels into layers.
-    for split in ("", "CS"):
-        for shortest in (1, 2):
-            sizes = zip(letters, stored, strict=True)
-            kept = [(name, size) for name, size in sizes if name not in split and size >= shortest]
-            if tuple(size for _, size in kept) == tuple(layer.data.shape):
-                return "".join(name for name, _ in kept), metadata
-    return "", None
-
-
-@lru_cache(maxsize=32)
-def _header(path: str, modified: int) -> tuple[str, tuple[int, ...], "Metadata"]:
-    from napari_colorvtv.files import UNNAMED, read_header
-
-    shape, _, metadata = read_header(path)
-    letters = "".join("Q" if letter in UNNAMED else letter for letter in metadata.axes)
-    return letters, shape, metadata

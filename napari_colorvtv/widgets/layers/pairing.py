@@ -29,12 +29,6 @@ def is_picture(layer: Layer) -> bool:
     )
 
 
-def sources_of(layer: Layer, layers: Sequence[Image]) -> list[Image]:
-    """Those of `layers` from which the plugin made `layer`."""
-    names = layer.metadata[METADATA_KEY].get("source", ()) if is_derived(layer) else ()
-    return [other for other in layers if other.name in names]
-
-
 def counterpart(image: LayerImage, layer: Image, layers: Sequence[Image]) -> LayerImage:
     """`layer`, read like `image`. If that has a layer per channel, the others are in `layers`."""
     first = image.layers[0]

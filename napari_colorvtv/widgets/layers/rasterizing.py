@@ -1,7 +1,9 @@
 """Labels and Shapes layers as masks on the pixel grid of an image."""
 
 from collections.abc import Callable, Iterator
-from itertools import pairwise
+from dataclasses import replace
+from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 from napari.layers import Labels, Layer, Shapes
@@ -20,15 +22,18 @@ def is_mask(layer: Layer) -> bool:
     return isinstance(layer, Labels | Shapes)
 
 
-def mask_reader(layer: Labels | Shapes, image: LayerImage) -> Callable[[], np.ndarray]:
+def mask_reader(
+    layer: Labels | Shapes, image: LayerImage, *, every_plane: bool = False
+) -> Callable[[], np.ndarray]:
     """Take note of a mask layer now, and return the function that draws it, on any thread.
 
     The mask is true under what is painted. It is shaped like the image, but has length one along
-    the series and channel axes that the layer lacks.
+    the series and channel axes that the layer lacks. With `every_plane`, what is painted on any
+    plane counts for all.
     """
     target = image.layers[0]
-    ndim = min(layer.ndim, target.ndim)
-    if layer.ndim > target.ndim:
+    ndim = 2 if every_plane else layer.ndim
+    if ndim > target.ndim:
         raise ValueError(
             f"The mask {layer.name!r} has {layer.ndim} axes and the image {target.ndim}; "
             "paint it in a layer with no more axes than the image"
@@ -37,8 +42,7 @@ def mask_reader(layer: Labels | Shapes, image: LayerImage) -> Callable[[], np.nd
     shape = tuple(part.stop - part.start for part in region)
     from_region = np.eye(ndim + 1)
     from_region[:-1, -1] = [part.start for part in region]
-    into_world = world_matrix(target)[-ndim - 1 :, -ndim - 1 :] @ from_region
-    to_mask = np.linalg.solve(world_matrix(layer, target.units), into_world)
+    to_mask = _to_mask(layer, target, ndim) @ from_region
     full = (1,) * (image.stacked + target.ndim - ndim) + shape + (1,) * target.rgb
     sizes = zip(full, image.shape, image.axes, strict=True)
     wanted = [size if letter in SPATIAL else own for own, size, letter in sizes]
@@ -47,10 +51,33 @@ def mask_reader(layer: Labels | Shapes, image: LayerImage) -> Callable[[], np.nd
         return np.broadcast_to(mask.reshape(full), wanted)
 
     if isinstance(layer, Labels):
-        labels = levels(layer)[0]
-        return lambda: fit(_resample(labels, to_mask, shape))
-    shapes = list(zip(map(np.array, layer.data), layer.shape_type, layer.edge_width, strict=True))
+        labels: Any = levels(layer)[0]
+        planes = tuple(range(layer.ndim - ndim))
+        return lambda: fit(_resample(labels.any(planes) if planes else labels, to_mask, shape))
+    outlines = (np.array(vertices)[:, -ndim:] for vertices in layer.data)
+    shapes = list(zip(outlines, layer.shape_type, layer.edge_width, strict=True))
     return lambda: fit(_draw(shapes, np.linalg.inv(to_mask), shape))
+
+
+def surroundings(layer: Labels | Shapes, image: LayerImage) -> LayerImage:
+    """The image, cut along its last two axes to what the mask can cover. No pixel is read."""
+    target, region = image.layers[0], list(image.region)
+    low, high = layer.extent.data[:, -2:]
+    if np.isfinite([low, high]).all():
+        reach = max(layer.edge_width) / 2 + 1 if isinstance(layer, Shapes) else 1
+        corners = [(*corner, 1) for corner in product(*zip(low - reach, high + reach, strict=True))]
+        pixels = np.linalg.solve(_to_mask(layer, target, 2), np.transpose(corners))
+        for axis, along in zip((target.ndim - 2, target.ndim - 1), pixels, strict=False):
+            first, last = region[axis].start, region[axis].stop - 1
+            start, end = np.clip([along.min(), along.max() + 1], first, last).astype(int).tolist()
+            region[axis] = slice(start, end + 1)
+    return replace(image, region=tuple(region))
+
+
+def _to_mask(layer: Layer, target: Layer, ndim: int) -> np.ndarray:
+    """From the last axes of an image's pixels to those of the mask."""
+    last = np.s_[-ndim - 1 :, -ndim - 1 :]
+    return np.linalg.solve(world_matrix(layer, target.units)[last], world_matrix(target)[last])
 
 
 def _resample(labels: Pixels, to_labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

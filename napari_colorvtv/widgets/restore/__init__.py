@@ -20,6 +20,7 @@ from napari_colorvtv.widgets.restore.by_task import (
     InpaintWidget,
 )
 from napari_colorvtv.widgets.restore.color_bregman import BregmanWidget
+from napari_colorvtv.widgets.restore.guide import GuideWidget
 from napari_colorvtv.widgets.restore.try_all import TryAllWidget
 from napari_colorvtv.widgets.restore.vector_field import VectorFieldWidget
 
@@ -34,6 +35,7 @@ __all__ = [
     "DecorrelatedWidget",
     "DenoiseWidget",
     "DetailWidget",
+    "GuideWidget",
     "InpaintWidget",
     "OpponentWidget",
     "SurfaceWidget",

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -22,6 +22,7 @@ from napari_colorvtv.solver.method import Method
 from napari_colorvtv.solver.methods.automatic import Automatic
 from napari_colorvtv.solver.methods.bregman import ColorBregman
 from napari_colorvtv.solver.priors import OpponentTV, Prior
+from napari_colorvtv.widgets.io.result_bar import ResultBar
 from napari_colorvtv.widgets.kit.background import Job, Runner
 from napari_colorvtv.widgets.kit.controls import Fold, Note, Panel, Row, RunBar, button
 from napari_colorvtv.widgets.kit.forms import Field, NestedField, ValueForm, values_of
@@ -36,9 +37,12 @@ from napari_colorvtv.widgets.restore.preview import Preview
 from napari_colorvtv.widgets.restore.recipe_fields import recipe_field
 from napari_colorvtv.widgets.restore.request import Request
 from napari_colorvtv.widgets.restore.results import Delivery, Output
+from napari_colorvtv.widgets.restore.selection import Selection, SelectionInput
 
 Computation = Callable[[Recipe, Pixels, Job], tuple[Result, list[Output]]]
 
+_ONLY_REGION = "Only a region of it was restored; its recipe restores all of the image."
+_ONLY_SLICE = "It is one slice of an image; its recipe restores every slice."
 _RECIPE_FILES = "Recipe (*.toml)"
 
 
@@ -74,7 +78,9 @@ class RestorationWidget(Panel):
         self.fields: dict[str, Field] = {"method": self.make_method_field()}
         self.psf = self.make_psf_input()
         self.mask = MaskInput(self.viewer, self.picker.image, required="mask" in self.task.needs)
+        self.region = SelectionInput(self.viewer, self.picker.image)
         self.run_bar = RunBar(self.runner, self.run)
+        self.result_bar = ResultBar(self.viewer, self.runner, lambda: self.picker.layers)
         self.preview = Preview(self.viewer, self.request, self.make_overlay())
         self.explanation = Explanation(self.viewer, self.runner)
         self._saver = Runner()
@@ -129,7 +135,9 @@ class RestorationWidget(Panel):
         """Start restoring in the background. The result arrives as new layers."""
         request = self.request()
         sight = Sight.of(request.image, self.viewer)
-        compute = self.computation()
+        selection = self.region.selection(request.image)
+        compute = self.computation() if selection is None else partial(self._in_region, selection)
+        extent = _ONLY_REGION if selection else None if request.image.is_whole else _ONLY_SLICE
 
         def work(job: Job) -> tuple[Delivery, list[Series]]:
             array = request.image.read()
@@ -139,7 +147,9 @@ class RestorationWidget(Panel):
                 if recipe.dtype is None and (loss := _casting_loss(result.report)):
                     notes = [f"The result is float32 and not {array.dtype.name}. {loss}"]
                     result, outputs = compute(replace(recipe, dtype="float32"), array, job)
-            delivery = Delivery(request.image, result.report, sight, notes).prepare(outputs, job)
+            notes += [f"Only the region in {selection.name!r} was restored."] if selection else []
+            delivery = Delivery(request.image, result.report, sight, notes, extent)
+            delivery.prepare(outputs, job)
             return delivery, self.measure(result, array, request.image)
 
         self.preview.switch.value = False
@@ -155,6 +165,12 @@ class RestorationWidget(Panel):
 
         return compute
 
+    def _in_region(
+        self, selection: Selection, recipe: Recipe, array: Pixels, job: Job
+    ) -> tuple[Result, list[Output]]:
+        result = selection.restore(recipe, array, job)
+        return result, self.outputs(result)
+
     def outputs(self, result: Result) -> list[Output]:
         by_task = self.method in (None, Automatic)
         name = task_of(result.report.recipe).parts[0].name if by_task else self.title
@@ -167,6 +183,7 @@ class RestorationWidget(Panel):
     def deliver(self, delivery: Delivery, curves: list[Series]) -> list[Image]:
         layers = delivery.add_to(self.viewer)
         self.explanation.explain(delivery, layers, curves)
+        self.result_bar.refresh()
         return layers
 
     @classmethod
@@ -213,6 +230,7 @@ class RestorationWidget(Panel):
 
     def reset(self) -> None:
         self._loaded = Recipe()
+        self.region.menu.value = None
         for field in self.fields.values():
             field.reset()
         if "psf" not in self.task.needs:
@@ -257,8 +275,9 @@ class RestorationWidget(Panel):
             ),
             button("Reset", self.reset, "Go back to the default settings."),
         )
-        self.add(Note(self.about, quiet=True), self.picker, *main, self.run_bar, self.preview)
-        self.add(self.explanation, *self.result_widgets(), *self.folds.values(), recipe_buttons)
+        self.add(Note(self.about, quiet=True), self.picker, self.region, *main)
+        self.add(self.run_bar, self.result_bar, self.preview, self.explanation)
+        self.add(*self.result_widgets(), *self.folds.values(), recipe_buttons)
 
     def _show_optics(self) -> None:
         try:
@@ -269,6 +288,8 @@ class RestorationWidget(Panel):
     def _update_controls(self) -> None:
         self.run_bar.run_button.enabled = self.picker.layer.value is not None
         self.mask.paint_button.enabled = self.picker.layer.value is not None
+        self.region.visible = isinstance(self.picker.layer.value, Image)
+        self.result_bar.refresh()
         self.explanation.keep_only_for(self.picker.layers)
         weight: Any = self.fields["weight"]
         # A weight leaves nothing for strength to choose.

@@ -41,12 +41,18 @@ def open_for(recipe: Recipe, viewer: Viewer, picker: ImagePicker) -> RecipeWidge
     kind = next((kind for kind in IMAGE_WIDGETS if kind.handles(recipe)), None)
     if kind is None:
         raise ValueError("No widget offers this recipe's method for its task; use colorvtv run.")
-    widget: Any = next((w for w in viewer.window.dock_widgets.values() if type(w) is kind), None)
+    widget: RecipeWidget = bring_up(kind, viewer)
+    widget.picker.adopt(picker)
+    return widget
+
+
+def bring_up(kind: Any, viewer: Viewer) -> Any:
+    """The open widget of a class, or else a new one, in front."""
+    widget = next((w for w in viewer.window.dock_widgets.values() if type(w) is kind), None)
     if widget is None:
         widget = kind(viewer)
         viewer.window.add_dock_widget(widget, name=f"{kind.title} (ColorVTV)", tabify=True)
     dock = widget.native.parent()
     dock.show()
     dock.raise_()
-    widget.picker.adopt(picker)
     return widget

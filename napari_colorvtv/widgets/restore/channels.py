@@ -3,14 +3,12 @@
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, LineEdit
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QSizePolicy
+from magicgui.widgets import LineEdit
 
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.parameters import Number
 from napari_colorvtv.solver.noise import NoiseModel
-from napari_colorvtv.widgets.kit.controls import Column, Note, tooltip
+from napari_colorvtv.widgets.kit.controls import Column, NamedBox, Note, tooltip
 from napari_colorvtv.widgets.kit.forms import Field, parse_number
 from napari_colorvtv.widgets.layers.image import LayerImage
 
@@ -19,15 +17,11 @@ _NAME_WIDTH = 130
 
 
 class _ChannelRow(Column):
-    def __init__(self, name: str, strength: float) -> None:
+    def __init__(self, name: str, among: list[str], strength: float) -> None:
         self.title = name
-        self.switch = CheckBox(value=strength > 0)
-        # The end of a name tells channels apart, and "&" would mark a shortcut.
-        metrics = self.switch.native.fontMetrics()
-        short = metrics.elidedText(name, Qt.TextElideMode.ElideMiddle, _NAME_WIDTH)
-        self.switch.text = short.replace("&", "&&")
+        self.switch = NamedBox(_NAME_WIDTH, value=strength > 0)
+        self.switch.show_name(name, among)
         self.switch.tooltip = tooltip(f"Denoise {name}. Uncheck it to leave it as it is.")
-        self.switch.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.noise = Note("σ = ?")
         self.noise.tooltip = tooltip("The noise found by the last run or preview.")
         self.noise.native.setFixedWidth(80)
@@ -82,7 +76,9 @@ class ChannelStrengths(Field):
         # A recipe may be for another number of channels, which a run then says.
         names = self._names if len(factors) == len(self._names) else _numbered(len(factors))
         self.clear()
-        self.rows = [_ChannelRow(name, factor) for name, factor in zip(names, factors, strict=True)]
+        self.rows = [
+            _ChannelRow(name, names, factor) for name, factor in zip(names, factors, strict=True)
+        ]
         for row in self.rows:
             row.switch.changed.connect(self._emit)
             row.strength.changed.connect(self._emit)

@@ -25,6 +25,7 @@ from napari_colorvtv.widgets.kit.window import clear_brush_backdrop
 from napari_colorvtv.widgets.layers.image import LayerImage, levels, placement
 from napari_colorvtv.widgets.layers.rasterizing import is_mask, mask_reader
 from napari_colorvtv.widgets.restore.optics_form import OpticsForm
+from napari_colorvtv.widgets.restore.selection import REGION_NAME, EveryPlane
 
 Reader = Callable[[], ImageLike | GeneratedPSF | None]
 
@@ -134,6 +135,10 @@ class PSFInput(Column):
         self.edited.emit()
 
 
+def _marks_damage(layer: Layer) -> bool:
+    return not layer.name.startswith(REGION_NAME)
+
+
 def _named_psf(layer: Layer) -> bool:
     return "psf" in layer.name.lower()
 
@@ -169,11 +174,17 @@ class MaskInput(Column):
         self._viewer, self._image, self._required = viewer, image, required
         self._held: ImageLike | None = None
         others = [("None", None), ("NaN samples", "nan"), ("Saturated samples", "saturated")]
-        self.menu = LayerMenu(viewer, is_mask, others=others, follow=is_mask if required else None)
-        self.paint_button = button(
-            "Paint a mask", self.paint, "Add a Labels layer on the image, and take up its brush."
+        self.menu = LayerMenu(
+            viewer, is_mask, others=others, follow=_marks_damage if required else None
         )
-        super().__init__(Row("Missing", self.menu, help=_MASK_HELP), self.paint_button)
+        self.paint_button = button(
+            "Paint a mask", self.paint, "Take up the brush, in a new mask or in the one so far."
+        )
+        self.every_plane = EveryPlane(self.menu, value=False)
+        self._owner: tuple[Layer, Layer] | None = None  # A mask, and the image that it was for.
+        row = Row("Missing", self.menu, help=_MASK_HELP)
+        super().__init__(row, self.every_plane, self.paint_button)
+        self.every_plane.changed.connect(self._on_choice)
         self.menu.changed.connect(self._on_choice)
         self._on_choice()
 
@@ -185,7 +196,8 @@ class MaskInput(Column):
         if not isinstance(choice, Layer):
             mask = self._held if choice == FROM_RECIPE else choice
             return None if mask is None else lambda: mask
-        draw, name = mask_reader(choice, image), choice.name
+        self._owner = choice, image.layers[0]
+        draw, name = mask_reader(choice, image, every_plane=self.every_plane.value), choice.name
 
         def read() -> np.ndarray:
             if not (mask := draw()).any():
@@ -205,18 +217,27 @@ class MaskInput(Column):
         self.edited.emit()
 
     def paint(self) -> None:
-        """Add an empty mask on the image, ready to be painted."""
-        image = self._image()
+        """Take up the brush. What was marked on this image stays, so that Run repairs all of it."""
+        image, layers, mask = self._image(), self._viewer.layers, self.menu.value
         source = image.layers[0]
-        shape = source.data.shape[: source.ndim]
-        # For a dict of colors napari would first compile, and freeze the window for seconds.
-        cyan = CyclicLabelColormap(colors=np.array([[0, 0, 0, 0], [0, 1, 1, 1]], float))
-        layer = self._viewer.add_labels(
-            np.zeros(shape, np.uint8), name="Mask", opacity=0.5, colormap=cyan, **placement(source)
+        goes_on = (
+            self._owner is not None and self._owner[0] is mask and self._owner[1] in image.layers
         )
+        if goes_on and isinstance(mask, Labels):
+            layers.move(layers.index(mask), len(layers))
+            layers.selection.active, mask.visible = mask, True
+        else:
+            painted = np.zeros(source.data.shape[: source.ndim], np.uint8)
+            if goes_on:
+                drawn = mask_reader(mask, LayerImage.of(source))()
+                painted |= drawn[..., 0] if source.rgb else drawn
+            # For a dict of colors napari would first compile, and freeze the window for seconds.
+            cyan = CyclicLabelColormap(colors=np.array([[0, 0, 0, 0], [0, 1, 1, 1]], float))
+            look = {"name": "Mask", "opacity": 0.5, "colormap": cyan}
+            mask = self._viewer.add_labels(painted, **look, **placement(source))
         clear_brush_backdrop(self._viewer)
-        layer.mode = "paint"
-        self.menu.value = layer
+        mask.mode = "paint"
+        self.menu.value, self._owner = mask, (mask, source)
 
     def _on_choice(self, *_: object) -> None:
         if isinstance(layer := self.menu.value, Layer):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image, Layer
+from napari.layers import Image
 
 from napari_colorvtv.core.axes import SPATIAL
 from napari_colorvtv.core.typing import DaskArray, Pixels, Region
@@ -19,10 +19,10 @@ from napari_colorvtv.widgets.layers.image import (
     METADATA_KEY,
     LayerImage,
     add_like,
-    is_derived,
     signed_display,
 )
 from napari_colorvtv.widgets.layers.lazy import compute_ahead, typical_peak
+from napari_colorvtv.widgets.layers.lineage import Pair, reference_to, results_of
 from napari_colorvtv.widgets.layers.view import Sight
 
 _LARGEST_OVERVIEW = 4096**2
@@ -63,27 +63,32 @@ class Delivery:
     sight: Sight
     """Of a lazy result this much is computed now, so that adding its layer does not stall."""
     notes: list[str] = field(default_factory=list)
+    extent: str | None = None
+    """A sentence for the saved file, if its recipe would restore more than this run did."""
     _layers: list[tuple[Image, list[Pixels], str, dict[str, Any]]] = field(default_factory=list)
 
     def prepare(self, outputs: Sequence[Output], job: Job) -> "Delivery":
-        record = provenance(self.report)
+        record = provenance(self.report) | ({"extent": self.extent} if self.extent else {})
         for output in outputs:
-            self._prepare(output, record | {"run": uuid.uuid4().hex}, job)
+            self._prepare(output, record | {"run": uuid.uuid4().hex, "output": output.name}, job)
         return self
 
     def add_to(self, viewer: ViewerModel) -> list[Image]:
-        names = [source.name for source in self.image.layers]
-        added = []
-        for source, data, name, options in self._layers:
-            options["metadata"][METADATA_KEY]["source"] = names
-            added.append(add_like(viewer, source, data, f"{source.name} ({name})", **options))
+        sources = list(self.image.layers)
+        earlier = results_of(sources, viewer.layers)
+        for *_, options in self._layers:
+            options["metadata"][METADATA_KEY] |= reference_to(sources)
+        added = [
+            add_like(viewer, source, data, f"{source.name} ({name})", **options)
+            for source, data, name, options in self._layers
+        ]
         self._layers.clear()
-        shown = [layer for layer in added if layer.visible]
-        if shown and all(layer.blending in ("additive", "minimum") for layer in shown):
-            # These blend with what lies below, and would show the noise through.
-            earlier = [layer for layer in viewer.layers if _is_result_of(layer, names)]
-            for layer in {*self.image.layers, *earlier} - set(added):
-                layer.visible = False
+        pair = Pair(sources, [layer for layer in added if layer.visible])
+        if pair.shines_through:
+            in_view = [layer for layer in (*sources, *earlier) if layer.visible]
+            for layer in pair.after:  # Only then are the channels in view the same as before.
+                layer.visible = not in_view
+            pair.show(viewer, after=True)
             self.notes.append("The original is hidden, because it would shine through.")
         return added
 
@@ -96,7 +101,7 @@ class Delivery:
         recipe = self.report.recipe
         keeps_type = recipe.dtype is None and not task_of(recipe).needs_floats and not output.signed
         parts = zip(image.layers, image.pyramids, image.split(data, lead), strict=True)
-        for source, pyramid, part in parts:
+        for channel, (source, pyramid, part) in enumerate(parts):
             if image.stacked and keeps_type:
                 part = _narrow(part, pyramid[0].dtype)
             levels = [part]
@@ -109,7 +114,11 @@ class Delivery:
                 "offset": image.offset,
                 "new_axis": output.new_axis,
                 "visible": output.visible and (source is image.layers[-1] or not output.signed),
-                "metadata": {METADATA_KEY: dict(record), "axes": "Q" * lead + image.letters},
+                "signed": output.signed,
+                "metadata": {
+                    METADATA_KEY: record | {"channel": channel},
+                    "axes": "Q" * lead + image.letters,
+                },
             }
             if output.signed:
                 options |= signed_display(typical_peak(part, self.sight.plane))
@@ -143,11 +152,6 @@ class Delivery:
         if shown is None:
             return lazy
         return compute_ahead(lazy, (slice(None),) * self.image.stacked + shown, job)
-
-
-def _is_result_of(layer: Layer, names: list[str]) -> bool:
-    record = layer.metadata[METADATA_KEY] if is_derived(layer) else {}
-    return "recipe" in record and record["source"] == names
 
 
 def _subsample(data: Pixels, shape: Sequence[int], lead: int) -> Pixels:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from napari.components import ViewerModel
 
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.monitor import Monitor, Progress
@@ -15,8 +14,8 @@ from napari_colorvtv.metrics import common_range, measure_change, measure_closen
 from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.widgets.kit.background import Job, explain
 from napari_colorvtv.widgets.kit.gallery import TILE
+from napari_colorvtv.widgets.layers.content import busiest_corner
 from napari_colorvtv.widgets.layers.image import LayerImage, crop
-from napari_colorvtv.widgets.layers.view import painter
 from napari_colorvtv.widgets.restore.regions import RegionRestorer
 from napari_colorvtv.widgets.restore.request import Request
 
@@ -31,23 +30,34 @@ class Trial(NamedTuple):
     psnr: float | None
 
 
+Paint = Callable[[list[np.ndarray]], np.ndarray]
 Judge = Callable[[str, Recipe | None, np.ndarray, Job], Trial]
 
 
-def make_judge(part: LayerImage, reference: LayerImage | None, viewer: ViewerModel) -> Judge:
-    """The function, for any thread, that gives a result its picture and its figures."""
-    axes, paint = Axes.of(part.shape, part.axes), painter(part)
-    index: list[slice | int] = []
-    sliders = part.slider_positions(viewer)
-    shown = [axis for axis in range(part.layers[0].ndim) if axis not in sliders][-2:]
-    for axis, size in enumerate(part.shape[part.stacked :][: part.layers[0].ndim]):
-        if axis in shown:
-            index.append(slice(max(size - TILE, 0) // 2, (size + TILE) // 2))
-        else:
-            index.append(sliders[axis] - part.offset[axis] if axis in sliders else size // 2)
+def make_judge(
+    part: LayerImage, reference: LayerImage | None, paint: Paint, sliders: dict[int, int]
+) -> Judge:
+    """The function that gives a result its picture and its figures. For any thread."""
+    axes, ndim = Axes.of(part.shape, part.axes), part.layers[0].ndim
+    shown = [axis for axis in range(ndim) if axis not in sliders][-2:]
+    plane: list[slice | int] = []
+    for axis, size in enumerate(part.shape[part.stacked :][:ndim]):
+        at = sliders[axis] - part.offset[axis] if axis in sliders else size // 2
+        plane.append(slice(None) if axis in shown else at)
+
+    def painted(pixels: np.ndarray) -> np.ndarray:
+        return paint([array[tuple(plane)] for array in part.split(pixels)])
+
+    whole = painted(np.asarray(part.read()))
+    sides = [min(size, TILE) for size in whole.shape]
+    middle = [
+        slice((size - side) // 2, (size + side) // 2)
+        for size, side in zip(whole.shape, sides, strict=True)
+    ]
+    top, left, _ = busiest_corner([whole], tuple(middle))
 
     def judge(title: str, recipe: Recipe | None, pixels: np.ndarray, job: Job) -> Trial:
-        picture = paint([array[tuple(index)] for array in part.split(pixels)])
+        picture = np.ascontiguousarray(painted(pixels)[top : top + TILE, left : left + TILE])
         monitor, figures, psnr = Monitor(job.cancelled), [], None
         if reference is not None:
             truth = np.asarray(reference.read())

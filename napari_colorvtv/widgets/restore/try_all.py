@@ -9,6 +9,7 @@ from napari import Viewer
 
 from napari_colorvtv.core.parameters import Number
 from napari_colorvtv.pipeline.recipe import Recipe
+from napari_colorvtv.widgets.kit.background import Job
 from napari_colorvtv.widgets.kit.controls import (
     Column,
     Fold,
@@ -23,8 +24,9 @@ from napari_colorvtv.widgets.kit.controls import (
 from napari_colorvtv.widgets.kit.forms import NumberField
 from napari_colorvtv.widgets.kit.gallery import Gallery
 from napari_colorvtv.widgets.kit.picker import ImagePicker
+from napari_colorvtv.widgets.layers.content import busiest
 from napari_colorvtv.widgets.layers.image import LayerImage
-from napari_colorvtv.widgets.layers.view import Overlay, visible_region
+from napari_colorvtv.widgets.layers.view import Overlay, painter, visible_region
 from napari_colorvtv.widgets.restore.base import warm_up_once
 from napari_colorvtv.widgets.restore.by_task import DenoiseWidget
 from napari_colorvtv.widgets.restore.catalog import IMAGE_WIDGETS, RecipeWidget, open_for
@@ -78,14 +80,22 @@ class TryAllWidget(Panel):
 
     def run(self) -> None:
         image, candidates = self.picker.image(), self._candidates()
-        region, complete = visible_region(image, self.viewer, _MOST_PIXELS)
-        part = replace(image, region=region)
-        judge = make_judge(part, self._reference_for(part), self.viewer)
+        view, _ = visible_region(image, self.viewer, None)
+        middle, complete = visible_region(image, self.viewer, _MOST_PIXELS)
+        reference, paint = self._reference_for(image), painter(image)
+        sliders = image.slider_positions(self.viewer)
+
+        def work(job: Job) -> tuple[LayerImage, bool, list[Trial], list[str]]:
+            region = busiest(image, view, middle)
+            part, truth = (
+                replace(image, region=region),
+                reference and replace(reference, region=region),
+            )
+            judge = make_judge(part, truth, paint, sliders)
+            return part, complete, *run_trials(image, region, candidates, judge, job)
+
         self._clear()
-        self.runner.start(
-            lambda job: run_trials(image, region, candidates, judge, job),
-            lambda done: self._show(part, complete, *done),
-        )
+        self.runner.start(work, lambda done: self._show(*done))
 
     def use(self) -> RecipeWidget:
         """Take the chosen result's settings into their widget, which is returned."""
@@ -130,7 +140,7 @@ class TryAllWidget(Panel):
         for trial in trials:
             self.gallery.add(trial.picture, [trial.title, *trial.figures])
         hint = "Click a picture to see it on the canvas."
-        hint += "" if complete else " Only the middle of the view was tried."
+        hint += "" if complete else " Only a part of the view was tried."
         self._results.visible = True
         self.use_button.enabled = False
         if trials[-1].recipe is not None and trials[-1].psnr is not None:

@@ -1,0 +1,5 @@
+"""The command's batches, from a widget."""
+
+from napari_colorvtv.widgets.batch.widget import BatchWidget
+
+__all__ = ["BatchWidget"]

@@ -1,0 +1,87 @@
+"""A row for each file of a batch: how far it is, and what became of it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QColor
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTreeWidget, QTreeWidgetItem
+
+from napari_colorvtv.batch.jobs import Outcome
+from napari_colorvtv.widgets.kit.controls import tooltip
+
+WAITING = "Waiting"
+_CONTROLS = {
+    "--overwrite replaces it": "check Replace under Options",
+    "--recursive": "the option Subfolders",
+    "--series": "Image number under Options",
+    "--axes": "Axes",
+    "; see --spacing": "",
+    "; see --max-iter": "",
+    "this command's": "this batch's",
+}
+"""What stands here for the flags that messages name."""
+_STATES = {"done": "Done", "skipped": "Done before", "failed": "Failed"}
+_AMBER, _RED, _INK = "#f2c14e", "#f28b82", "#1a1a1a"
+
+
+def in_widget_words(message: str) -> str:
+    for flag, control in _CONTROLS.items():
+        message = message.replace(flag, control)
+    return message
+
+
+def sentences(outcome: Outcome) -> list[str]:
+    """The most urgent first."""
+    if outcome.error:
+        return [in_widget_words(outcome.error.removeprefix(f"{outcome.input}: "))]
+    said = [*outcome.warnings, *outcome.notes, outcome.summary or ""]
+    return [in_widget_words(sentence) for sentence in said if sentence]
+
+
+class OutcomeTable(QTreeWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.outcomes: dict[int, Outcome] = {}
+        """By row."""
+        self._rows: dict[Path, int] = {}
+        self.setHeaderLabels(["File", "Outcome"])
+        self.setRootIsDecorated(False)
+        self.setUniformRowHeights(True)
+        self.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+        self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+        self.setMinimumHeight(140)
+        if (header := self.header()) is not None:
+            header.setStretchLastSection(False)
+            header.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
+            header.resizeSection(1, 130)
+
+    @property
+    def states(self) -> list[str]:
+        return [self._item(row).text(1) for row in range(self.topLevelItemCount())]
+
+    def list_files(self, paths: Sequence[Path]) -> None:
+        self.clear()
+        self.outcomes, self._rows = {}, {path: row for row, path in enumerate(paths)}
+        for path in paths:
+            self.addTopLevelItem(item := QTreeWidgetItem([path.name, WAITING]))
+            item.setToolTip(0, tooltip(str(path)))
+
+    def show_state(self, path: Path, state: str) -> None:
+        if (row := self._rows.get(path)) is not None and row not in self.outcomes:
+            self._item(row).setText(1, state)
+
+    def show_outcome(self, outcome: Outcome) -> None:
+        row = self._rows[outcome.input]
+        self.outcomes[row], item = outcome, self._item(row)
+        remark = ", warning" if outcome.warnings else ", note" if outcome.notes else ""
+        item.setText(1, _STATES[outcome.status] + remark * (not outcome.error))
+        item.setToolTip(1, tooltip(" ".join(sentences(outcome))))
+        if outcome.error or outcome.warnings:
+            item.setBackground(1, QColor(_RED if outcome.error else _AMBER))
+            item.setForeground(1, QColor(_INK))
+
+    def _item(self, row: int) -> QTreeWidgetItem:
+        item = self.topLevelItem(row)
+        assert item is not None
+        return item

@@ -1,0 +1,174 @@
+"""Layers as one image with its metadata, as the command would write it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from napari.layers import Image
+
+from napari_colorvtv._version import __version__
+from napari_colorvtv.batch.fitting import fit_recipe, relabel
+from napari_colorvtv.core.typing import Pixels
+from napari_colorvtv.files import Channel, Header, ImageFile, Metadata, Provenance, write_image
+from napari_colorvtv.files.tiff import imagej
+from napari_colorvtv.files.writing import Compute, format_of
+from napari_colorvtv.pipeline.recipe import Recipe
+from napari_colorvtv.widgets.io.calibration import as_in_layer, is_turned
+from napari_colorvtv.widgets.layers.heritage import (
+    changes_of,
+    channel_of,
+    heritage_of,
+    look_of_layer,
+)
+from napari_colorvtv.widgets.layers.image import LayerImage, is_derived
+from napari_colorvtv.widgets.layers.layer_axes import guess_axes, optics_of
+from napari_colorvtv.widgets.layers.lineage import record_of
+
+_MIXED = (
+    "Its channels are not all from one run, so it holds no recipe; save them one by one for that."
+)
+_TURNED = "The layer's rotation, shear or affine transform is not saved."
+_NOT_IMAGEJ = "ImageJ's format cannot hold this type or these axes, so it is another kind of TIFF."
+
+
+class Saving(NamedTuple):
+    write: Callable[[Compute | None], None]
+    """For any thread. It replaces a file that exists."""
+    notes: list[str]
+    """What the file will lack."""
+
+
+def prepare_saving(path: Path, layers: Sequence[Image]) -> Saving:
+    """Take note of the layers, as the channels of one image. No pixel is read yet."""
+    kind, heritages = format_of(path), list(map(heritage_of, layers))
+    if any(
+        x.path and path.exists() and x.path.exists() and path.samefile(x.path) for x in heritages
+    ):
+        raise ValueError(f"{path.name} is the file that the image came from; choose another name.")
+    if all(x.header is heritages[0].header and x.index is not None for x in heritages):
+        layers = sorted(layers, key=lambda layer: heritage_of(layer).index or 0)
+    image = LayerImage.of(*layers)
+    header, arrange = _arrangement(image)
+    notes = [_TURNED] * is_turned(layers[0])
+    metadata = header.metadata
+    if kind == "tiff":
+        as_imagej = header._replace(metadata=replace(metadata, format="imagej"))
+        if imagej.can_hold(as_imagej) and not metadata.native.get("separate_images"):
+            metadata = as_imagej.metadata
+        else:
+            notes.append(_NOT_IMAGEJ)
+    provenance = _provenance(image, header)
+    notes += [_MIXED] * (provenance is not None and provenance.recipe is None)
+    metadata = replace(metadata, provenance=provenance)
+
+    def write(compute: Compute | None) -> None:
+        write_image(
+            path, ImageFile(arrange(image.read()), metadata), overwrite=True, compute=compute
+        )
+
+    return Saving(write, notes)
+
+
+def _arrangement(image: LayerImage) -> tuple[Header, Callable[[Pixels], Pixels]]:
+    """The header, and what lays out the pixels for it: as in their file, if they have one."""
+    first = image.layers[0]
+    heritage, meant = heritage_of(first), _meant_letters(first)
+    letters = heritage.letters or meant
+    stored = heritage.header.metadata if heritage.header else Metadata(axes=letters)
+    if image.stacked:
+        if {"C", "S"} & set(letters + meant):
+            raise ValueError(f"{first.name!r} has channels of its own; save the layers one by one.")
+        letters, meant = "C" + letters, "C" + meant
+    # A new C goes where ImageJ has it.
+    places = stored.axes if "C" in stored.axes else stored.axes.replace("Y", "CY")
+    order = sorted(range(len(letters)), key=lambda axis: places.find(letters[axis]))
+    shape = tuple(image.shape[axis] for axis in order)
+    axes, meant = ("".join(each[axis] for axis in order) for each in (letters, meant))
+    is_whole = _is_whole(image, shape)
+    if is_whole and heritage.header:  # The axes of length one come back.
+        names = dict(zip(axes, meant, strict=True))
+        axes, shape = stored.axes, heritage.header.shape
+        meant = "".join(names.get(letter, letter) for letter in axes)
+    metadata = stored if is_whole else _of_part(stored, image, axes, shape)
+    metadata = as_in_layer(metadata, first, letters[image.stacked :], heritage.is_calibrated)
+    dtype = np.result_type(*(pyramid[0].dtype for pyramid in image.pyramids))
+    header = Header(shape, dtype, metadata)
+    if image.stacked or not {"C", "S"} & set(letters + meant):
+        header = header._replace(metadata=imagej.with_channels(header, _channels(image.layers)))
+        if set(header.metadata.channels) == {Channel()}:
+            header = header._replace(metadata=replace(header.metadata, channels=()))
+    header = header._replace(metadata=relabel(header, meant))
+    return header, lambda pixels: pixels.transpose(order).reshape(shape)
+
+
+def _meant_letters(layer: Image) -> str:
+    """What a run took the axes for, or else what the layer says."""
+    guessed, used = guess_axes(layer).letters, layer.metadata.get("axes")
+    if not (is_derived(layer) and isinstance(used, str) and len(used) == len(guessed)):
+        return guessed
+    named = (
+        old if new == "Q" and old not in used else new
+        for new, old in zip(used, guessed, strict=True)
+    )
+    return "".join(named)
+
+
+def _is_whole(image: LayerImage, shape: tuple[int, ...]) -> bool:
+    """Whether the layers are all of their file's image, and nothing else."""
+    heritages = list(map(heritage_of, image.layers))
+    if (header := heritages[0].header) is None:
+        return False
+    same = all(x.header is header and x.index in (None, n) for n, x in enumerate(heritages))
+    return same and [n for n in shape if n > 1] == [n for n in header.shape if n > 1]
+
+
+def _of_part(stored: Metadata, image: LayerImage, axes: str, shape: tuple[int, ...]) -> Metadata:
+    """What still holds of a file's metadata where planes or channels are others."""
+    count = next((shape[axes.index(letter)] for letter in "CS" if letter in axes), 1)
+    optics = [optics_of(layer) for layer in image.layers]
+    found = {name: value for name, value in optics[0].items() if np.ndim(value) == 0}
+    for name in "wavelength", "excitation":
+        found.pop(name, None)
+        listed = [float(nm) for each in optics for nm in np.atleast_1d(each.get(name, ()))]
+        found |= {name: tuple(listed)} if len(listed) == count else {}
+    return replace(
+        stored,
+        axes=axes,
+        channels=stored.channels if len(stored.channels) == count else (),
+        optics=found,
+        native={
+            key: stored.native[key] for key in ("zarr_format", "texts") if key in stored.native
+        },
+    )
+
+
+def _channels(layers: Sequence[Image]) -> tuple[Channel, ...]:
+    """ImageJ takes names, colors or ranges for all channels or for none."""
+    channels = list(map(channel_of, layers))
+    for name in set().union(*map(changes_of, layers)):
+        for index, (channel, look) in enumerate(
+            zip(channels, map(look_of_layer, layers), strict=True)
+        ):
+            channels[index] = replace(
+                channel, **{name: getattr(channel, name) or getattr(look, name)}
+            )
+    return tuple(channels)
+
+
+def _provenance(image: LayerImage, header: Header) -> Provenance | None:
+    records = list(map(record_of, image.layers))
+    if not any("recipe" in record for record in records):
+        return None
+    first = records[0]
+    if any(record.get("run") != first.get("run") for record in records):
+        warnings = dict.fromkeys(line for record in records for line in record.get("warnings", ()))
+        return Provenance(__version__, warnings=tuple(warnings))
+    text = first["recipe"]
+    if first.get("source") and len(first["source"]) == len(records) and "extent" not in first:
+        source = heritage_of(image.layers[0]).header
+        if source is not None and source.shape == header.shape:  # In the order of the file's axes.
+            text = fit_recipe(Recipe.from_toml(text), source, None)[0].to_toml()
+    extent = [first["extent"]] if "extent" in first else []
+    return Provenance(first["version"], text, warnings=(*first.get("warnings", ()), *extent))

@@ -1,0 +1,120 @@
+"""What a layer has from its file, and hands on to its results, so that they are saved with it."""
+
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+
+from napari_colorvtv.files.metadata import UNNAMED, Channel, Header
+
+HERITAGE_KEY = "colorvtv_file"
+_PER_CHANNEL = "wavelength", "excitation"
+
+
+@dataclass(frozen=True, eq=False)
+class Heritage:
+    path: Path | None = None
+    header: Header | None = field(default=None, repr=False)
+    """Of the whole image. The layers of one opening share this very object."""
+    letters: str = ""
+    """The file's letters for the axes of the layer's array."""
+    index: int | None = None
+    """Which of the file's channels the layer is, if it is known to be one."""
+    is_calibrated: bool = False
+    """Whether the layer was given the file's scale, units and origin."""
+    channel: Channel = field(default_factory=Channel, repr=False)
+    """What is saved of the layer's name, color and range, while they are as in `look`."""
+    look: Channel = field(default_factory=Channel, repr=False)
+
+    @property
+    def axes(self) -> str:
+        return "".join("Q" if letter in UNNAMED else letter for letter in self.letters)
+
+    @property
+    def optics(self) -> dict[str, Any]:
+        """Of the layer's own channel."""
+        optics = dict(self.header.metadata.optics) if self.header else {}
+        if self.index is not None:
+            listed = {name: optics[name] for name in _PER_CHANNEL if name in optics}
+            optics |= {name: each[self.index : self.index + 1] for name, each in listed.items()}
+        return optics
+
+
+def heritage_of(layer: Image) -> Heritage:
+    """What was noted in the layer, or else what its file says now, whichever reader opened it."""
+    noted = layer.metadata.get(HERITAGE_KEY)
+    # Whoever projects or reshapes a layer may copy its metadata.
+    if isinstance(noted, Heritage) and len(noted.letters) in (0, len(layer.data.shape)):
+        return noted
+    return _from_file(layer) or Heritage()
+
+
+def look_of_layer(layer: Image) -> Channel:
+    red, green, blue = np.rint(255 * layer.colormap.colors[-1][:3]).astype(int).tolist()
+    low, high = map(float, layer.contrast_limits)
+    return Channel(layer.name, (red, green, blue), (low, high))
+
+
+def changes_of(layer: Image) -> set[str]:
+    """The fields of its `Channel` that are no longer what it has inherited."""
+    then, now = heritage_of(layer).look, look_of_layer(layer)
+    kept = {
+        # napari adds a number to a name that is taken.
+        "name": then.name is not None
+        and layer.name.partition(" [")[0] == then.name.partition(" [")[0],
+        "color": then.color == now.color,
+        "limits": then.limits is not None
+        and np.allclose(then.limits, layer.contrast_limits, 1e-6, 0),
+    }
+    return {name for name, is_kept in kept.items() if not is_kept}
+
+
+def channel_of(layer: Image) -> Channel:
+    """What a file should say of it."""
+    now = look_of_layer(layer)
+    changed = {name: getattr(now, name) for name in changes_of(layer)}
+    return replace(heritage_of(layer).channel, **changed)
+
+
+def hand_on(source: Image, result: Image, *, signed: bool = False) -> None:
+    """A `signed` result lies around zero, outside its source's display range."""
+    channel = replace(channel_of(source), limits=None) if signed else channel_of(source)
+    heritage = replace(heritage_of(source), channel=channel, look=look_of_layer(result))
+    if heritage.letters and result.ndim > source.ndim:
+        heritage = replace(heritage, letters="Q" + heritage.letters)
+    result.metadata[HERITAGE_KEY] = heritage
+    if "optics" in source.metadata:
+        result.metadata["optics"] = source.metadata["optics"]
+
+
+def _from_file(layer: Image) -> Heritage | None:
+    """If a reader can have made the layer of its file."""
+    if (path := layer.source.path) is None:
+        return None
+    try:
+        header = _header(path, Path(path).stat().st_mtime_ns)
+    except (OSError, ValueError):
+        return None
+    channels = header.metadata.channels
+    # Readers drop axes of length one, and split channels into layers.
+    for split in ("", "CS"):
+        for shortest in (1, 2):
+            sizes = zip(header.metadata.axes, header.shape, strict=True)
+            kept = [(name, size) for name, size in sizes if name not in split and size >= shortest]
+            if tuple(size for _, size in kept) == tuple(layer.data.shape):
+                found = Heritage(Path(path), header, "".join(name for name, _ in kept))
+                if split:
+                    return found
+                channel = channels[0] if len(channels) == 1 else Channel()
+                return replace(found, channel=channel, look=look_of_layer(layer))
+    return None
+
+
+@lru_cache(maxsize=32)
+def _header(path: str, modified: int) -> Header:
+    from napari_colorvtv.files import read_header
+
+    return read_header(path)

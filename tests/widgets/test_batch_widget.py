@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import tifffile
+
+from napari_colorvtv import Recipe
+from napari_colorvtv.batch.jobs import FileJob
+from napari_colorvtv.cli import main
+from napari_colorvtv.files import read_image
+from napari_colorvtv.widgets.batch import BatchWidget
+from napari_colorvtv.widgets.batch.recipe_choice import FROM_FILE
+from napari_colorvtv.widgets.restore import DenoiseWidget
+
+
+@pytest.fixture
+def batch(dock, tmp_path):
+    (tmp_path / "raw").mkdir()
+    widget = dock(BatchWidget)
+    widget.inputs.paths, widget.output.paths = [tmp_path / "raw"], [tmp_path / "out"]
+    return widget
+
+
+@pytest.fixture
+def run(batch, qtbot):
+    def run():
+        batch.run_bar.run_button.native.click()
+        qtbot.waitUntil(lambda: not (batch.busy or batch.runner.busy), timeout=180_000)
+
+    return run
+
+
+def write(path, pixels, step=0.5):
+    entries = {"axes": "ZCYX", "spacing": step, "unit": "um"}
+    tifffile.imwrite(path, pixels.swapaxes(0, 1), imagej=True, resolution=(4, 4), metadata=entries)
+
+
+def test_fifty_files_with_a_bad_one_cancelled_and_resumed(batch, run, tmp_path, noisy, monkeypatch):
+    for number in range(50):
+        tifffile.imwrite(tmp_path / "raw" / f"{number:02}.tif", np.roll(noisy, number, 0))
+    bad = tmp_path / "raw" / "07.tif"
+    bad.write_bytes(bad.read_bytes()[:999])
+    work = FileJob.run
+
+    def cancel_halfway(job, computer):
+        if job.source.name == "25.tif":
+            batch.runner._running[0].cancelled.set()
+        return work(job, computer)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(FileJob, "run", cancel_halfway)
+        run()
+    assert batch.table.states == [*["Done"] * 7, "Failed", *["Done"] * 17, *["Waiting"] * 25]
+    assert batch.status.value.startswith("24 done, 1 failed, 25 to do. Press Run to go on.")
+    first = {path: path.stat().st_mtime_ns for path in (tmp_path / "out").iterdir()}
+    assert len(first) == 24
+    run()
+    assert batch.status.value.startswith("49 done, 1 failed.")
+    assert batch.table.states.count("Done before") == 24
+    assert len(list((tmp_path / "out").iterdir())) == 49
+    assert first == {path: path.stat().st_mtime_ns for path in first}
+    batch.open(7)
+    assert batch.details.value.startswith("07.tif: the file is cut short")
+
+
+def test_the_command_takes_a_batch_for_its_own(batch, run, tmp_path, stains, capsys):
+    write(tmp_path / "raw" / "a.tif", stains)
+    Recipe(strength=1.5).save(recipe := tmp_path / "recipe.toml")
+    batch.settings.menu.value, batch.settings.file.paths = FROM_FILE, [recipe]
+    run()
+    assert main(["run", *(str(tmp_path / name) for name in (recipe, "raw", "out"))]) == 0
+    assert "already done" in capsys.readouterr().out
+    Recipe(strength=2).save(recipe)
+    run()
+    batch.open(0)
+    assert batch.details.value.endswith("with other settings; check Replace under Options")
+
+
+def test_an_open_widget_gives_its_settings_but_not_its_voxels(
+    viewer, dock, batch, run, tmp_path, stains
+):
+    write(tmp_path / "raw" / "a.tif", stains, step=2)
+    viewer.add_image(stains[:, 0], channel_axis=0, scale=(9, 9))
+    dock(DenoiseWidget).fields["strength"].value = 1.5
+    batch.settings.list_widgets()
+    batch.settings.menu.value = "Denoise"
+    run()
+    made = Recipe.load(tmp_path / "out" / "a.tif")
+    assert (made.strength, made.axes, made.spacing) == (1.5, "ZCYX", (2, 0.25, 0.25))
+
+
+def test_a_click_opens_before_and_after(viewer, batch, run, qtbot, tmp_path, stains):
+    for name in "ab":
+        write(tmp_path / "raw" / f"{name}.tif", stains)
+    run()
+    for row in 0, 1:
+        batch.table.clicked.emit(batch.table.model().index(row, 0))
+        qtbot.waitUntil(lambda: not batch.busy)
+    assert [layer.visible for layer in viewer.layers] == [False] * 3 + [True] * 3
+    assert viewer.layers[-1].name == "Channel 3 · b (restored)"
+    np.testing.assert_array_equal(
+        viewer.layers[-1].data, read_image(tmp_path / "out/b.tif").data[:, 2]
+    )
+    batch.result_bar.flip_button.native.click()
+    assert [layer.visible for layer in viewer.layers] == [True] * 3 + [False] * 3
+
+
+def test_what_is_missing_is_said_and_no_input_is_replaced(batch, run, errors, tmp_path, noisy):
+    run()
+    assert "no TIFF" in errors.pop()
+    tifffile.imwrite(source := tmp_path / "raw" / "a.tif", noisy)
+    batch.output.paths, batch.overwrite.value = [], True
+    run()
+    assert errors == ["Choose a folder under Results first."]
+    batch.output.paths = [source.parent]
+    run()
+    assert batch.table.states == ["Failed"]
+    np.testing.assert_array_equal(tifffile.imread(source), noisy)

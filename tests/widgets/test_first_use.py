@@ -1,0 +1,184 @@
+"""What has confused on a first use."""
+
+import numpy as np
+import pytest
+from napari._app_model import get_app_model
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QGuiApplication
+from qtpy.QtWidgets import QTabBar
+
+from napari_colorvtv import demo
+from napari_colorvtv.widgets.compare.widget import AS_IS, DIVIDER, CompareWidget
+from napari_colorvtv.widgets.gamma import GammaWidget
+from napari_colorvtv.widgets.kit.window import is_behind_tab
+from napari_colorvtv.widgets.restore import (
+    DenoiseWidget,
+    GuideWidget,
+    InpaintWidget,
+    TGVWidget,
+    TryAllWidget,
+)
+
+
+def choose_by_hand(menu, layer):
+    menu.value = layer
+    menu.native.activated.emit(menu.native.currentIndex())
+
+
+def test_the_image_follows_new_and_selected_layers_after_a_choice(model, finish, noisy, qtbot):
+    first, second = (model.add_image(noisy, name=name) for name in "ab")
+    widget = DenoiseWidget(model)
+    choose_by_hand(widget.picker.layer, first)
+    widget.preview.switch.value = True  # Its layer comes and goes without changing the choice.
+    finish(widget.preview)
+    widget.run()
+    finish(widget)
+    result = model.layers[-1]
+    assert widget.picker.layers == [first]
+    third = model.add_image(noisy)
+    assert widget.picker.layers == [third]
+    first.name = "renamed"
+    for selected, chosen in (second, second), (result, first):
+        model.layers.selection.active = selected
+        assert widget.picker.layers == [chosen]
+    choose_by_hand(widget.picker.layer, result)
+    model.add_image(np.eye(3), name="PSF")
+    model.layers.selection.active = result
+    assert widget.picker.layers == [result]
+
+
+@pytest.mark.parametrize("drawn", [False, True])
+def test_a_second_mask_keeps_the_first_repair(model, finish, clean, drawn):
+    damaged = clean.copy()
+    damaged[5:8, 5:8] = damaged[37:40, 37:40] = 0
+    model.add_image(damaged, rgb=True)
+    widget = InpaintWidget(model)
+    for start in 5, 37:
+        if drawn and start == 5:
+            model.add_shapes([[[4.5, 4.5], [7.5, 7.5]]], shape_type="rectangle")
+        else:
+            widget.mask.paint()
+            assert model.layers[-1] is model.layers.selection.active is widget.mask.menu.value
+            model.layers[-1].data[start : start + 3, start : start + 3] = 1
+        widget.run()
+        finish(widget)
+    np.testing.assert_allclose(model.layers[-1].data, clean, atol=3)
+    model.add_image(clean, rgb=True)
+    widget.mask.paint()
+    assert not model.layers[-1].data.any()
+
+
+def test_a_painted_mask_applies_to_every_plane(model, finish, stains):
+    damaged = stains[0].copy()
+    damaged[:, 5:8, 5:8] = 0
+    model.add_image(damaged, axis_labels="tyx")
+    widget = InpaintWidget(model)
+    widget.mask.paint()
+    model.layers[-1].data[1, 5:8, 5:8] = 1
+    widget.mask.every_plane.value = True
+    widget.run()
+    finish(widget)
+    assert model.layers[-1].data.min() > 300
+
+
+def test_one_key_flips_all_stains(viewer, dock, finish, stains, qtbot):
+    viewer.show()
+    viewer.add_image(stains[:, 0], channel_axis=0)
+    widget = dock(DenoiseWidget)
+    for _ in range(2):
+        widget.run()
+        finish(widget)
+
+    def shown():
+        return [number for number, layer in enumerate(viewer.layers) if layer.visible]
+
+    assert shown() == [6, 7, 8]
+    viewer.layers[7].visible = False
+    qtbot.keyClick(widget.result_bar.flip_button.native, Qt.Key.Key_B)
+    assert (shown(), widget.result_bar.flip_button.text) == ([0, 2], "Show after (B)")
+    widget.result_bar.flip_button.native.click()
+    assert shown() == [6, 8]
+
+
+def test_the_menus_set_the_tasks_apart(viewer, plugin, dock):
+    def titles(menu):
+        return [
+            (getattr(x, "command", None) or x).title for x in get_app_model().menus.get_menu(menu)
+        ]
+
+    listed = titles(f"napari/plugins/{plugin}")
+    heading = next(n for n, title in enumerate(listed) if "Methods of the papers" in title)
+    assert listed[heading + 1 :] == titles(f"{plugin}.methods")
+    assert set(titles("napari/layers/filter")).isdisjoint(listed[heading + 1 :])
+    dock(GuideWidget).buttons[TGVWidget].native.click()
+    assert any(isinstance(widget, TGVWidget) for widget in viewer.window.dock_widgets.values())
+
+
+def test_a_back_tab_comes_to_the_front_and_titles_stay_whole(viewer, plugin, qtbot):
+    viewer.show()
+
+    def choose(name):
+        get_app_model().commands.execute_command(f"{plugin}.{name}").result()
+        qtbot.wait(20)
+
+    for name in "denoise", "deblur", "inpaint", "compare", "gamma", "batch", "degrade":
+        choose(name)
+    first = viewer.window.dock_widgets["Denoise (ColorVTV)"].native
+    assert is_behind_tab(first)
+    choose("denoise")
+    assert not first.visibleRegion().isEmpty()
+    bar = next(bar for bar in first.window().findChildren(QTabBar) if bar.count() == 7)
+    assert [bar.tabText(number) for number in range(2)] == ["Denoise", "Deblur"]
+    for number in range(7):
+        assert bar.tabRect(number).width() > bar.fontMetrics().horizontalAdvance(
+            bar.tabText(number)
+        )
+    choose("denoise")
+    assert not first.isVisible()
+
+
+def test_long_channel_names_stay_apart(model, stains):
+    long = "2026-03-01 experiment 12 mouse 4 section 7"
+    dyes = "DAPI", "Alexa 488", "Alexa 647"
+    model.add_image(stains[:, 0], channel_axis=0, name=[f"{long} {dye} {long}" for dye in dyes])
+    widget = DenoiseWidget(model)
+    assert [row.switch.text.strip("…") for row in widget.channels.rows] == list(dyes)
+    assert {box.text.strip("…") for box in widget.picker._boxes.values()} < set(dyes)
+
+
+def test_the_labels_of_compare_give_way_to_a_map(model, noisy, clean, qtbot):
+    model.add_image(noisy)
+    model.add_image(clean, rgb=True)
+    compare, gamma = CompareWidget(model), GammaWidget(model)
+    for _ in range(2):  # The map is added, and then shown again.
+        compare.view.value = DIVIDER
+        qtbot.waitUntil(lambda: compare.divider is not None)
+        gamma.run()
+        qtbot.waitUntil(lambda: compare.view.value == AS_IS and not compare.busy)
+        assert not any(layer.name_overlay.visible for layer in model.layers)
+        assert model.layers[-1].visible
+
+
+@pytest.mark.parametrize("side", [400, 1100])
+def test_try_them_all_finds_something_to_show(model, finish, side):
+    image = np.random.default_rng(0).normal(20, 3, (side, side)).astype(np.float32)
+    image[10:40, -60:-20] += 100
+    model.add_image(image)
+    widget = TryAllWidget(model)
+    widget.vary.value, widget.strengths.value = DenoiseWidget, (1.0,)
+    widget.run()
+    finish(widget)
+    assert all((trial.picture[..., 0] > 180).sum() > 900 for trial in widget.trials)
+    assert len(widget.trials) == 2
+
+
+def test_the_demo_fits_the_screen(viewer, qtbot):
+    viewer.show()
+    viewer.window.set_geometry(500, 300, 800, 600)
+    demo.fit_to_screen(viewer)
+    qtbot.wait(20)
+    assert (
+        QGuiApplication.primaryScreen()
+        .availableGeometry()
+        .contains(viewer.window._qt_window.geometry())
+    )
