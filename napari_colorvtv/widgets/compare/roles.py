@@ -21,7 +21,9 @@ class RolePicker(Column):
     picked = Signal()
 
     def __init__(self, viewer: ViewerModel) -> None:
-        self.before = ImagePicker(viewer, label=BEFORE, accepts=is_picture, scopes=False)
+        self.before = ImagePicker(
+            viewer, label=BEFORE, accepts=is_picture, scopes=False, follows_selection=False
+        )
         self.after = LayerMenu(viewer, is_picture)
         self.reference = LayerMenu(viewer, is_picture, others=[("None", None)])
         super().__init__(

@@ -64,6 +64,7 @@ class ImagePicker(Column):
         accepts: Callable[[Layer], bool] = is_image,
         scopes: bool = True,
         expects_depth: bool = False,
+        follows_selection: bool = True,
     ) -> None:
         """With `expects_depth`, an axis without a name starts out as Z."""
         self._viewer, self._scopes, self._expects_depth = unwrap(viewer), scopes, expects_depth
@@ -89,7 +90,8 @@ class ImagePicker(Column):
         for event in (events.inserted, events.removed):
             event.connect(self._list_channels, position="last")
         self._selected = self._viewer.layers.selection.active
-        self._viewer.layers.selection.events.active.connect(self._on_selected)
+        if follows_selection:
+            self._viewer.layers.selection.events.active.connect(self._on_selected)
         selected = [layer for layer in self.layer.suitable() if layer in self._selection()]
         if len(selected) > 1:
             self._by_hand = {layer: layer in selected for layer in self.layer.suitable()}

@@ -79,10 +79,13 @@ def channel_of(layer: Image) -> Channel:
     return replace(heritage_of(layer).channel, **changed)
 
 
-def hand_on(source: Image, result: Image, *, signed: bool = False) -> None:
-    """A `signed` result lies around zero, outside its source's display range."""
+def hand_on(source: Image, result: Image, *, signed: bool, is_map: bool) -> None:
+    """A `signed` result lies outside its source's display range. A map is no channel."""
     channel = replace(channel_of(source), limits=None) if signed else channel_of(source)
     heritage = replace(heritage_of(source), channel=channel, look=look_of_layer(result))
+    if is_map:
+        letters = heritage.letters.replace("S", "") if source.rgb else heritage.letters
+        heritage = replace(heritage, letters=letters, index=None, channel=Channel(), look=Channel())
     if heritage.letters and result.ndim > source.ndim:
         heritage = replace(heritage, letters="Q" + heritage.letters)
     result.metadata[HERITAGE_KEY] = heritage

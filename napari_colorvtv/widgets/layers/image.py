@@ -146,7 +146,7 @@ def add_like(
     if "contrast_limits" not in changes:
         layer.contrast_limits_range = tuple(source.contrast_limits_range)
         layer.contrast_limits = tuple(source.contrast_limits)
-    hand_on(source, layer, signed=signed)
+    hand_on(source, layer, signed=signed, is_map="map" in layer.metadata[METADATA_KEY])
     layer.visible = visible
     return layer
 
@@ -186,7 +186,9 @@ class LayerImage:
         if all(step == 1 for step in steps):  # napari's own reader ignores the voxel size.
             steps = [guess.voxel.get(letter, 1.0) for letter in guess.letters[: first.ndim]]
             unit = guess.unit if guess.voxel else unit
-        elif unit and any(_lacks_step(first, axis) for axis in Axes(letters, shape).spatial):
+        elif unit != "pixel" and any(
+            _lacks_step(first, axis) for axis in Axes(letters, shape).spatial
+        ):
             steps, unit = [1.0] * first.ndim, None  # As in the command, voxels are then cubes.
         voxel = (*steps, *[1.0] * first.rgb)
         region = tuple(slice(0, size) for size in shape)
@@ -276,7 +278,7 @@ def can_be_channels(layer: Image, other: Image) -> bool:
 
 
 def _lacks_step(layer: Layer, axis: int) -> bool:
-    return axis < layer.ndim and layer.units[axis].dimensionless and layer.scale[axis] == 1
+    return axis < layer.ndim and (layer.scale[axis], str(layer.units[axis])) == (1, "pixel")
 
 
 def _steps(layer: Layer) -> list[float]:
