@@ -4,16 +4,21 @@ xvfb-run -a -s "-screen 0 1600x1000x24" python scripts/pictures.py [NAME ...]
 """
 
 import argparse
+import contextlib
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import napari
+import numpy as np
 from PIL import Image
 from qtpy.QtWidgets import QApplication
 
 from napari_colorvtv import demo
+from napari_colorvtv.files import Channel, ImageFile, Metadata, write_image
+from napari_colorvtv.imaging import examples
 from napari_colorvtv.widgets.compare.widget import DIVIDER
 
 FOLDER = Path(__file__).parents[1] / "docs" / "images"
@@ -31,7 +36,41 @@ def denoise(viewer: Any) -> None:
 
 
 def microscopy(viewer: Any) -> None:
-    run(viewer, "fluorescence", "Denoise")
+    with tempfile.TemporaryDirectory() as folder:
+        viewer.open(write_cells(Path(folder, "cells.ome.tif")), plugin=PLUGIN)
+        widget = dock(viewer, "Denoise")
+        widget.run()
+        wait(widget)
+        widget.result_bar.save(Path(folder, "cells_denoised.ome.tif"))
+        wait(widget)
+    viewer.reset_view()
+
+
+def batch(viewer: Any) -> None:
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for number in range(1, 7):
+            write_cells(Path("raw", f"well {number}.ome.tif"))
+        Path("raw", "well 4.ome.tif").write_bytes(b"")
+        widget = dock(viewer, "Batch")
+        widget.inputs.paths, widget.output.paths = [Path("raw")], [Path("restored")]
+        widget.run()
+        wait(widget)
+        widget.table.setCurrentItem(widget.table.topLevelItem(1))
+        widget.open(1)
+        wait(widget)
+
+
+def write_cells(path: Path) -> Path:
+    sample, colors = examples.fluorescence(), [(0, 0, 255), (0, 255, 0), (255, 0, 255)]
+    limits = [(100, float(np.quantile(channel, 0.999))) for channel in sample.clean]
+    metadata = Metadata(
+        axes="CYX",
+        scale=dict.fromkeys("YX", 0.2),
+        units=dict.fromkeys("YX", "micrometer"),
+        channels=tuple(map(Channel, sample.channel_names, colors, limits)),
+    )
+    write_image(path, ImageFile(sample.image, metadata))
+    return path
 
 
 def movie(viewer: Any) -> None:
@@ -136,7 +175,7 @@ def save(scene: Callable[[Any], None], path: Path) -> None:
 
 def main() -> None:
     scenes = [overview, denoise, microscopy, movie, deconvolve, deblur, inpaint, try_them_all]
-    scenes += gamma, compare
+    scenes += gamma, compare, batch
     by_name = {scene.__name__.replace("_", "-"): scene for scene in scenes}
     parser = argparse.ArgumentParser(description="Make the manual's pictures.")
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(by_name)}")

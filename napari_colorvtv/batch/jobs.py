@@ -36,7 +36,7 @@ from napari_colorvtv.files.loading import in_pieces
 from napari_colorvtv.files.reading import check_whole
 from napari_colorvtv.files.staging import check_replaceable, staged
 from napari_colorvtv.files.tiff.imagej import with_channels
-from napari_colorvtv.files.writing import Compute, check_fits, write_drafts
+from napari_colorvtv.files.writing import Compute, as_imagej, check_fits, write_drafts
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.recipe import Recipe, Report, run_and_report
 from napari_colorvtv.pipeline.source import Source
@@ -75,6 +75,7 @@ class FileJob:
     array_axes: Mapping[str, str] = field(default_factory=dict)
     """The axes of the files that the recipe's "mask" and "psf" came from."""
     psf: PSFRequest = field(default_factory=PSFRequest)
+    for_imagej: bool = False
 
     def run(self, computer: Computer) -> Outcome:
         outcome = Outcome(self.source, self.targets, "failed")
@@ -95,6 +96,8 @@ class FileJob:
             earlier = read_header(self.targets[0]).metadata.provenance
             outcome.warnings = list(earlier.warnings) if earlier else []
             return
+        if self.for_imagej:
+            expected = expected._replace(metadata=as_imagej(expected))
         check_fits(self.format, expected)
         outcome.notes += expected.metadata.notes
         try:
@@ -158,6 +161,7 @@ class FileJob:
         settings = repr((lines, self.axes, self.series, dict(self.array_axes)))
         if fitted is not None and fitted._is_in_micrometers:
             settings += repr((self.psf.optics, fitted.psf_spacing))
+        settings += " for ImageJ" * self.for_imagej
         digest = hashlib.sha256(settings.encode()).hexdigest()
         asked = f"{digest} {fingerprint(self.source, self.series)}"
         return hashlib.sha256(asked.encode()).hexdigest()[:32]

@@ -85,11 +85,13 @@ class Batch:
             task = task_of(recipe)
             floating = task.dtype(recipe, np.dtype("uint8")).kind == "f"
             names = [part.name for part in task.parts if len(task.parts) > 1]
-        pairs = paths.pair_with_outputs(found, self.output, self.format, floating, names)
+        for_imagej = self.format == "imagej"
+        suffix = "tif" if for_imagej else self.format
+        pairs = paths.pair_with_outputs(found, self.output, suffix, floating, names)
         own = [path for path in found.images if path not in pairs]
         queue = Queue([], [], found.left_out | {"this command's own output": own}, {})
         claims = Claims([*pairs, *found.set_members, *also_read])
-        options = self.axes, self.series, self.overwrite, self.array_axes, self.psf
+        options = self.axes, self.series, self.overwrite, self.array_axes, self.psf, for_imagej
         for source, targets in pairs.items():
             kind, plate = format_of(targets[0]), plate_at(source, self.series)
             reason, work = claims.claim(source, targets), {source: targets}

@@ -35,7 +35,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "token_normalize_func": str.lower},
 )
 
-_FORMATS = ("tif", "ome.tif", "ome.zarr", "png", "jpg")
+_FORMATS = ("tif", "imagej", "ome.tif", "ome.zarr", "png", "jpg")
 _SETTINGS = {
     "strength": "N",
     "weight": "N",

@@ -19,6 +19,8 @@ from napari_colorvtv.core.typing import Chunked
 TRUNCATED = "the file is cut short or damaged"
 MOST_PLANES = 10**7
 """A header that counts more is false."""
+_NOT_WORDS = re.compile(r"""\n|\bb['"]""")
+"""Further lines, and raw bytes."""
 _UNSUPPORTED = re.compile(r"not supported|cannot handle|No Zarr data type")
 
 
@@ -65,7 +67,8 @@ def named_errors(path: str | Path) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno):
             raise
-        cause, verdict = str(error).partition("\n")[0] or type(error).__name__, TRUNCATED
+        cause = _NOT_WORDS.split(str(error))[0].rstrip(": ") or type(error).__name__
+        verdict = TRUNCATED
         if isinstance(error, ImportError):
             verdict = "it needs a codec that is not installed"
         elif isinstance(error, NotImplementedError) or _UNSUPPORTED.search(cause):

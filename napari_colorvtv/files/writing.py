@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.typing import DaskArray, Pixels
 from napari_colorvtv.files import jpeg, omezarr, png, tiff
-from napari_colorvtv.files.metadata import Header, ImageFile, reorder
+from napari_colorvtv.files.metadata import Header, ImageFile, Metadata, reorder
 from napari_colorvtv.files.staging import staged
+from napari_colorvtv.files.tiff import imagej
 
 SUFFIXES = {
     ".ome.tiff": "ome-tiff",
@@ -50,8 +51,20 @@ def check_fits(kind: str, header: Header) -> None:
     """Raise if the format cannot hold such an image."""
     if kind in ("tiff", "ome-tiff"):
         tiff.check(_with_rows(header), as_ome=kind == "ome-tiff")
+    elif kind == "ome-zarr":
+        omezarr.check(_with_rows(header))
     else:
-        {"png": png.check, "jpeg": jpeg.check, "ome-zarr": omezarr.check}[kind](header)
+        {"png": png.check, "jpeg": jpeg.check}[kind](header)
+
+
+def as_imagej(header: Header) -> Metadata:
+    """With this a .tif is ImageJ's kind of TIFF, whatever was read, or else there is a note."""
+    wanted = replace(header.metadata, format="imagej")
+    is_one = not wanted.native.get("separate_images")
+    if is_one and imagej.can_hold(_with_rows(header._replace(metadata=wanted))):
+        return wanted
+    note = "ImageJ's format cannot hold its type or its axes, so it is another kind of TIFF"
+    return replace(header.metadata, notes=(*header.metadata.notes, note))
 
 
 def write_image(
@@ -74,11 +87,8 @@ def write_drafts(
     """
     chunked = {}
     for draft, (kind, image) in drafts.items():
-        if kind in ("tiff", "ome-tiff"):
-            shape, _, metadata = _with_rows(
-                Header(image.data.shape, image.data.dtype, image.metadata)
-            )
-            image = ImageFile(image.data.reshape(shape), metadata)
+        shape, _, metadata = _with_rows(Header(image.data.shape, image.data.dtype, image.metadata))
+        image = ImageFile(image.data.reshape(shape), metadata)
         if _has_pyramid(kind, image) or not isinstance(image.data, np.ndarray):
             chunked[draft] = kind, image
         else:
@@ -88,7 +98,7 @@ def write_drafts(
 
 
 def _with_rows(header: Header) -> Header:
-    """A TIFF's pages are Y by X, so a section along Z and X gets a Y of length 1."""
+    """Planes are stored as Y by X, so a section along Z and X gets a Y of length 1."""
     shape, dtype, metadata = header
     if "Y" in metadata.axes or not {"Z", "X"} <= set(metadata.axes):
         return header

@@ -6,7 +6,14 @@ import pytest
 
 from napari_colorvtv import Recipe
 from napari_colorvtv.cli import main
-from napari_colorvtv.files import FileError, read_header, read_image
+from napari_colorvtv.files import (
+    FileError,
+    ImageFile,
+    Metadata,
+    read_header,
+    read_image,
+    write_image,
+)
 from napari_colorvtv.files.loading import in_pieces
 
 DIVISION, MOSAIC = "CellDivision_T3_Z6_CH1_X300_Y200_DCV_ZSTD.czi", "S3_1Pos_2Mosaic_T1_Z1_CH1.czi"
@@ -112,3 +119,14 @@ def test_junk_and_a_missing_library_are_named(suffix, tmp_path, monkeypatch):
         monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(FileError, match=r"napari-colorvtv\[vendor\]"):
         read_image(path)
+
+
+def test_the_command_writes_for_imagej_where_it_can(tmp_path, capfd):
+    section = ImageFile(np.ones((3, 9, 8), np.uint8), Metadata(axes="TZX"))
+    write_image(source := tmp_path / "section.ome.zarr", section)
+    assert read_header(source).metadata.axes == "TZYX"
+    for dtype, kind in ("uint8", "imagej"), ("float64", "tiff"):
+        flags = "--format", "imagej", "--dtype", dtype
+        assert main(["denoise", str(source), str(tmp_path / dtype), *flags]) == 0
+        assert read_header(tmp_path / dtype / "section.tif").metadata.format == kind
+        assert ("cannot hold" in capfd.readouterr().err) == (kind == "tiff")

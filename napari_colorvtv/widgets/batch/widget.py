@@ -48,7 +48,7 @@ _ABOUT = "Restores many files alike. No input is changed, and Run goes on where 
 _FORMATS = [
     ("As read, or else OME-TIFF", None),
     ("OME-TIFF", "ome.tif"),
-    ("TIFF", "tif"),
+    ("ImageJ TIFF", "imagej"),
     ("OME-Zarr", "ome.zarr"),
 ]
 _AXES_HELP = "A letter for each axis, such as ZYX or TCYX, in place of what the files say."
@@ -95,13 +95,12 @@ class BatchWidget(Panel):
         self.run_bar = RunBar(self.runner, self.run)
         self.status, self.details, self.table = Note(), Note(), OutcomeTable()
         self.result_bar = ResultBar(self.viewer, self.opener, lambda: self._opened[0], saves=False)
-        self._results = Column(self.details, self.result_bar)
+        self._results = Column(self.result_bar, self.details)
         self._results.native.layout().insertWidget(0, self.table, stretch=1)
         self._results.visible = False
         self.add(Note(_ABOUT, quiet=True), self.inputs, self.settings, self.output)
         self.add(Fold("Options", *options, Row(None, self.recursive, self.overwrite)))
         self.add(self.run_bar, self.status, self._results)
-        self.body.native.layout().setStretchFactor(self._results.native, 100)
         self.table.clicked.connect(self._on_clicked)
         self.native.destroyed.connect(self.opener.abandon)
         # Not the runner's signals: a file may still be finished after Cancel.

@@ -13,7 +13,7 @@ from napari_colorvtv.batch.fitting import fit_recipe, relabel
 from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import Channel, Header, ImageFile, Metadata, Provenance, write_image
 from napari_colorvtv.files.tiff import imagej
-from napari_colorvtv.files.writing import Compute, format_of
+from napari_colorvtv.files.writing import Compute, as_imagej, format_of
 from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.widgets.io.calibration import as_in_layer, is_turned
 from napari_colorvtv.widgets.layers.heritage import (
@@ -30,7 +30,6 @@ _MIXED = (
     "Its channels are not all from one run, so it holds no recipe; save them one by one for that."
 )
 _TURNED = "The layer's rotation, shear or affine transform is not saved."
-_NOT_IMAGEJ = "ImageJ's format cannot hold this type or these axes, so it is another kind of TIFF."
 
 
 class Saving(NamedTuple):
@@ -52,13 +51,9 @@ def prepare_saving(path: Path, layers: Sequence[Image]) -> Saving:
     image = LayerImage.of(*layers)
     header, arrange = _arrangement(image)
     notes = [_TURNED] * is_turned(layers[0])
-    metadata = header.metadata
-    if kind == "tiff":
-        as_imagej = header._replace(metadata=replace(metadata, format="imagej"))
-        if imagej.can_hold(as_imagej) and not metadata.native.get("separate_images"):
-            metadata = as_imagej.metadata
-        else:
-            notes.append(_NOT_IMAGEJ)
+    header = header._replace(metadata=replace(header.metadata, notes=()))
+    metadata = as_imagej(header) if kind == "tiff" else header.metadata
+    notes += [f"{note}." for note in metadata.notes]
     provenance = _provenance(image, header)
     notes += [_MIXED] * (provenance is not None and provenance.recipe is None)
     metadata = replace(metadata, provenance=provenance)

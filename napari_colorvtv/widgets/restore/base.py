@@ -184,6 +184,7 @@ class RestorationWidget(Panel):
         layers = delivery.add_to(self.viewer)
         self.explanation.explain(delivery, layers, curves)
         self.result_bar.refresh()
+        self.region.show_outline()
         return layers
 
     @classmethod
@@ -288,7 +289,7 @@ class RestorationWidget(Panel):
     def _update_controls(self) -> None:
         self.run_bar.run_button.enabled = self.picker.layer.value is not None
         self.mask.paint_button.enabled = self.picker.layer.value is not None
-        self.region.visible = isinstance(self.picker.layer.value, Image)
+        self.region.follow(self.picker.layer.value)
         self.result_bar.refresh()
         self.explanation.keep_only_for(self.picker.layers)
         weight: Any = self.fields["weight"]

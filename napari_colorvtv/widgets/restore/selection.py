@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
-from napari.layers import Layer
+from napari.layers import Image, Layer, Shapes
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.arrays import loaded
@@ -88,6 +88,7 @@ class EveryPlane(CheckBox):
 class SelectionInput(Column):
     def __init__(self, viewer: ViewerModel, image: Callable[[], LayerImage]) -> None:
         self._viewer, self._image = viewer, image
+        self._shape: tuple[int, ...] | None = ()
         self.menu = LayerMenu(viewer, is_mask, others=[("The whole image", None)])
         self.draw_button = button(
             "Draw", self.draw, "Add a Shapes layer, and draw a rectangle in it."
@@ -99,6 +100,18 @@ class SelectionInput(Column):
         layer = add_shapes_over(self._viewer, self._image().layers[0], REGION_NAME)
         layer.mode = "add_rectangle"
         self.menu.value = layer
+
+    def follow(self, layer: Layer | None) -> None:
+        """A region that was marked on one image says nothing of one of another size."""
+        shape = layer.data.shape if isinstance(layer, Image) else None
+        if shape != self._shape:
+            self._shape, self.menu.value = shape, None
+        self.visible = shape is not None
+
+    def show_outline(self) -> None:
+        """A result would cover it."""
+        if isinstance(layer := self.menu.value, Shapes):
+            self._viewer.layers.move(self._viewer.layers.index(layer), len(self._viewer.layers))
 
     def selection(self, image: LayerImage) -> Selection | None:
         if (layer := self.menu.value) is None:

@@ -101,11 +101,11 @@ def test_a_saved_result_is_the_file_that_the_command_writes(
     assert_same(read_image(by_menu), read_image(commands))
 
 
-def test_every_real_file_from_opening_to_saving(model, plugin, finish, data_dir, tmp_path, errors):
-    """Not the slide, which takes long: benchmarks/round_trip.py has it."""
-    paths = [*(data_dir / "vendor").iterdir(), *(data_dir / "microscopy").glob("cells*")]
+def test_real_files_from_opening_to_saving(model, plugin, finish, data_dir, tmp_path, errors):
+    """benchmarks/round_trip.py has all of them, in every format."""
+    names = "DAPI_GFP.czi", "cluster.nd2", "wavelength-sweep.lif", "test.oib"
     widget = DenoiseWidget(model)
-    for path in (path for path in paths if path.suffix != ".svs"):
+    for path in (data_dir / "vendor" / name for name in names):
         model.layers.clear()
         source, layers = read_image(path), model.open(path, plugin=plugin)
         assert widget.picker.layers == layers

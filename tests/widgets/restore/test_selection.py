@@ -17,11 +17,13 @@ def test_only_a_drawn_region_is_restored(model, finish, noisy, wrap):
     finish(widget)
     rows, columns = np.ogrid[:48, :64]
     inside = np.hypot(rows - 20, columns - 30) < 10.4
-    result = np.asarray(model.layers[-1].data)
+    result = np.asarray(model.layers[-2].data)
     np.testing.assert_array_equal(result[~inside], noisy[~inside], strict=True)
     np.testing.assert_allclose(result[inside], denoise(noisy)[inside], atol=1)
     np.testing.assert_array_equal(source.data, noisy)
-    assert "Only a region" in model.layers[-1].metadata["colorvtv"]["extent"]
+    assert "Only a region" in model.layers[-2].metadata["colorvtv"]["extent"]
+    model.add_image(noisy[1:])
+    assert widget.region.menu.value is None
 
 
 @pytest.mark.parametrize(("every_plane", "planes"), [(True, [0, 1, 2, 3]), (False, [2])])
@@ -50,4 +52,4 @@ def test_the_parts_of_a_region_add_up_and_an_empty_one_is_said(model, finish, no
     model.layers[-1].add_rectangles([[5, 5], [30, 30]])
     widget.run()
     finish(widget)
-    np.testing.assert_allclose(sum(layer.data for layer in model.layers[-3:]), noisy, atol=1e-3)
+    np.testing.assert_allclose(sum(layer.data for layer in model.layers[1:4]), noisy, atol=1e-3)
