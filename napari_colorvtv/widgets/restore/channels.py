@@ -13,7 +13,7 @@ from napari_colorvtv.widgets.kit.forms import Field, parse_number
 from napari_colorvtv.widgets.layers.image import LayerImage
 
 _STRENGTH = Number("A factor on the strength, for this channel alone.", low=0)
-_NAME_WIDTH = 130
+_NAME_WIDTH = 110
 
 
 class _ChannelRow(Column):

@@ -89,7 +89,7 @@ class SelectionInput(Column):
     def __init__(self, viewer: ViewerModel, image: Callable[[], LayerImage]) -> None:
         self._viewer, self._image = viewer, image
         self._shape: tuple[int, ...] | None = ()
-        self.menu = LayerMenu(viewer, is_mask, others=[("The whole image", None)])
+        self.menu = LayerMenu(viewer, is_mask, others=[("Everything", None)])
         self.draw_button = button(
             "Draw", self.draw, "Add a Shapes layer, and draw a rectangle in it."
         )
