@@ -23,7 +23,7 @@ from napari_colorvtv import Automatic, denoise, estimate_noise
 Pair = tuple[np.ndarray, np.ndarray]
 Noise = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
-LEAST_SPEEDUP = 20
+LEAST_SPEEDUP = 80
 
 
 def read(path: Path) -> np.ndarray:
@@ -101,7 +101,7 @@ def stabilized_bm3d(noisy: np.ndarray, clean: np.ndarray) -> np.ndarray:
 def quality(find: Callable[[str], list[Path]], peers: bool) -> bool:
     kodak, bsds = find("kodak/*.png"), find("bsds/*.jpg")
     rows = [
-        ("Kodak, σ = 25", simulated(kodak, partial(white, 25)), 31.3, color_bm3d),
+        ("Kodak, σ = 25", simulated(kodak, partial(white, 25)), 31.8, color_bm3d),
         ("camera_noise", recorded(find("camera_noise/*_noisy.png")), 36.7, None),
         ("w2s", recorded(find("*/w2s_*_noisy.png")), 34.0, stabilized_bm3d),
         ("confocal_bpae", recorded(find("*/confocal*_noisy.png")), 36.1, stabilized_bm3d),
@@ -171,11 +171,17 @@ def speed(find: Callable[[str], list[Path]]) -> bool:
         run()
         return time.perf_counter() - start
 
-    noisy, clean = next(simulated(find("kodak/*.png"), partial(white, 25)))
-    denoise(noisy)
-    color_bm3d(noisy[:64, :64], clean[:64, :64])
-    ours = np.median([seconds(lambda: denoise(noisy)) for _ in range(5)])
-    theirs = seconds(lambda: color_bm3d(noisy, clean))
+    pairs = list(simulated(find("kodak/*.png")[::8], partial(white, 25)))
+    denoise(pairs[0][0])
+    color_bm3d(*(image[:64, :64] for image in pairs[0]))
+    times = [
+        (
+            np.median([seconds(partial(denoise, noisy)) for _ in range(7)]),
+            seconds(partial(color_bm3d, noisy, clean)),
+        )
+        for noisy, clean in pairs
+    ]
+    ours, theirs = np.mean(times, axis=0)
     print(f"denoise {ours:.2f} s, bm3d_rgb {theirs:.1f} s: {theirs / ours:.0f} times as fast")
     return bool(theirs / ours >= LEAST_SPEEDUP)
 

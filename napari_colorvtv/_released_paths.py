@@ -4,9 +4,9 @@ import sys
 from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
-from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any, cast
 
 _PACKAGE = "napari_colorvtv."
 MOVED = {
@@ -38,12 +38,17 @@ MOVED = {
 """Those that define what users name, receive or subclass."""
 
 
-class _Redirection(MetaPathFinder, Loader):
+class _Redirection:
+    """A finder and a loader. Their base classes are slow to import."""
+
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
         moved = name.startswith(_PACKAGE) and name.removeprefix(_PACKAGE) in MOVED
-        return ModuleSpec(name, self) if moved else None
+        return ModuleSpec(name, cast(Any, self)) if moved else None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """The usual one will do."""
 
     def exec_module(self, module: ModuleType) -> None:
         # An import gives whatever is under its name afterward, so both paths lead to one module.

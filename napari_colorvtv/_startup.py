@@ -1,9 +1,11 @@
-"""Ctrl-C while the command is still loading ends it with one line.
+"""Makes the command load quickly, and Ctrl-C while it loads end it with one line.
 
 Both `colorvtv` and `python -m` import the whole package before any of the command's code runs, so
 this is imported first. It does nothing in any other program.
 """
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -27,6 +29,9 @@ def _leave(*_: object) -> None:
 
 
 if _is_command() and threading.current_thread() is threading.main_thread():
+    # Loading and leaving would each search all that is imported for garbage, and find none.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     for number in (signal.SIGINT, signal.SIGTERM):
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _leave)

@@ -1,6 +1,5 @@
 """Where work runs: on this machine's threads, or on a dask.distributed cluster."""
 
-import asyncio
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -96,6 +95,8 @@ class Computer:
 
 async def _greet(address: str) -> None:
     """A `Client` waits forever for something that takes the connection and then says nothing."""
+    import asyncio
+
     from distributed import Security, rpc
 
     how = Security().get_connection_args("client")
@@ -109,6 +110,8 @@ def connect(address: str | None) -> Iterator["Client | None"]:
     if address is None:
         yield None
         return
+    import asyncio
+
     try:
         from distributed import Client
     except ImportError:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_colorvtv.core.axes import SPATIAL, Axes
+from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.files import UNNAMED, Header, Metadata
 from napari_colorvtv.files.arranging import arrange_mask, arrange_psf
 from napari_colorvtv.files.metadata import reorder
@@ -82,7 +83,7 @@ def fit_recipe(recipe: Recipe, header: Header, forced_axes: str | None) -> tuple
     own = replace(stored, axes=letters).spacing
     spacing: tuple[float, ...] | None = own
     if recipe.spacing is not None and (recipe.axes is None or np.size(recipe.spacing) == count):
-        spacing = recipe.spacing
+        spacing = _spacing_in_order(recipe.spacing, recipe.axes or letters, letters)
         if own and recipe.axes and _shape_of_voxel(own) != _shape_of_voxel(spacing):
             notes.append(
                 "its voxels are shaped differently from the recipe's spacing, which is used"
@@ -158,6 +159,13 @@ def _in_order(array: Any, saved: str, wanted: str) -> Any:
         if isinstance(array, np.ndarray) and array.ndim == len(own) and set(own) <= set(wanted):
             return reorder(array, own, wanted)
     return array
+
+
+def _spacing_in_order(spacing: tuple[float, ...], saved: str, wanted: str) -> tuple[float, ...]:
+    old, new = ([letter for letter in axes if letter in SPATIAL] for axes in (saved, wanted))
+    if old == new or sorted(old) != sorted(new):
+        return spacing
+    return VoxelSize((spacing[old.index(letter)] for letter in new), getattr(spacing, "unit", None))
 
 
 def _shape_of_voxel(spacing: tuple[float, ...]) -> list[str]:

@@ -17,6 +17,7 @@ from napari_colorvtv.batch.failures import explain
 from napari_colorvtv.batch.finding import find_images, plate_at, real
 from napari_colorvtv.batch.fitting import PSFRequest
 from napari_colorvtv.batch.jobs import FileJob, Outcome
+from napari_colorvtv.batch.overlapping import run_here
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.threads import limit_threads
 from napari_colorvtv.files.omezarr.plates import Plate
@@ -137,9 +138,7 @@ def _sweep(folders: set[Path]) -> None:
 
 def _run_all(jobs: list[FileJob], computer: Computer) -> Iterator[Outcome]:
     if computer.client is None:
-        for job in jobs:
-            computer.advance(0, "Reading")
-            yield job.run(computer)
+        yield from run_here(jobs, computer)
         return
     # Workers take whole files, except those that are large enough to be shared out in tiles.
     tiled = [job for job in jobs if _is_tiled(job)]

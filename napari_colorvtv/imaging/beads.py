@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from napari_colorvtv.imaging.psf_background import Kernel
 
@@ -31,7 +31,7 @@ class Spot(NamedTuple):
 def spot_at(values: Kernel, peak: tuple[int, ...] | None = None) -> Spot:
     """The part above half the height, around a peak of values that lie on zero."""
     peak = peak or tuple(map(int, np.unravel_index(values.argmax(), values.shape)))
-    labels, count = ndimage.label(values >= values[peak] / 2, np.ones((3,) * values.ndim))
+    labels, count = scipy.ndimage.label(values >= values[peak] / 2, np.ones((3,) * values.ndim))
     points = np.argwhere(labels == labels[peak])
     heights = values[tuple(points.T)] - 0.45 * values[peak]
     widths = np.ptp(points, axis=0) + 1.0
@@ -44,7 +44,7 @@ def half_widths(psf: NDArray[np.floating]) -> Kernel:
     peak, widths = np.array(np.unravel_index(psf.argmax(), psf.shape)), []
     for axis in range(psf.ndim):
         line = np.pad(np.moveaxis(psf, axis, -1)[tuple(np.delete(peak, axis))].astype(float), 1)
-        fine = ndimage.map_coordinates(line, [np.arange(0, len(line) - 1, 0.01)])
+        fine = scipy.ndimage.map_coordinates(line, [np.arange(0, len(line) - 1, 0.01)])
         widths.append(0.01 * np.count_nonzero(fine > fine.max() / 2))
     return np.array(widths)
 
@@ -57,10 +57,10 @@ def average_bead(field: Kernel, is_noisy: bool) -> tuple[Kernel, int, int] | Non
     if field.ndim < 2 or max(field.shape[-2:]) < _SMALLEST_FIELD[field.ndim]:
         return None
     seen = field.max(axis=0) if field.ndim == 3 else field
-    if not is_noisy and ndimage.label(seen > _FAINTEST * seen.max())[1] < 3:
+    if not is_noisy and scipy.ndimage.label(seen > _FAINTEST * seen.max())[1] < 3:
         return None  # Spares the smoothing of a large computed PSF.
     level = float(np.median(field))
-    smooth = ndimage.gaussian_filter(field - level, 0.8)
+    smooth = scipy.ndimage.gaussian_filter(field - level, 0.8)
     noise = float(1.48 * np.median(np.abs(smooth - np.median(smooth))))
     peaks = _peaks(smooth, noise)
     if not 2 + (not is_noisy) <= len(peaks) <= _MOST_PEAKS:
@@ -100,8 +100,10 @@ def _peaks(smooth: Kernel, noise: float) -> list[tuple[int, ...]]:
     if not high.any():
         return []
     width = int(spot_at(seen).widths.max())
-    labels, count = ndimage.label(high & (seen == ndimage.maximum_filter(seen, 2 * width + 1)))
-    places = ndimage.maximum_position(seen, labels, range(1, count + 1))
+    labels, count = scipy.ndimage.label(
+        high & (seen == scipy.ndimage.maximum_filter(seen, 2 * width + 1))
+    )
+    places = scipy.ndimage.maximum_position(seen, labels, range(1, count + 1))
     depths = [[int(smooth[..., y, x].argmax())] * (smooth.ndim == 3) for y, x in places]
     return [(*z, int(y), int(x)) for z, (y, x) in zip(depths, places, strict=True)]
 
@@ -110,7 +112,7 @@ def _are_joined(smooth: Kernel, noise: float, peaks: list[tuple[int, ...]]) -> b
     """Whether most peaks are knots on one trail, as a shaking camera leaves them."""
     if smooth.ndim > 2:
         return False
-    labels, _ = ndimage.label(smooth > max(_TRAIL * smooth.max(), 3 * noise), np.ones((3, 3)))
+    labels, _ = scipy.ndimage.label(smooth > max(_TRAIL * smooth.max(), 3 * noise), np.ones((3, 3)))
     sharing = np.bincount([labels[peak] for peak in peaks]).max()
     return bool(sharing > max(1, len(peaks) / 3))
 
@@ -125,7 +127,7 @@ def _spot_near(smooth: Kernel, peak: tuple[int, ...]) -> Spot:
 def _mean(field: Kernel, centers: Kernel, weights: Kernel, reach: NDArray[np.int_]) -> Kernel:
     """Each bead gives what lies within the field, and nearer to it than to any other."""
     offsets = np.mgrid[tuple(slice(-r, r + 1) for r in reach)].reshape(len(reach), -1).T
-    spline = ndimage.spline_filter(field, mode="mirror")
+    spline = scipy.ndimage.spline_filter(field, mode="mirror")
     sums, counts = np.zeros((2, len(offsets)))
     for center, weight in zip(centers[weights > 0], weights[weights > 0], strict=True):
         points = center + offsets
@@ -133,7 +135,9 @@ def _mean(field: Kernel, centers: Kernel, weights: Kernel, reach: NDArray[np.int
         for step in centers[:, -2:] - center[-2:]:
             if 0 < np.linalg.norm(step) < 3 * reach[-1]:
                 own &= offsets[:, -2:] @ step < step @ step / 2
-        sums[own] += ndimage.map_coordinates(spline, points[own].T, mode="mirror", prefilter=False)
+        sums[own] += scipy.ndimage.map_coordinates(
+            spline, points[own].T, mode="mirror", prefilter=False
+        )
         counts[own] += weight
     return (sums * counts.max() / weights.astype(bool).sum() / counts.clip(1e-30)).reshape(
         2 * reach + 1

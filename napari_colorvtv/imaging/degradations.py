@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from napari_colorvtv.core.arrays import cast
 from napari_colorvtv.core.axes import Axes
@@ -65,7 +65,9 @@ class CorrelatedNoise(Noise, key="correlated-noise"):
 
     def _add(self, planes: Planes, rng: Generator) -> Planes:
         noise = rng.standard_normal(planes.shape, np.float32)
-        noise = ndimage.gaussian_filter(noise, self.grain, mode="wrap", axes=range(1, noise.ndim))
+        noise = scipy.ndimage.gaussian_filter(
+            noise, self.grain, mode="wrap", axes=range(1, noise.ndim)
+        )
         return planes + self.sigma / 255 * noise / np.sqrt(np.square(noise).mean())
 
 

@@ -10,8 +10,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse, special
 
 Floats = NDArray[np.float64]
 
@@ -57,7 +57,7 @@ class Lens(NamedTuple):
         waves = np.exp(1j * k * (self.depth * along_within - gap * along))
         waves *= np.sqrt(cosine) * across / count
         argument = k * np.outer(across, radii)
-        j0, j1 = special.j0(argument), special.j1(argument)
+        j0, j1 = scipy.special.j0(argument), scipy.special.j1(argument)
         j2 = np.divide(2 * j1, argument, out=np.ones_like(j1), where=argument > 0) - j0
         fields = (
             (s + p * cosine_within, j0),
@@ -87,7 +87,7 @@ def on_pixels(
     below, pixels = places.astype(int), np.arange(places.size) // parts**2
     weights = np.r_[1 - places + below, places - below] / parts**2
     columns = np.r_[below, np.minimum(below + 1, len(radii) - 1)]
-    sampling = sparse.csr_array(
+    sampling = scipy.sparse.csr_array(
         (weights, (np.tile(pixels, 2), columns)), (len(y) * len(x), len(radii))
     )
     quarters = (sampling @ profiles.T).T.reshape(-1, len(y), len(x))

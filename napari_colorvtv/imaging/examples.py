@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage, signal
 from skimage import data
 
 from napari_colorvtv.imaging.degradations import Degradation, GaussianNoise, ImpulseNoise, Scratches
@@ -88,7 +88,7 @@ def fluorescence(size: int = 384) -> Example:
     nuclei, membranes, vesicles = photons = np.zeros((3, size, size))
 
     def ripple(width: float) -> Array:
-        values = ndimage.gaussian_filter(rng.standard_normal((size, size)), width)
+        values = scipy.ndimage.gaussian_filter(rng.standard_normal((size, size)), width)
         return values / values.std()
 
     lattice = np.mgrid[0 : size + 96 : 96, 0 : size + 96 : 96].reshape(2, -1).T
@@ -99,7 +99,7 @@ def fluorescence(size: int = 384) -> Example:
     nuclei += (to_nucleus < 0) * (30 + 6 * ripple(2))
     membranes += np.exp(-((to_membrane / 3) ** 2)) * (24 + 5 * ripple(10)) + 3 * (to_nucleus > 0)
     vesicles += 500 * (rng.random((size, size)) < 0.02 * np.exp(-to_nucleus / 9) * (to_nucleus > 2))
-    photons = ndimage.gaussian_filter(np.maximum(photons, 0), (0, 1.5, 1.5)) + 2
+    photons = scipy.ndimage.gaussian_filter(np.maximum(photons, 0), (0, 1.5, 1.5)) + 2
     image, clean = (np.rint(8 * n + 100).astype(np.uint16) for n in (rng.poisson(photons), photons))
     return Example(image, clean, "CYX", channel_names=("nuclei", "membranes", "vesicles"))
 
@@ -115,8 +115,8 @@ def widefield_stack() -> Example:
         path = np.cumsum(0.3 * heading / np.linalg.norm(heading, axis=1, keepdims=True), axis=0)
         path += rng.uniform((0.3, 0.1, 0.1), (0.7, 0.9, 0.9)) * shape
         scene += 0.6 * np.histogramdd(path, [np.arange(size + 1) for size in shape])[0]
-    scene = ndimage.gaussian_filter(scene, 0.7)
-    light = signal.fftconvolve(scene, OpticalPSF(**STACK_OPTICS).kernel(STACK_VOXEL), "same")
+    scene = scipy.ndimage.gaussian_filter(scene, 0.7)
+    light = scipy.signal.fftconvolve(scene, OpticalPSF(**STACK_OPTICS).kernel(STACK_VOXEL), "same")
     scale = 400 / light.max()
     image = rng.poisson(scale * light.clip(0)) + rng.normal(100, 1.5, light.shape)
     return Example(np.rint(image).astype(np.uint16), (scale * scene + 100).astype("f4"), "ZYX")
@@ -126,11 +126,13 @@ def movie(frames: int = 36, size: int = 256) -> Example:
     """Cells that drift, bleach and fire now and then, at about 8 photons: gain 8, offset 100."""
     rng, times = np.random.default_rng(0), np.arange(frames)
     still = (fluorescence(size + 32).clean[:2] - 100.0) / 8
-    bodies, count = ndimage.label(ndimage.gaussian_filter(still[0], 1) > 15)
+    bodies, count = scipy.ndimage.label(scipy.ndimage.gaussian_filter(still[0], 1) > 15)
     since = times[:, None] - rng.integers(-4, frames - 4, count + 1)
     firing = 0.3 + 0.6 * (since >= 0) * np.exp(-since.clip(0) / 5) * (np.arange(count + 1) > 0)
     photons = np.exp(-times / 90)[:, None, None] * (still[0] * firing[:, bodies] + 0.5 * still[1])
-    moved = [ndimage.shift(frame, (0.2 * t, 0.35 * t), order=1) for t, frame in enumerate(photons)]
+    moved = [
+        scipy.ndimage.shift(frame, (0.2 * t, 0.35 * t), order=1) for t, frame in enumerate(photons)
+    ]
     light = np.array(moved)[:, 24 : 24 + size, 24 : 24 + size]
     image, clean = (np.rint(8 * n + 100).astype(np.uint16) for n in (rng.poisson(light), light))
     return Example(image, clean, "TYX")
@@ -171,7 +173,7 @@ def textured_disc(size: int = 192) -> Example:
 
 def terrain(size: int = 256) -> Example:
     """A map of ground cover, with noise of σ = 0.1, on a height map in pixels."""
-    hills = ndimage.gaussian_filter(
+    hills = scipy.ndimage.gaussian_filter(
         np.random.default_rng(1).standard_normal((size, size)), size / 14
     )
     height = (hills - hills.min()) / np.ptp(hills)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from napari_colorvtv.imaging.beads import average_bead, spot_at
 from napari_colorvtv.imaging.psf_background import Kernel, remove_background
@@ -108,7 +108,7 @@ def _padded(kernel: Kernel, shape: np.ndarray) -> Kernel:
 def _centered(kernels: Kernel, offset: Kernel) -> Kernel:
     room = np.ceil(np.abs([0, *offset])).astype(int)
     order = 3 if (offset % 1).any() else 0
-    moved = ndimage.shift(np.pad(kernels, np.c_[room, room]), [0, *-offset], order=order)
+    moved = scipy.ndimage.shift(np.pad(kernels, np.c_[room, room]), [0, *-offset], order=order)
     return np.maximum(moved, min(kernels.min(), 0))
 
 

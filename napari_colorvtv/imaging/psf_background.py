@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 Kernel = NDArray[np.float64]
 
@@ -35,10 +35,10 @@ def remove_background(kernel: Kernel) -> Kernel:
     if _is_tail(kernel, border):
         return kernel
     # Clipping alone would keep the upper half of the noise, which can outweigh the PSF.
-    smooth = ndimage.uniform_filter(kernel - level, 3)
+    smooth = scipy.ndimage.uniform_filter(kernel - level, 3)
     floor = max(_level(smooth[border])[1], 1e-9 * height)
     seeds = (smooth > 6 * floor) | (kernel == kernel.max())
-    signal = ndimage.binary_propagation(seeds, mask=smooth > 2 * floor)
+    signal = scipy.ndimage.binary_propagation(seeds, mask=smooth > 2 * floor)
     return np.where(signal, np.maximum(kernel - (0 if subtracted else level), 0), 0)
 
 
@@ -65,7 +65,7 @@ def _is_tail(kernel: Kernel, border: NDArray[np.bool_]) -> bool:
     distance = np.abs(to_peak).max(axis=1)
     points, step = points[distance > 1], to_peak[distance > 1] / distance[distance > 1, None]
     rings = [
-        ndimage.map_coordinates(kernel, (points + inset * step).T, order=1, mode="nearest")
+        scipy.ndimage.map_coordinates(kernel, (points + inset * step).T, order=1, mode="nearest")
         for inset in range(3)
     ]
     level = np.median(rings[0])

@@ -10,8 +10,8 @@ from itertools import chain, islice
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from napari_colorvtv.core.arrays import is_lazy, pedestal_of, to_planes
 from napari_colorvtv.core.axes import Axes
@@ -77,6 +77,7 @@ class BlockSample(Sequence[Planes]):
     @cached_property
     def _blocks(self) -> list[Planes]:
         blocks = [to_planes(values, self.pedestal, missing) for values, missing in self._parts]
+        blocks = list(map(np.ascontiguousarray, blocks))  # Each is read many times.
         return [np.zeros_like(blocks[0])] if np.isnan(np.fmax.reduce(blocks[0], None)) else blocks
 
     @cached_property
@@ -129,8 +130,8 @@ def _most_contrast(plane: np.ndarray) -> tuple[float, tuple[int, int]]:
     rows, columns = (max(size // _CELL, 1) for size in plane.shape)
     cells = np.nan_to_num(plane[: rows * _CELL, : columns * _CELL].astype(np.float32), posinf=0)
     means = np.median(cells.reshape(rows, -1, columns, cells.shape[1] // columns), 3).mean(axis=1)
-    detail = np.square(means - ndimage.uniform_filter(means, 5), dtype=float)
-    contrast = ndimage.gaussian_filter(detail, 4)
+    detail = np.square(means - scipy.ndimage.uniform_filter(means, 5), dtype=float)
+    contrast = scipy.ndimage.gaussian_filter(detail, 4)
     row, column = np.unravel_index(contrast.argmax(), contrast.shape)
     return float(contrast.max()), (_CELL * int(row), _CELL * int(column))
 

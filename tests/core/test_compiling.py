@@ -4,32 +4,79 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import napari_colorvtv
+from napari_colorvtv.core import caching
 
 PROGRAM = """
 import numpy as np
-import napari_colorvtv
-from napari_colorvtv.solver.methods.automatic.shrinkage import _haar
-group = np.repeat(np.float32([[3], [1]]), 64, axis=1)
-_haar(group, False)
-print(round(group[0, 0] * 2**0.5), sum(_haar.stats.cache_hits.values()))
+from napari_colorvtv.solver.engine import native
+from napari_colorvtv.solver.engine.mixing import mixed
+from napari_colorvtv.solver.methods.automatic.movie.cells import cell_sums
+traced, trace = [], native._trace
+native._trace = lambda *arguments: traced.append(1) or trace(*arguments)
+cell_sums(np.ones((1, 1, 8, 8), np.float32), 1)
+hits = sum(cell_sums.compiled.stats.cache_hits.values())
+print(int(mixed(np.full((1, 1), 3), np.full((1, 1), 2))[0, 0]), 1 - len(traced), hits)
 """
 
 
-def test_editing_an_intrinsic_invalidates_the_kernels_of_another_file(tmp_path):
+def test_kernels_are_kept_until_what_they_are_made_of_is_edited(tmp_path):
     package = tmp_path / "napari_colorvtv"
     source = Path(napari_colorvtv.__file__).parent
     shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
     environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
 
-    def sum_and_hits():
+    def product_and_hits():
         command = [sys.executable, "-c", PROGRAM]
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
 
-    assert sum_and_hits() == ["4", "0"]
-    assert sum_and_hits() == ["4", "1"]
-    (lanes,) = package.rglob("engine/lanes.py")
-    text = lanes.read_text("utf-8")
-    lanes.write_text(text.replace('operator.add, "fadd"', 'operator.add, "fmul"') + "\n", "utf-8")
-    assert sum_and_hits() == ["3", "0"]
-    assert len(list(package.rglob("shrinkage._haar*.nbi"))) == 1
+    assert product_and_hits() == ["6", "0", "0"]
+    assert product_and_hits() == ["6", "1", "1"]
+    (tracing,) = package.rglob("engine/tracing.py")
+    tracing.write_text(tracing.read_text("utf-8").replace('"fmul"', '"fadd"'), "utf-8")
+    assert product_and_hits() == ["5", "0", "0"]
+    assert len(list(package.rglob("cells.cell_sums*.nbi"))) == 1
+
+
+@pytest.fixture
+def places(tmp_path, monkeypatch):
+    """The installation and the home cannot be written to, even by root."""
+    (blocked := tmp_path / "file").touch()
+    monkeypatch.setattr(caching, "__file__", str(blocked / "core" / "caching.py"))
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(blocked))
+    monkeypatch.setattr(caching.tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(caching, "cache_folder", caching.cache_folder.__wrapped__)
+    return tmp_path
+
+
+def test_a_read_only_installation_caches_elsewhere(places, monkeypatch):
+    temporary = caching.cache_folder()
+    assert temporary.parent == places
+    if hasattr(os, "getuid"):
+        temporary.chmod(0o777)  # Others could put machine code there.
+        assert caching.cache_folder() is None
+        caching.keep("a.code", b"lost")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(places / "home"))
+    assert caching.cache_folder() == places / "home" / "napari-colorvtv"
+
+
+def test_damaged_code_is_not_loaded_and_old_code_goes(places):
+    for name in "abc":
+        caching.keep(f"{name}.code", b"whole", most=2)
+    (kept, _) = sorted(caching.cache_folder().iterdir())
+    assert caching.recall(kept.name) == b"whole"
+    kept.write_bytes(kept.read_bytes()[:-1])
+    assert caching.recall(kept.name) is None
+
+
+def test_denoising_imports_neither_numba_nor_scipys_filters():
+    program = """
+import sys, numpy as np, napari_colorvtv.cli
+image = np.random.default_rng(0).normal(20, 20, (128, 128, 3)).clip(0, 255).astype("u1")
+napari_colorvtv.denoise(image)
+print(*{"numba", "scipy.ndimage", "scipy.special", "dask"} & set(sys.modules))
+"""
+    assert not subprocess.check_output([sys.executable, "-c", program], text=True).strip()

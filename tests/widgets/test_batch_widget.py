@@ -1,14 +1,16 @@
+import threading
+
 import numpy as np
 import pytest
 import tifffile
 
-from napari_colorvtv import Recipe
+from napari_colorvtv import OpticalPSF, Recipe
 from napari_colorvtv.batch.jobs import FileJob
 from napari_colorvtv.cli import main
-from napari_colorvtv.files import read_image
+from napari_colorvtv.files import ImageFile, Metadata, read_image, write_image
 from napari_colorvtv.widgets.batch import BatchWidget
 from napari_colorvtv.widgets.batch.recipe_choice import FROM_FILE
-from napari_colorvtv.widgets.restore import DenoiseWidget
+from napari_colorvtv.widgets.restore import DeconvolveWidget, DenoiseWidget
 
 
 @pytest.fixture
@@ -33,21 +35,26 @@ def write(path, pixels, step=0.5):
     tifffile.imwrite(path, pixels.swapaxes(0, 1), imagej=True, resolution=(4, 4), metadata=entries)
 
 
-def test_fifty_files_with_a_bad_one_cancelled_and_resumed(batch, run, tmp_path, noisy, monkeypatch):
+def test_fifty_files_with_a_bad_one_cancelled_and_resumed(
+    batch, run, tmp_path, noisy, monkeypatch, qtbot
+):
     for number in range(50):
         tifffile.imwrite(tmp_path / "raw" / f"{number:02}.tif", np.roll(noisy, number, 0))
     bad = tmp_path / "raw" / "07.tif"
     bad.write_bytes(bad.read_bytes()[:999])
-    work = FileJob.run
+    work, halfway = FileJob.run, threading.Event()
 
-    def cancel_halfway(job, computer):
-        if job.source.name == "25.tif":
-            batch.runner._running[0].cancelled.set()
+    def stall_halfway(job, computer):
+        while job.source.name >= "25.tif" and not halfway.wait(0.01):
+            computer.advance(0.5, "Restoring")
         return work(job, computer)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(FileJob, "run", cancel_halfway)
-        run()
+    monkeypatch.setattr(FileJob, "run", stall_halfway)
+    batch.run()
+    qtbot.waitUntil(lambda: "Restoring 50%" in batch.table.states[25:], timeout=180_000)
+    batch.run_bar.cancel_button.native.click()
+    qtbot.waitUntil(lambda: not batch.busy)
+    halfway.set()
     assert batch.table.states == [*["Done"] * 7, "Failed", *["Done"] * 17, *["Waiting"] * 25]
     assert batch.status.value.startswith("24 done, 1 failed, 25 to do. Press Run to go on.")
     first = {path: path.stat().st_mtime_ns for path in (tmp_path / "out").iterdir()}
@@ -114,3 +121,17 @@ def test_what_is_missing_is_said_and_no_input_is_replaced(batch, run, errors, tm
     run()
     assert batch.table.states == ["Failed"]
     np.testing.assert_array_equal(tifffile.imread(source), noisy)
+
+
+def test_each_file_is_deconvolved_with_its_own_optics(viewer, dock, batch, run, tmp_path, stains):
+    place = {"scale": {"Y": 0.1, "X": 0.1}, "units": dict.fromkeys("YX", "micrometer")}
+    metadata = Metadata(axes="YX", optics={"na": 0.8, "wavelength": (600.0,)}, **place)
+    write_image(tmp_path / "raw" / "a.tif", ImageFile(stains[0, 0], metadata))
+    optics = {"na": 1.4, "wavelength": 461.0}
+    viewer.add_image(stains[0, 0], scale=(0.2, 0.2), units="um", metadata={"optics": optics})
+    dock(DeconvolveWidget).psf.forms[OpticalPSF].fields["immersion"].value = 1.47
+    batch.settings.list_widgets()
+    batch.settings.menu.value = "Deconvolve"
+    run()
+    made = Recipe.load(tmp_path / "out" / "a.tif")
+    assert (made.psf, made.spacing) == (OpticalPSF(0.8, (600.0,), 1.47), (0.1, 0.1))

@@ -1,18 +1,18 @@
-"""Turns a stage into native code for one row of the grid, through numba's LLVM.
+"""Turns a stage into native code for one row of the grid, through LLVM.
 
 The grid is stored in cells of LANES neighboring pixels, and a cell holds all planes one after
 the other. So each plane lies at a constant offset, and a row is a single stream through memory.
 """
 
-import threading
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 
 from napari_colorvtv.solver.engine.grid import Field, Layout, Offset, Stage
+from napari_colorvtv.solver.engine.machine import machine_code, new_module
 from napari_colorvtv.solver.engine.tracing import FLOAT, INT32, INT64, Lanes
 
 LANES = 16
@@ -28,7 +28,6 @@ height and width, then the distance in vectors to the next slice and to the next
 
 _LONGEST_BLOCK = 400
 """Instructions in an LLVM basic block, which bounds the time to compile. No fit is recorded."""
-_llvm_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -46,30 +45,9 @@ def compile_stage(stage: Stage, layout: Layout) -> RowCode:
     cell = _TracedCell(layout)
     stage(cell)
     source = cell.finish()
-    with _llvm_lock:
-        module = binding.parse_assembly(source)
-        engine = binding.create_mcjit_compiler(module, _target_machine())
-        engine.finalize_object()
-        address = engine.get_function_address("row")
+    address, engine = machine_code("row", source, lambda: source)
     offsets = np.array([(0, 0, 0), *cell.neighbors])
     return RowCode(address, tuple(-offsets.min(axis=0)), tuple(offsets.max(axis=0)), engine)
-
-
-def _target_machine() -> Any:
-    target, cpu, features = _host()
-    return target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
-
-
-@cache
-def _host() -> tuple[Any, str, str]:
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    try:
-        features = binding.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list them everywhere; the CPU's name then implies them.
-        features = ""
-    target = binding.Target.from_triple(binding.get_process_triple())
-    return target, binding.get_host_cpu_name(), features
 
 
 class _TracedCell:
@@ -78,8 +56,7 @@ class _TracedCell:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.neighbors: set[Offset] = set()
-        self._module = ir.Module()
-        self._module.triple = binding.get_process_triple()
+        self._module = new_module()
         function = ir.Function(self._module, ROW_FUNCTION, "row")
         self._row, z, y, first, self._stop, geometry, self._scalars, self._sums = function.args
         self._entry = ir.IRBuilder(function.append_basic_block("entry"))

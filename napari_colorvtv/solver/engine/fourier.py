@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.core.compiling import kernel
 from napari_colorvtv.solver.engine import lanes
-from napari_colorvtv.solver.engine.lanes import BLOCK, LANES, STRIP, load, store, times_i
+from napari_colorvtv.solver.engine.lanes import load, store, times_i
+from napari_colorvtv.solver.engine.vector_sizes import BLOCK, LANES, STRIP
 
 Table = NDArray[np.float32]
 

@@ -11,6 +11,7 @@ from napari_colorvtv.core.threads import parallel_map, split, thread_count
 from napari_colorvtv.solver.engine import kernels
 from napari_colorvtv.solver.engine.compiler import LANES, compile_stage
 from napari_colorvtv.solver.engine.grid import Layout, Shift, Stage
+from napari_colorvtv.solver.engine.vector_sizes import aligned_zeros
 
 _ALIGNMENT = 4 * LANES
 
@@ -38,7 +39,7 @@ class FusedGrid:
         # Zeros surround the image. One cell after each row also comes before the next row.
         above, before = (layout.reach * (len(shape) >= rank) for rank in (3, 2))
         padded = (depth + 2 * above, height + 2 * before, math.ceil(width / LANES) + 1)
-        cells = _aligned_zeros((math.prod(padded) + 1, planes, LANES))[1:]
+        cells = aligned_zeros(math.prod(padded) + 1, planes, LANES)[1:]
         self._cells = cells.reshape(*padded, planes, LANES)[above:, before:]
         strides = [stride // _ALIGNMENT for stride in self._cells.strides[:2]]
         self._geometry = np.array([*self._volume, *strides], np.int64)
@@ -71,11 +72,12 @@ class FusedGrid:
         behind = np.array([row.behind for row in sequence], np.int64)
         lags = _clearance(ahead, behind)
         sums = np.zeros((*self._volume[:2], len(self._layout.sums)))
-        origin = self._cells.ctypes.data
+        origin, totals = self._cells.ctypes.data, (sums.ctypes.data, *sums.strides[:2])
+        scalars = np.ascontiguousarray(scalars, np.float32)
 
         def advance(rows: NDArray[np.int64]) -> None:
             self._tick()
-            kernels.wavefront(origin, self._geometry, code, lags, rows, self._tile, scalars, sums)
+            kernels.wavefront(origin, self._geometry, code, lags, rows, self._tile, scalars, totals)
 
         for phase in self._phases(lags[:, 1], _clearance(behind, ahead)[:, 1]):
             parallel_map(advance, phase)
@@ -136,10 +138,3 @@ def _clearance(own: NDArray[np.int64], opposite: NDArray[np.int64]) -> NDArray[n
     steps = np.zeros_like(own)
     steps[1:] = np.maximum(own[1:], opposite[:-1])
     return steps.cumsum(axis=0)
-
-
-def _aligned_zeros(shape: tuple[int, ...]) -> NDArray[np.float32]:
-    size = math.prod(shape)
-    memory = np.zeros(size + LANES, np.float32)
-    skip = -memory.ctypes.data % _ALIGNMENT // memory.itemsize
-    return memory[skip : skip + size].reshape(shape)

@@ -1,105 +1,59 @@
-"""The numba kernels of the fused grid: the wavefront, and the copies in and out of its cells."""
+"""The kernels of the fused grid: the wavefront, and the copies in and out of its cells."""
 
 from typing import Any
 
-import numpy as np
-from numba import types
-from numpy.typing import NDArray
-
-from napari_colorvtv.core.compiling import intrinsic, kernel
-from napari_colorvtv.solver.engine.compiler import LANES, ROW_FUNCTION, VECTOR, broadcast
-from napari_colorvtv.solver.engine.tracing import Lanes
+from napari_colorvtv.solver.engine.compiler import LANES, ROW_FUNCTION
+from napari_colorvtv.solver.engine.control import loop, when
+from napari_colorvtv.solver.engine.native import native
+from napari_colorvtv.solver.engine.operands import Memory, call, larger, smaller
 
 _VECTOR_BYTES = 4 * LANES
 
 
-@intrinsic
-def _call_row(typing_context: Any, address: Any, arguments: Any) -> Any:
-    """Call a compiled row function, with its pointers given as integers."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        converted = []
-        for position, kind in enumerate(ROW_FUNCTION.args):
-            value = builder.extract_value(values[1], position)
-            converted.append(value if value.type == kind else builder.inttoptr(value, kind))
-        builder.call(builder.inttoptr(values[0], ROW_FUNCTION.as_pointer()), converted)
-
-    return types.void(types.int64, types.UniTuple(types.int64, len(ROW_FUNCTION.args))), emit
-
-
-@intrinsic
-def _floats(typing_context: Any, address: Any) -> Any:
-    """An integer address as a pointer."""
-    pointer = types.CPointer(types.float32)
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], context.get_value_type(pointer))
-
-    return pointer(types.int64), emit
-
-
-@intrinsic
-def _copy_cell(
-    typing_context: Any, old: Any, new: Any, before: Any, factor: Any, after: Any
-) -> Any:
-    """One cell of `copy_rows` as a vector: LLVM cannot know that the two sides do not overlap."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        source, target = (builder.bitcast(address, VECTOR.as_pointer()) for address in values[:2])
-        before, factor, after = (Lanes(builder, broadcast(builder, value)) for value in values[2:])
-        copied = (Lanes(builder, builder.load(source, align=4)) - before) * factor + after
-        builder.store(copied.value, target, align=4)
-
-    return types.void(old, new, before, factor, after), emit
-
-
-@kernel
+@native
 def wavefront(
-    origin: int,
-    geometry: NDArray[np.int64],
-    code: NDArray[np.int64],
-    lags: NDArray[np.int64],
-    rows: NDArray[np.int64],
-    tile: tuple[int, int],
-    scalars: NDArray[np.float32],
-    sums: NDArray[np.float64],
+    origin: Any,
+    geometry: Memory,
+    code: Memory,
+    lags: Memory,
+    rows: Memory,
+    tile: tuple[Any, Any],
+    scalars: Memory,
+    sums: tuple[Any, Any, Any],
 ) -> None:
     """Run all stages over small tiles, each stage trailing the one before by its lag.
 
     The data of a tile stays in cache for all stages, and the result is exactly that of running
-    them one after the other. Stage h covers `rows[h, 0]` to `rows[h, 1]`.
+    them one after the other. Stage h covers `rows[h, 0]` to `rows[h, 1]`. `sums` is an address
+    and the byte strides of z and y.
     """
-    depth, _, width, slice_stride, row_stride = geometry
-    cells = (width + LANES - 1) // LANES
-    tile_rows, tile_cells = tile
-    geometry_address = types.int64(geometry.ctypes.data)
-    scalars_address, sums_address = types.int64(scalars.ctypes.data), types.int64(sums.ctypes.data)
-    last = len(code) - 1
-    top = min(rows[0, 0], rows[last, 0])
-    bottom = max(rows[0, 1], rows[last, 1]) + lags[last, 1]
-    for tile_x in range(0, cells + lags[last, 2], tile_cells):
-        for tile_y in range(top, bottom, tile_rows):
-            for tile_z in range(depth + lags[last, 0]):
-                for h in range(len(code)):
-                    z, y0, x0 = tile_z - lags[h, 0], tile_y - lags[h, 1], tile_x - lags[h, 2]
-                    first, stop = max(x0, 0), min(x0 + tile_cells, cells)
-                    if z < 0 or z >= depth or first >= stop:
-                        continue
-                    given = scalars_address + h * scalars.strides[0]
-                    for y in range(max(y0, rows[h, 0]), min(y0 + tile_rows, rows[h, 1])):
-                        row = origin + (z * slice_stride + y * row_stride) * _VECTOR_BYTES
-                        total = sums_address + z * sums.strides[0] + y * sums.strides[1]
-                        _call_row(code[h], (row, z, y, first, stop, geometry_address, given, total))
+    depth, _, width, slice_stride, row_stride = (geometry[index] for index in range(5))
+    cells, (tile_rows, tile_cells), last = (width + LANES - 1) // LANES, tile, code.shape[0] - 1
+    last_lags, last_rows = lags + 3 * last, rows + 2 * last
+    top, bottom = smaller(rows[0], last_rows[0]), larger(rows[1], last_rows[1]) + last_lags[1]
+    for tile_x in loop(0, cells + last_lags[2], tile_cells):
+        for tile_y in loop(top, bottom, tile_rows):
+            for tile_z in loop(depth + last_lags[0]):
+                for h in loop(last + 1):
+                    lag, own, given = lags + 3 * h, rows + 2 * h, scalars + h * scalars.shape[1]
+                    z, y0, x0 = tile_z - lag[0], tile_y - lag[1], tile_x - lag[2]
+                    first, stop = larger(x0, 0), smaller(x0 + tile_cells, cells)
+                    with when((z >= 0) & (z < depth) & (first < stop)):
+                        for y in loop(larger(y0, own[0]), smaller(y0 + tile_rows, own[1])):
+                            row = origin + (z * slice_stride + y * row_stride) * _VECTOR_BYTES
+                            total = sums[0] + z * sums[1] + y * sums[2]
+                            addresses = geometry.address, given.address, total
+                            call(code[h], ROW_FUNCTION, row, z, y, first, stop, *addresses)
 
 
-@kernel
+@native
 def copy_rows(
-    source: tuple[int, ...],
-    target: tuple[int, ...],
-    shape: tuple[int, ...],
-    affine: NDArray[np.float32],
-    top: int,
-    bottom: int,
+    source: tuple[Any, ...],
+    target: tuple[Any, ...],
+    shape: tuple[Any, ...],
+    affine: Memory,
+    top: Any,
+    bottom: Any,
 ) -> None:
     """target = (source − a) · b + c for some rows of every plane, with its (a, b, c) in `affine`.
 
@@ -107,24 +61,27 @@ def copy_rows(
     kernel serves both directions and every memory layout.
     """
     planes, depth, _, width = shape
-    from_step, to_step = source[5] // 4, target[5] // 4
-    for z in range(depth):
-        for y in range(top, bottom):
-            for plane in range(planes):
-                before, factor, after = affine[plane, 0], affine[plane, 1], affine[plane, 2]
-                from_row = source[0] + plane * source[1] + z * source[2] + y * source[3]
-                to_row = target[0] + plane * target[1] + z * target[2] + y * target[3]
-                for cell in range((width + LANES - 1) // LANES):
-                    old, new = (
-                        _floats(from_row + cell * source[4]),
-                        _floats(to_row + cell * target[4]),
-                    )
-                    whole = (cell + 1) * LANES <= width  # A constant count is unrolled.
-                    if whole and from_step == to_step == 1:
-                        _copy_cell(old, new, before, factor, after)
-                    elif whole:
-                        for lane in range(LANES):
-                            new[lane * to_step] = (old[lane * from_step] - before) * factor + after
-                    else:
-                        for lane in range(width - cell * LANES):
-                            new[lane * to_step] = (old[lane * from_step] - before) * factor + after
+    is_dense = source[5].equals(4) & target[5].equals(4)
+
+    def at(side: tuple[Any, ...], *index: Any) -> Memory:
+        return Memory.at(sum((i * step for i, step in zip(index, side[1:], strict=False)), side[0]))
+
+    for z in loop(depth):
+        for y in loop(top, bottom):
+            for plane in loop(planes):
+                one, many = (
+                    [affine.spread(3 * plane + k, n) for k in range(3)] for n in (1, LANES)
+                )
+                for cell in loop((width + LANES - 1) // LANES):
+                    place, count = (plane, z, y, cell), smaller(width - cell * LANES, LANES)
+                    with when(is_dense & count.equals(LANES)):
+                        values = at(source, *place).load(0, LANES)
+                        at(target, *place)[0] = (values - many[0]) * many[1] + many[2]
+                    with when(is_dense.equals(0) & count.equals(LANES)):
+                        for step in range(LANES):
+                            value = at(source, *place, step)[0]
+                            at(target, *place, step)[0] = (value - one[0]) * one[1] + one[2]
+                    with when(count < LANES):
+                        for lane in loop(count):
+                            value = at(source, *place, lane)[0]
+                            at(target, *place, lane)[0] = (value - one[0]) * one[1] + one[2]

@@ -1,4 +1,4 @@
-"""64 numbers as one value in kernels, with arithmetic on all at once.
+"""64 numbers as one value in numba kernels, with arithmetic on all at once.
 
 They are an 8 × 8 block, or 32 complex numbers: the real parts, and then the imaginary ones.
 LLVM does not find this parallelism in loops so short. Given a vector of 64 floats, it splits it
@@ -6,23 +6,19 @@ into whatever registers the processor has. Arrays here are contiguous float32, i
 and not checked for bounds.
 """
 
-import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import extending, types
 from numba.extending import models, overload, register_model
-from numpy.typing import NDArray
 
-from napari_colorvtv.core.compiling import intrinsic
+from napari_colorvtv.solver.engine.vector_sizes import BLOCK, LANES, STRIP
 
-BLOCK = 8
-LANES = BLOCK * BLOCK
-STRIP = LANES // 2
+intrinsic: Any = extending.intrinsic
+"""Untyped, because a call passes one argument fewer than the definition takes."""
 
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
@@ -96,7 +92,6 @@ def _writer(width: int) -> Any:
 
 
 read_block, write_block = _reader(BLOCK), _writer(BLOCK)
-read_strips = _reader(STRIP)
 
 
 def _slot(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -152,10 +147,6 @@ def _define(operation: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
-
-larger = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-exceeds = _lanewise(lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), _VECTOR))
 
 
 def _rearranged(order: Iterable[int]) -> Any:
@@ -179,75 +170,3 @@ real_twice, imaginary_twice = (_rearranged(np.tile(part, 2)) for part in (_REAL,
 @intrinsic
 def zeros(typing: Any) -> Any:
     return _lanes(), lambda *_: _VECTOR(None)
-
-
-@intrinsic
-def total(typing: Any, value: Any) -> Any:
-    """The sum of all lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        part = args[0]
-        while (half := part.type.count // 2) > 0:
-            halves = (_shuffle(builder, part, part, range(at, at + half)) for at in (0, half))
-            part = builder.fadd(*halves)
-        return builder.extract_element(part, _INT(0))
-
-    return types.float32(_lanes), generate
-
-
-@intrinsic
-def lanes_below(typing: Any, value: Any, limit: Any) -> Any:
-    """One bit for each lane that is less than `limit`, the first lane lowest."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        limits = _widen(context, builder, args[1], signature.args[1])
-        return builder.bitcast(builder.fcmp_ordered("<", args[0], limits), ir.IntType(LANES))
-
-    return types.int64(_lanes, limit), generate
-
-
-@intrinsic
-def lowest_bit(typing: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.cttz(args[0], cgutils.true_bit)
-
-    return types.int64(types.int64), generate
-
-
-def transform_table(matrix: NDArray[np.float64]) -> NDArray[np.float32]:
-    """Lay out an 8 × 8 matrix for `transform`."""
-    return np.ascontiguousarray([matrix[_ROW].T, matrix[_COLUMN].T], np.float32)
-
-
-@intrinsic
-def transform(typing: Any, block: Any, table: Any) -> Any:
-    """The map from a block X to M·X·Mᵀ, given the `transform_table` of M."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, data = args[0], context.make_array(table)(context, builder, args[1]).data
-        for axis, (step, rest) in enumerate([(BLOCK, _COLUMN), (1, _ROW * BLOCK)]):
-            result = _VECTOR(None)
-            for index in range(BLOCK):
-                start = builder.gep(data, [_INT((axis * BLOCK + index) * LANES)])
-                pointer = builder.bitcast(start, _VECTOR.as_pointer())
-                factors = builder.load(pointer, align=4, typ=_VECTOR)
-                spread = _shuffle(builder, value, value, index * step + rest)
-                term = builder.fmul(spread, factors, flags=_FLAGS)
-                result = builder.fadd(result, term, flags=_FLAGS)
-            value = result
-        return value
-
-    return _lanes(_lanes, table), generate
-
-
-def aligned_zeros(*shape: int) -> NDArray[np.float32]:
-    """They start on a cache line. A vector that straddles two loads at half the speed."""
-    memory = np.zeros(math.prod(shape) + LANES, np.float32)
-    start = -memory.ctypes.data % 64 // memory.itemsize
-    return memory[start : start + math.prod(shape)].reshape(shape)
-
-
-def aligned(values: NDArray[Any]) -> NDArray[np.float32]:
-    copy = aligned_zeros(*values.shape)
-    copy[...] = values
-    return copy

@@ -109,6 +109,7 @@ _UFUNCS: dict[np.ufunc, Callable[..., Any]] = {
     np.subtract: partial(_arithmetic, "fsub"),
     np.multiply: partial(_arithmetic, "fmul"),
     np.divide: partial(_arithmetic, "fdiv"),
+    np.square: lambda x: x * x,
     np.negative: partial(_arithmetic, "fneg"),
     np.greater: partial(_compare, ">"),
     np.less: partial(_compare, "<"),

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Number, parameter
@@ -44,7 +44,9 @@ class Decompose(PriorTool):
         elif texture_weight is None:
             widths = [0, *(_TEXTURE_SCALE / step for step in settings.spacing)]
             blocks = map(completed, sample)
-            fine = mosaic([block - ndimage.gaussian_filter(block, widths) for block in blocks])
+            fine = mosaic(
+                [block - scipy.ndimage.gaussian_filter(block, widths) for block in blocks]
+            )
             balance = balancing_weight(self.prior._surrogate, fine, settings)
             balance *= self.prior._over_surrogate(settings)
             texture_weight = settings.strength * _TEXTURE_MARGIN * balance

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
@@ -77,8 +77,8 @@ def _fidelity(image: Planes, settings: Settings) -> Fidelity | None:
 def _channel_correlation(image: Planes) -> float:
     """Of the band-passed channels: 1 for equal ones, 0 for unrelated ones."""
     channels, axes = len(image), tuple(range(1, image.ndim))
-    smooth = ndimage.gaussian_filter(image, 1.5, axes=axes, output=np.float64)
-    edges = smooth - ndimage.gaussian_filter(smooth, 3.0, axes=axes)
+    smooth = scipy.ndimage.gaussian_filter(image, 1.5, axes=axes, output=np.float64)
+    edges = smooth - scipy.ndimage.gaussian_filter(smooth, 3.0, axes=axes)
     total = np.sum(edges**2)
     if channels == 1 or total == 0:
         return 0.0

@@ -123,4 +123,7 @@ def _normalized_windows(sample: Sequence[Planes]) -> tuple[NDArray[np.float32], 
     windows, coverage = cut_windows(sample)
     windows[np.isinf(windows)] = np.nan
     _, exponent = np.frexp(np.fmax.reduce(np.abs(windows), axis=None, initial=0))
-    return np.ldexp(windows, -exponent), coverage, 2.0 ** int(exponent)
+    half = int(exponent) // 2  # All of it could be beyond float32.
+    windows *= np.float32(2.0**-half)
+    windows *= np.float32(2.0 ** (half - int(exponent)))
+    return windows, coverage, 2.0 ** int(exponent)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.solver.engine.lanes import BLOCK
+from napari_colorvtv.solver.engine.vector_sizes import BLOCK
 
 Floats = NDArray[np.float64]
 

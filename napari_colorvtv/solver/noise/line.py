@@ -36,9 +36,11 @@ def fit_line(level: Floats, variance: Floats, weights: Floats, center: float) ->
     line = flat
     for _ in range(4):
         precision = weights / np.maximum(line.at(level) / flat.variance, 0.05) ** 2
-        pivot, height = (precision @ values / precision.sum() for values in (level, variance))
-        leverage = precision @ (level - pivot) ** 2
-        rise = precision @ ((level - pivot) * variance)
+        pivot, height = (
+            (precision * values).sum() / precision.sum() for values in (level, variance)
+        )
+        leverage = np.sum(precision * (level - pivot) ** 2)
+        rise = np.sum(precision * (level - pivot) * variance)
         if rise <= 0 or leverage <= 0:
             return flat
         gain = rise / leverage

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from napari_colorvtv.core.typing import Planes
 
@@ -42,7 +42,7 @@ def lost_samples(planes: Planes, value: float) -> NDArray[np.bool_]:
             continue
         for plane in map(tuple, np.argwhere(whole.any(axis=-1))):
             shares = marks[plane].mean(axis=-1)
-            for (band,) in ndimage.find_objects(ndimage.label(whole[plane])[0]):
+            for (band,) in scipy.ndimage.find_objects(scipy.ndimage.label(whole[plane])[0]):
                 # At the border, a band is the rim of some padding.
                 inner = band.start > 0 and band.stop < len(shares)
                 thin = inner and band.stop - band.start <= _THICKEST

@@ -180,7 +180,8 @@ class NoiseModel(Value, key="noise"):
             if model.curve is not None:
                 variance[channel] = np.interp(planes[channel], *model.curve[channel])
             elif gain > 0:
-                variance[channel] = gain * (planes[channel] - offset)
+                np.subtract(planes[channel], offset, out=variance[channel, ...])
+                variance[channel] *= gain
             else:
                 variance[channel] = typical[channel]
         return np.fmax(variance, (_LEAST_SHARE * typical).astype(variance.dtype), out=variance)

@@ -3,8 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.compiling import kernel
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.engine.control import across, loop
+from napari_colorvtv.solver.engine.native import native
+from napari_colorvtv.solver.engine.operands import Memory, larger
 from napari_colorvtv.solver.noise.model import NoiseModel
 
 # Judgments, not fits.
@@ -29,9 +31,7 @@ def replace_outliers(planes: Planes, model: NoiseModel) -> None:
 def isolated(planes: Planes) -> NDArray[np.bool_]:
     """The samples that stand out from their neighbors more sharply than any optics could draw."""
     mirrored = np.pad(planes, [(0, 0)] * (planes.ndim - 2) + [(1, 1)] * 2, "reflect")
-    stack = np.ascontiguousarray(mirrored, np.float32).reshape(-1, *mirrored.shape[-2:])
-    suggested = stack.copy()
-    _replace_isolated(stack, suggested)
+    stack, suggested = _suggestions(mirrored)
     return (suggested != stack).reshape(mirrored.shape)[..., 1:-1, 1:-1]
 
 
@@ -39,9 +39,7 @@ def _find(planes: Planes, model: NoiseModel) -> tuple[tuple[NDArray[np.intp], ..
     """The indices of the outliers away from the border, and what their neighbors suggest."""
     indices, suggestions = [np.empty(0, np.intp)], [np.empty(0, np.float32)]
     for channel, plane in enumerate(planes):
-        stack = np.array(plane, np.float32, order="C").reshape(-1, *plane.shape[-2:])
-        suggested = stack.copy()
-        _replace_isolated(stack, suggested)
+        stack, suggested = _suggestions(plane)
         found = np.flatnonzero(np.abs(stack - suggested) > 0)
         value, suggestion = stack.flat[found], suggested.flat[found]
         # The variance halfway up, so that single photons on black are no outliers.
@@ -71,19 +69,36 @@ def outlier_share(windows: Planes, model: NoiseModel, coverage: float) -> float:
     return share if lift.size and abs(np.median(lift)) < _LIFT else 0.0
 
 
-@kernel
-def _replace_isolated(stack: Planes, out: Planes) -> None:
+def _suggestions(planes: Planes) -> tuple[Planes, Planes]:
+    """As stacks: the samples, and the same with each isolated one replaced. None adjoins a gap."""
+    stack = np.ascontiguousarray(planes, np.float32).reshape(-1, *planes.shape[-2:])
+    suggested, gaps = stack.copy(), ~np.isfinite(stack)
+    _replace_isolated(np.where(gaps, np.float32(0), stack) if gaps.any() else stack, suggested)
+    if gaps.any():
+        near = np.logical_or.reduce([gaps, *(np.roll(gaps, step, (1, 2)) for step in _NEIGHBORS)])
+        suggested[near] = stack[near]
+    return stack, suggested
+
+
+@native
+def _replace_isolated(stack: Memory, out: Memory) -> None:
     """The range of the neighbors leaves out their extremes, which may be outliers too."""
-    for z in range(stack.shape[0]):
-        for y in range(1, stack.shape[1] - 1):
-            above, row, below, result = stack[z, y - 1], stack[z, y], stack[z, y + 1], out[z, y]
-            for x in range(len(row) - 2):
-                top, high = max(row[x], row[x + 2]), min(row[x], row[x + 2])
+    depth, height, width = stack.shape
+    for z in loop(depth):
+        for y in loop(1, height - 1):
+            start = (z * height + y) * width
+            for at, lanes in across(start + 1, start + larger(width - 1, 1), (8, 1)):
+                left, right, *others = (
+                    stack.load(at + dy * width + dx, lanes) for dy, dx in _NEIGHBORS
+                )
+                top, high = np.maximum(left, right), np.minimum(left, right)
                 bottom, low = high, top
-                for dx in range(3):
-                    for value in (above[x + dx], below[x + dx]):
-                        top, high = max(top, value), max(high, min(top, value))
-                        bottom, low = min(bottom, value), min(low, max(bottom, value))
-                center = row[x + 1]
-                isolated = max(center - high, low - center) > _ISOLATION * (high - low)
-                result[x + 1] = (high + low) * np.float32(0.5) if isolated else center
+                for value in others:
+                    top, high = np.maximum(top, value), np.maximum(high, np.minimum(top, value))
+                    bottom, low = (
+                        np.minimum(bottom, value),
+                        np.minimum(low, np.maximum(bottom, value)),
+                    )
+                center = stack.load(at, lanes)
+                isolated = np.maximum(center - high, low - center) > _ISOLATION * (high - low)
+                out[at] = np.where(isolated, (high + low) * 0.5, center)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.terms.missing import completed
@@ -31,7 +31,9 @@ def scene_gradient(
         waves = np.ix_(*(np.pi * np.arange(size) / size for size in shape))
         laplacian = sum((2 * np.sin(w / 2) / h) ** 2 for w, h in zip(waves, spacing, strict=True))
         response = _blur_power(psf.mean(axis=0), shape).ravel()[1:] / np.ravel(laplacian)[1:]
-        power = np.square(fft.dctn(block / np.float32(sigma), axes=axes, norm="ortho"), dtype=float)
+        power = np.square(
+            scipy.fft.dctn(block / np.float32(sigma), axes=axes, norm="ortho"), dtype=float
+        )
         thinning = 1 + response.size // 30_000 // 2 * 2
         powers.append(power.mean(axis=0).ravel()[1::thinning])
         responses.append(response[::thinning])
@@ -51,7 +53,9 @@ def mean_mtf(psf: Planes) -> float:
     """The modulation transfer function |K|, averaged over all frequencies: 1 for no blur."""
     return float(
         abs(
-            fft.fftn(psf.mean(axis=0), [fft.next_fast_len(size + 8) for size in psf.shape[1:]])
+            scipy.fft.fftn(
+                psf.mean(axis=0), [scipy.fft.next_fast_len(size + 8) for size in psf.shape[1:]]
+            )
         ).mean()
     )
 
@@ -63,7 +67,7 @@ def _blur_power(psf: Planes, shape: tuple[int, ...]) -> np.ndarray:
     np.add.at(
         folded, np.ix_(*(np.arange(n) % p for n, p in zip(psf.shape, periods, strict=True))), psf
     )
-    power = abs(fft.rfftn(folded)) ** 2
+    power = abs(scipy.fft.rfftn(folded)) ** 2
     for axis, size in enumerate(shape[:-1]):
         power = (power.take(np.arange(size), axis) + power.take(-np.arange(size), axis)) / 2
     return power[..., : shape[-1]]

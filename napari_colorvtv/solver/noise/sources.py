@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.noise import white
 from napari_colorvtv.solver.noise.blocks import Coarse, lattice_step
 from napari_colorvtv.solver.noise.channel import FEWEST_BLOCKS, ChannelBlocks, Limits
@@ -252,7 +253,7 @@ def _fit_colored(
 
 
 def _project(directions: Floats, values: NDArray[np.float32]) -> NDArray[np.float32]:
-    return np.einsum("ck,c...->k...", directions.astype(np.float32), values)
+    return mixed(directions.T, values)
 
 
 def _moments(values: NDArray[np.float32]) -> Floats:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise.blocks import middle_planes
@@ -14,7 +14,6 @@ REACH = 192
 _SHORTEST = 96
 _MEASURED = 4, 512  # How many planes, and how much of each side.
 _SIGNIFICANCE = 4.0  # Standard errors.
-_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
 _ACROSS = 21
 """The lines that an offset is measured against."""
 _STRUCTURE = 8.0
@@ -44,7 +43,8 @@ def _row_sigma(planes: list[Planes]) -> float:
     """
     quarters = []
     for plane in planes:
-        rough = np.nan_to_num(ndimage.correlate1d(plane, _FOURTH_DIFFERENCE, axis=0)[2:-2])
+        rough = np.diff(plane, 4, axis=0) / np.float32(70**0.5)  # With the variance of the noise.
+        rough[np.isnan(rough)] = 0
         limit = 3 * np.sqrt(np.mean(np.minimum(np.square(rough), 16)))
         parts = np.array_split(rough.clip(-limit, limit), 4, axis=1)
         quarters.append([part.mean(axis=1, dtype=float) for part in parts])
@@ -74,13 +74,16 @@ def remove_stripes(planes: Planes, model: NoiseModel) -> None:
 
 
 def _row_offsets(image: Planes, sigma: float, noise: NoiseModel) -> Planes:
-    level, unit = ndimage.uniform_filter1d(image, _ACROSS, axis=-2), np.float32(noise.sigma[0])
+    level, unit = (
+        scipy.ndimage.uniform_filter1d(image, _ACROSS, axis=-2),
+        np.float32(noise.sigma[0]),
+    )
     residual = (image - level) / unit
     variance = noise.variance(level[None])[0] / unit**2 + (sigma / unit) ** 2
-    energy = ndimage.uniform_filter(np.square(residual), 9, axes=(-2, -1))
+    energy = scipy.ndimage.uniform_filter(np.square(residual), 9, axes=(-2, -1))
     weights = 1 / (variance + _STRUCTURE * np.maximum(energy - 1.2 * variance, 0))
     sums, precision = (
-        ndimage.uniform_filter1d(values, 2 * REACH + 1, mode="constant") * (2 * REACH + 1)
+        scipy.ndimage.uniform_filter1d(values, 2 * REACH + 1, mode="constant") * (2 * REACH + 1)
         for values in (weights * residual, weights)
     )
     return (unit * sums / (precision + (unit / sigma) ** 2)).clip(-3 * sigma, 3 * sigma)

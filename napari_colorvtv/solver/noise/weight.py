@@ -11,7 +11,7 @@ from functools import cache, partial
 from itertools import product
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map
@@ -156,7 +156,7 @@ def _draw_noise(image: Planes, fidelity: Fidelity | None, noise: NoiseModel | No
     """Noise like that of the image, by what the fidelity or else the noise model says of it."""
     rng = np.random.default_rng(_SEED)
     if isinstance(fidelity, Impulse):
-        outliers = image - ndimage.median_filter(image, 3, axes=range(1, image.ndim))
+        outliers = image - scipy.ndimage.median_filter(image, 3, axes=range(1, image.ndim))
         return np.float32(_rms(outliers)) * rng.standard_normal(image.shape, np.float32)
     if isinstance(fidelity, Poisson):
         gain = per_channel("gain", fidelity.gain or 1.0, len(image))

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.noise.frequencies import BLOCK, COSINES, Floats
 from napari_colorvtv.solver.noise.line import Line, fit_line
+from napari_colorvtv.solver.noise.tails import quantiles
 
 _TRANSFORM = np.kron(COSINES, COSINES).astype(np.float32)
 
@@ -48,11 +50,12 @@ def cosine_coefficients(windows: NDArray[np.float32]) -> tuple[Floats, NDArray[n
     """The mean of each block, and the 64 coefficients of the rest."""
     values = windows.reshape(*windows.shape[:-2], BLOCK**2)
     level = band_mean(values, RADIUS >= 0)
-    return level, (values - level[..., None].astype(np.float32)) @ _TRANSFORM.T
+    centered = values - level[..., None].astype(np.float32)
+    return level, mixed(centered.reshape(-1, BLOCK**2), _TRANSFORM.T).reshape(values.shape)
 
 
 def band_mean(values: NDArray[np.float32], band: NDArray[np.bool_]) -> Floats:
-    return (values @ band.astype(np.float32)).astype(float) / band.sum()
+    return np.einsum("...k,k", values, band.astype(np.float32)).astype(float) / band.sum()
 
 
 def bands_of(level: Floats, coefficients: NDArray[np.float32]) -> Bands:
@@ -108,10 +111,8 @@ def _flatness(excess: Floats, leakage: float) -> Floats:
 
 def clipping_loss(below: Floats, above: Floats) -> Floats:
     """The variance left of a unit Gaussian when these shares of it are cut off at either end."""
-    from scipy import special
-
     shares = np.clip([below, above], 1e-9, 0.9)
-    limits = special.ndtri(shares)
+    limits = quantiles(shares)
     densities = np.exp(-(limits**2) / 2) / np.sqrt(2 * np.pi)
     means = densities + limits * shares
     squares = limits * densities + (limits**2 - 1) * shares

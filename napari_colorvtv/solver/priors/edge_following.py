@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Array, Flag, Nested, parameter
@@ -100,12 +100,12 @@ def _along_edges(image: Planes, spacing: Sequence[float]) -> Planes:
     axes = range(1, image.ndim)
     slopes = np.stack(
         [
-            ndimage.correlate1d(image, [-1 / step, 0, 1 / step], axis, mode="nearest")
+            scipy.ndimage.correlate1d(image, [-1 / step, 0, 1 / step], axis, mode="nearest")
             for axis, step in zip(axes, spacing, strict=True)
         ]
     )
     widths = [0, 0, *(_NEIGHBORHOOD / step for step in spacing)]
-    tensor = ndimage.gaussian_filter(np.einsum("ic...,jc...->ij...", slopes, slopes), widths)
+    tensor = scipy.ndimage.gaussian_filter(np.einsum("ic...,jc...->ij...", slopes, slopes), widths)
     tensor /= np.trace(tensor) + 1e-12
     if len(tensor) == 2:
         largest = np.trace(tensor) / 2 + np.hypot((tensor[0, 0] - tensor[1, 1]) / 2, tensor[0, 1])

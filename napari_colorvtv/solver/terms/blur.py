@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import fft
 
 from napari_colorvtv.core.threads import thread_count
 from napari_colorvtv.core.typing import Planes
@@ -22,7 +22,7 @@ class BlurCanvas:
         self.margins = scene_margins(psf)
         sizes = list(zip(image_shape, self.margins, strict=True))
         scene = [before + size + after for size, (before, after) in sizes]
-        self.shape = tuple(fft.next_fast_len(size, real=True) for size in scene)
+        self.shape = tuple(scipy.fft.next_fast_len(size, real=True) for size in scene)
         self.scene = (slice(None), *map(slice, scene))
         self.image = (slice(None), *(slice(start, start + size) for size, (start, _) in sizes))
         self._axes = tuple(range(1, psf.ndim))
@@ -32,11 +32,11 @@ class BlurCanvas:
         self.transfer = self.transform(centered)
 
     def transform(self, canvas: Planes) -> NDArray[np.complex64]:
-        return fft.rfftn(canvas, axes=self._axes, workers=thread_count())
+        return scipy.fft.rfftn(canvas, axes=self._axes, workers=thread_count())
 
     def invert(self, spectrum: NDArray[Any]) -> Planes:
         """The inverse of `transform`. It destroys its argument."""
-        return fft.irfftn(
+        return scipy.fft.irfftn(
             spectrum, self.shape, self._axes, overwrite_x=True, workers=thread_count()
         )
 

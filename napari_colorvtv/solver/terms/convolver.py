@@ -7,8 +7,7 @@ import numpy as np
 
 from napari_colorvtv.core.threads import in_parts
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.engine import fourier
-from napari_colorvtv.solver.engine.lanes import BLOCK, LANES, STRIP, aligned_zeros
+from napari_colorvtv.solver.engine.vector_sizes import BLOCK, LANES, STRIP, aligned_zeros
 
 
 class Convolver:
@@ -18,6 +17,9 @@ class Convolver:
     """
 
     def __init__(self, psf: Planes, shape: Sequence[int], margins: Sequence[int]) -> None:
+        from napari_colorvtv.solver.engine import fourier  # It imports numba, which is slow.
+
+        self._fourier = fourier
         self.shape, self.margins = tuple(shape), tuple(margins)
         self.scene_shape = tuple(n + 2 * margin for n, margin in zip(shape, margins, strict=True))
         self.window = tuple(slice(m, m + n) for n, m in zip(shape, margins, strict=True))
@@ -44,7 +46,7 @@ class Convolver:
     def _convolve(
         self, source: Planes, at: Sequence[int], target: Planes, to: Sequence[int], sign: float
     ) -> Planes:
-        lines, spectra = (self._down, self._across), self._spectra
+        fourier, lines, spectra = self._fourier, (self._down, self._across), self._spectra
         given, wanted = (at[0], at[0] + len(source)), (to[0], to[0] + len(target))
         columns = spectra.reshape(len(spectra), -1, LANES)
 
@@ -64,6 +66,7 @@ class Convolver:
         return target
 
     def _transformed(self, psf: Planes, reach: Sequence[int]) -> Planes:
+        fourier = self._fourier
         sizes = [len(line.roots) for line in (self._depth, self._down, self._across)]
         transfer = aligned_zeros(math.prod(self._spectra.shape[1:3]), sizes[0], LANES)
         canvas, spectrum = np.zeros((1, 2 * sizes[1], sizes[2]), np.float32), self._spectra[:1]

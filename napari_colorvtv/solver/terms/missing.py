@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from napari_colorvtv.core.typing import Planes
 
@@ -51,7 +51,7 @@ def _fill(sums: Planes, counts: Planes) -> Planes:
     for axis in axes:
         filled = filled.take(np.arange(sums.shape[axis]) // 2, axis)
     for _ in range(_SMOOTHING_PASSES):
-        filled = ndimage.uniform_filter(
+        filled = scipy.ndimage.uniform_filter(
             np.where(known, means, filled), 3, mode="nearest", axes=axes
         )
     return np.where(known, means, filled)
@@ -74,9 +74,9 @@ def hole_boxes(
     blocks = holes
     for axis, size in enumerate(holes.shape):
         blocks = np.logical_or.reduceat(blocks, np.arange(0, size, _BLOCK), axis)
-    grown = ndimage.maximum_filter(blocks, 2 * math.ceil(margin / _BLOCK) + 1)
-    labels, _ = ndimage.label(grown)
-    found = ndimage.find_objects(labels)
+    grown = scipy.ndimage.maximum_filter(blocks, 2 * math.ceil(margin / _BLOCK) + 1)
+    labels, _ = scipy.ndimage.label(grown)
+    found = scipy.ndimage.find_objects(labels)
     work = sum(labels[box].size * _BLOCK**holes.ndim + _BOX_OVERHEAD for box in found)
     if work >= holes.size:
         return [((slice(0, None),) * holes.ndim, holes)]

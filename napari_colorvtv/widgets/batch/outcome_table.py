@@ -17,6 +17,9 @@ _CONTROLS = {
     "--series": "Image number under Options",
     "--axes": "Axes",
     "; see --spacing": "",
+    "give --na": "type the NA",
+    "give --wavelength": "type the emission",
+    "--wavelength": "the emission",
     "; see --max-iter": "",
     "this command's": "this batch's",
 }

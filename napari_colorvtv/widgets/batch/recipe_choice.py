@@ -1,10 +1,10 @@
 """The choice of a batch's settings: none, those of an open widget, or a stored recipe."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from napari import Viewer
@@ -20,10 +20,20 @@ from napari_colorvtv.widgets.layers.heritage import heritage_of
 from napari_colorvtv.widgets.layers.layer_axes import guess_axes
 from napari_colorvtv.widgets.restore import VectorFieldWidget
 from napari_colorvtv.widgets.restore.base import RestorationWidget
+from napari_colorvtv.widgets.restore.optics_form import said_by
 from napari_colorvtv.widgets.restore.request import Request
 
 AUTOMATIC, FROM_FILE = "Denoise automatically", "A recipe or an earlier result…"
 _HELP = "What is done to each file. The settings of every open ColorVTV widget are on offer."
+
+
+class Order(NamedTuple):
+    recipe: Callable[[], Recipe]
+    """For any thread."""
+    files: Sequence[Path] = ()
+    """Those that it reads."""
+    optics: dict[str, Any] | None = None
+    """As in a `PSFRequest`."""
 
 
 class _BeforeUse(QObject):
@@ -55,22 +65,23 @@ class RecipeChoice(Column):
         titles = [(f"As in {title}", title) for title in self._open_widgets()]
         self.menu.offer([(AUTOMATIC, AUTOMATIC), *titles, (FROM_FILE, FROM_FILE)])
 
-    def reader(self) -> tuple[Callable[[], Recipe], list[Path]]:
-        """What gives the recipe on any thread, and the files that it reads."""
+    def order(self) -> Order:
         if (choice := self.menu.value) == AUTOMATIC:
-            return Recipe, []
+            return Order(Recipe)
         if choice == FROM_FILE:
             if not (paths := self.file.paths):
                 raise ValueError("Choose the file that holds the recipe.")
-            return partial(Recipe.load, paths[0]), paths
+            return Order(partial(Recipe.load, paths[0]), paths)
         if (widget := self._open_widgets().get(choice)) is None:
             raise ValueError(f"{choice} has been closed; open it again, or choose other settings.")
         if widget.region.menu.value is not None:
             raise ValueError(f"A batch restores whole images; set Region in {choice} to that.")
         if widget.picker.layer.value is None and not widget.task.needs:
-            return partial(Recipe, widget.task.name, **values_of(widget.fields)), []
+            return Order(partial(Recipe, widget.task.name, **values_of(widget.fields)))
         request = widget.request()
-        return partial(_for_other_files, request, _has_own_axes(request)), []
+        is_optical = widget.psf.menu.value is OpticalPSF
+        optics = _typed_optics(request) if is_optical else None
+        return Order(partial(_for_other_files, request, _has_own_axes(request)), optics=optics)
 
     def _open_widgets(self) -> dict[str, Any]:
         docked = self._viewer.window.dock_widgets.values()
@@ -79,6 +90,18 @@ class RecipeChoice(Column):
 
     def _on_choice(self, choice: str) -> None:
         self.file.visible = choice == FROM_FILE
+
+
+def _typed_optics(request: Request) -> dict[str, Any]:
+    """What the form does not merely have from the open image. Each file gives the rest."""
+    psf, found = request.readers["psf"](), OpticalPSF._defaults() | said_by(request.image)
+    values = {name: getattr(psf, name) for name in OpticalPSF.parameters()}
+    typed = (
+        name
+        for name, value in values.items()
+        if np.ravel(value).tolist() != np.ravel(found.get(name, ())).tolist()
+    )
+    return {name: values[name] for name in ("kind", *typed)}
 
 
 def _has_own_axes(request: Request) -> bool:

@@ -1,9 +1,8 @@
 """The widget that restores many files, and opens any of them before and after."""
 
 from collections import Counter, deque
-from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from magicgui.widgets import CheckBox, LineEdit
@@ -12,19 +11,19 @@ from napari.layers import Image
 from qtpy.QtCore import QModelIndex, QTimer
 
 from napari_colorvtv.batch.computing import Computer
+from napari_colorvtv.batch.fitting import PSFRequest
 from napari_colorvtv.batch.jobs import Outcome
 from napari_colorvtv.batch.queue import Batch, Queue
 from napari_colorvtv.core.axes import check_letters
 from napari_colorvtv.core.monitor import Progress
 from napari_colorvtv.core.parameters import Number
-from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.widgets.batch.outcome_table import (
     WAITING,
     OutcomeTable,
     in_widget_words,
     sentences,
 )
-from napari_colorvtv.widgets.batch.recipe_choice import RecipeChoice
+from napari_colorvtv.widgets.batch.recipe_choice import Order, RecipeChoice
 from napari_colorvtv.widgets.io.chooser import add_layers
 from napari_colorvtv.widgets.io.reading import LayerData, read_layers
 from napari_colorvtv.widgets.io.result_bar import ResultBar
@@ -71,6 +70,7 @@ class _Log:
     outcomes: deque[Outcome] = field(default_factory=deque)
     at_work: tuple[Path, str] | None = None
     is_listed: bool = False
+    has_begun: bool = False
     has_ended: bool = False
 
 
@@ -113,15 +113,14 @@ class BatchWidget(Panel):
         return self._timer.isActive() or self.opener.busy
 
     def run(self) -> None:
-        batch, (read_recipe, also_read) = self._batch(), self.settings.reader()
+        order = self.settings.order()
+        batch = replace(self._batch(), psf=PSFRequest(order.optics))
         self._log = log = _Log(batch.series)
         self.table.list_files([])
         for note in self.status, self.details:
             note.say("")
         self._timer.start()
-        self.runner.start(
-            lambda job: _work(batch, read_recipe, also_read, log, job), lambda _: None
-        )
+        self.runner.start(lambda job: _work(batch, order, log, job), lambda _: None)
 
     def open(self, row: int) -> None:
         """Show a file and its result, in place of the last that were opened from here."""
@@ -158,7 +157,8 @@ class BatchWidget(Panel):
 
     def _show_log(self) -> None:
         log, table = self._log, self.table
-        has_ended = log.has_ended  # Read first, so that no outcome comes after it.
+        # Read first, so that no outcome comes after it. Cancel may come before the work begins.
+        has_ended = log.has_ended or not (log.has_begun or self.runner.busy)
         if log.queue is not None and not log.is_listed:
             log.is_listed = self._results.visible = True
             refused, jobs = log.queue.refused, log.queue.jobs
@@ -194,11 +194,10 @@ class BatchWidget(Panel):
         self.result_bar.refresh()
 
 
-def _work(
-    batch: Batch, read_recipe: Callable[[], Recipe], also_read: list[Path], log: _Log, job: Job
-) -> None:
+def _work(batch: Batch, order: Order, log: _Log, job: Job) -> None:
     try:
-        log.queue = queue = batch.queue(read_recipe(), also_read)
+        log.has_begun = True
+        log.queue = queue = batch.queue(order.recipe(), order.files)
         waiting = dict.fromkeys(each.source for each in queue.jobs)
         done = 0
 

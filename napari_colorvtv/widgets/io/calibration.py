@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from napari.layers import Image
 
+from napari_colorvtv.core.axes import SPATIAL
 from napari_colorvtv.files import Metadata, units
+from napari_colorvtv.widgets.layers.heritage import Heritage
 
-_LABELS = {"T": "t", "Z": "z", "Y": "y", "X": "x", "C": "channel", "R": "position"}
+_LABELS = {"T": "t", "Z": "z", "Y": "y", "X": "x", "C": "channel", "S": "samples", "R": "position"}
 
 
 class _Ruler(NamedTuple):
@@ -26,13 +28,20 @@ def layer_arguments(metadata: Metadata, letters: str) -> dict[str, Any]:
     return {"scale": scale, "translate": translate, "units": named, "axis_labels": labels}
 
 
-def as_in_layer(metadata: Metadata, layer: Image, letters: str, was_calibrated: bool) -> Metadata:
-    """The very same metadata, unless the layer has another place or scale than it started with."""
+def as_in_layer(metadata: Metadata, layer: Image, letters: str, heritage: Heritage) -> Metadata:
+    """The very same metadata, unless the layer has another place or scale than it started with.
+
+    `letters` are those under which its axes are saved.
+    """
     scale, names, origin = dict(metadata.scale), dict(metadata.units), dict(metadata.origin)
     rulers = map(_Ruler, layer.scale.tolist(), layer.translate.tolist(), map(str, layer.units))
-    for letter, (step, start, unit) in zip(letters, rulers, strict=False):
-        first = _ruler(metadata, letter) if was_calibrated else _Ruler()
-        if (step, unit) != (first.step, first.unit):
+    # A run takes a layer's scale for all axes, once it has any.
+    is_own = not heritage.is_calibrated and any(layer.scale != 1)
+    for letter, was, (step, start, unit) in zip(
+        letters, heritage.letters or letters, rulers, strict=False
+    ):
+        first = _ruler(metadata, was) if heritage.is_calibrated else _Ruler()
+        if (step, unit) != (first.step, first.unit) or (is_own and letter in SPATIAL):
             scale[letter], origin[letter] = step, start
             names.pop(letter, None)
             names |= {letter: name} if (name := units.unit_name(unit)) else {}

@@ -57,7 +57,7 @@ def _listed(path: Paths) -> list[Path]:
 
 def _layer(data: Any, options: dict[str, Any]) -> Image:
     """The viewer's own if it has it, as only that knows the file that another reader opened."""
-    viewer = napari.current_viewer()
-    layers = [] if viewer is None else viewer.layers
+    viewers = getattr(napari.Viewer, "_instances", None) or filter(None, [napari.current_viewer()])
+    layers = (layer for viewer in viewers for layer in viewer.layers)
     own = next((x for x in layers if x.metadata is options.get("metadata")), None)
     return Image(data, **{**options, "visible": False}) if own is None else own

@@ -16,7 +16,7 @@ from napari_colorvtv.files import Channel, Header, Metadata, formats, read_heade
 from napari_colorvtv.files.loading import in_pieces
 from napari_colorvtv.files.reading import read_overviews
 from napari_colorvtv.widgets.io.calibration import layer_arguments
-from napari_colorvtv.widgets.layers.heritage import HERITAGE_KEY, Heritage
+from napari_colorvtv.widgets.layers.heritage import BEFORE_FILE_NAME, HERITAGE_KEY, Heritage
 from napari_colorvtv.widgets.layers.image import METADATA_KEY
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -58,12 +58,16 @@ def read_layers(path: Path, series: int | None = None) -> list[LayerData]:
     for index, (channel, color) in enumerate(_channels(metadata, count)):
         data = [_cut(level, metadata.axes, order, index) for level in levels]
         title = channel.name or (f"Channel {index + 1}" if count > 1 else None)
-        name = f"{title} · {stem}" if title else stem
+        name = f"{title}{BEFORE_FILE_NAME}{stem}" if title else stem
         look = Channel(
             name, (255, 255, 255) if is_rgb else color, _limits(channel, data[-1], is_rgb)
         )
         heritage = Heritage(path, header, letters, index if is_split else None, True, channel, look)
-        record = {METADATA_KEY: shared | {"channel": index}} if shared else {}
+        record = (
+            {METADATA_KEY: shared | {"channel": index, "channels": count, "shape": data[0].shape}}
+            if shared
+            else {}
+        )
         options = layer_arguments(metadata, letters[:-1] if is_rgb else letters) | {
             "name": name,
             "rgb": is_rgb,

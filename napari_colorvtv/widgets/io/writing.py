@@ -20,15 +20,17 @@ from napari_colorvtv.widgets.layers.heritage import (
     changes_of,
     channel_of,
     heritage_of,
+    in_file_order,
     look_of_layer,
 )
 from napari_colorvtv.widgets.layers.image import LayerImage, is_derived
 from napari_colorvtv.widgets.layers.layer_axes import guess_axes, optics_of
-from napari_colorvtv.widgets.layers.lineage import record_of
+from napari_colorvtv.widgets.layers.lineage import is_result, record_of
 
 _MIXED = (
     "Its channels are not all from one run, so it holds no recipe; save them one by one for that."
 )
+_OTHER_CHANNELS = "Its channels are not all, or not in the order, that its recipe was run on."
 _TURNED = "The layer's rotation, shear or affine transform is not saved."
 
 
@@ -46,9 +48,7 @@ def prepare_saving(path: Path, layers: Sequence[Image]) -> Saving:
         x.path and path.exists() and x.path.exists() and path.samefile(x.path) for x in heritages
     ):
         raise ValueError(f"{path.name} is the file that the image came from; choose another name.")
-    if all(x.header is heritages[0].header and x.index is not None for x in heritages):
-        layers = sorted(layers, key=lambda layer: heritage_of(layer).index or 0)
-    image = LayerImage.of(*layers)
+    image = LayerImage.of(*in_file_order(layers))
     header, arrange = _arrangement(image)
     notes = [_TURNED] * is_turned(layers[0])
     header = header._replace(metadata=replace(header.metadata, notes=()))
@@ -68,33 +68,32 @@ def prepare_saving(path: Path, layers: Sequence[Image]) -> Saving:
 
 def _arrangement(image: LayerImage) -> tuple[Header, Callable[[Pixels], Pixels]]:
     """The header, and what lays out the pixels for it: as in their file, if they have one."""
-    first = image.layers[0]
+    first, stacked = image.layers[0], image.stacked
     heritage, meant = heritage_of(first), _meant_letters(first)
     letters = heritage.letters or meant
+    has_channels = bool({"C", "S"} & set(letters + meant))
+    if stacked and has_channels:
+        raise ValueError(f"{first.name!r} has channels of its own; save the layers one by one.")
     stored = heritage.header.metadata if heritage.header else Metadata(axes=letters)
-    if image.stacked:
-        if {"C", "S"} & set(letters + meant):
-            raise ValueError(f"{first.name!r} has channels of its own; save the layers one by one.")
-        letters, meant = "C" + letters, "C" + meant
+    letters, meant = "C" * stacked + letters, "C" * stacked + meant
     # A new C goes where ImageJ has it.
     places = stored.axes if "C" in stored.axes else stored.axes.replace("Y", "CY")
     order = sorted(range(len(letters)), key=lambda axis: places.find(letters[axis]))
-    shape = tuple(image.shape[axis] for axis in order)
-    axes, meant = ("".join(each[axis] for axis in order) for each in (letters, meant))
-    is_whole = _is_whole(image, shape)
-    if is_whole and heritage.header:  # The axes of length one come back.
-        names = dict(zip(axes, meant, strict=True))
-        axes, shape = stored.axes, heritage.header.shape
-        meant = "".join(names.get(letter, letter) for letter in axes)
-    metadata = stored if is_whole else _of_part(stored, image, axes, shape)
-    metadata = as_in_layer(metadata, first, letters[image.stacked :], heritage.is_calibrated)
+    axes, shape = "".join(letters[n] for n in order), tuple(image.shape[n] for n in order)
     dtype = np.result_type(*(pyramid[0].dtype for pyramid in image.pyramids))
-    header = Header(shape, dtype, metadata)
-    if image.stacked or not {"C", "S"} & set(letters + meant):
-        header = header._replace(metadata=imagej.with_channels(header, _channels(image.layers)))
-        if set(header.metadata.channels) == {Channel()}:
-            header = header._replace(metadata=replace(header.metadata, channels=()))
-    header = header._replace(metadata=relabel(header, meant))
+    metadata = _of_part(stored, image, axes, shape)
+    if heritage.header and _is_whole(image, shape):  # The axes of length one come back.
+        metadata, shape = stored, heritage.header.shape
+    if not has_channels:
+        metadata = imagej.with_channels(Header(shape, dtype, metadata), _channels(image.layers))
+        metadata = (
+            replace(metadata, channels=()) if set(metadata.channels) == {Channel()} else metadata
+        )
+    renamed = relabel(
+        Header(shape, dtype, metadata), metadata.axes.translate(str.maketrans(letters, meant))
+    )
+    final = letters.translate(str.maketrans(metadata.axes, renamed.axes))
+    header = Header(shape, dtype, as_in_layer(renamed, first, final[stacked:], heritage))
     return header, lambda pixels: pixels.transpose(order).reshape(shape)
 
 
@@ -153,17 +152,17 @@ def _channels(layers: Sequence[Image]) -> tuple[Channel, ...]:
 
 
 def _provenance(image: LayerImage, header: Header) -> Provenance | None:
-    records = list(map(record_of, image.layers))
-    if not any("recipe" in record for record in records):
+    records = [record_of(layer) if is_result(layer) else {} for layer in image.layers]
+    if not any(records):
         return None
     first = records[0]
+    said = (line for x in records for key in ("warnings", "caveats") for line in x.get(key, ()))
+    warnings = tuple(dict.fromkeys(said))
     if any(record.get("run") != first.get("run") for record in records):
-        warnings = dict.fromkeys(line for record in records for line in record.get("warnings", ()))
-        return Provenance(__version__, warnings=tuple(warnings))
+        return Provenance(__version__, warnings=warnings)
+    if [record.get("channel", 0) for record in records] != list(range(first.get("channels", 1))):
+        return Provenance(first["version"], first["recipe"], warnings=(*warnings, _OTHER_CHANNELS))
     text = first["recipe"]
-    if first.get("source") and len(first["source"]) == len(records) and "extent" not in first:
-        source = heritage_of(image.layers[0]).header
-        if source is not None and source.shape == header.shape:  # In the order of the file's axes.
-            text = fit_recipe(Recipe.from_toml(text), source, None)[0].to_toml()
-    extent = [first["extent"]] if "extent" in first else []
-    return Provenance(first["version"], text, warnings=(*first.get("warnings", ()), *extent))
+    if first["source"] and not first.get("caveats"):  # In the order of the file's axes.
+        text = fit_recipe(Recipe.from_toml(text), header, None)[0].to_toml()
+    return Provenance(first["version"], text, warnings=warnings)

@@ -22,7 +22,7 @@ from napari_colorvtv.widgets.kit.controls import (
     Row,
     is_image,
 )
-from napari_colorvtv.widgets.layers.heritage import heritage_of
+from napari_colorvtv.widgets.layers.heritage import heritage_of, in_file_order
 from napari_colorvtv.widgets.layers.image import (
     METADATA_KEY,
     LayerImage,
@@ -100,9 +100,9 @@ class ImagePicker(Column):
 
     @property
     def layers(self) -> list[Layer]:
-        """The chosen layers, from the bottom up."""
+        """The chosen layers, in the order of their file, or else from the bottom up."""
         chosen = [self.layer.value, *(layer for layer, box in self._boxes.items() if box.value)]
-        return [layer for layer in self._viewer.layers if layer in chosen]
+        return in_file_order([layer for layer in self._viewer.layers if layer in chosen])
 
     def choose(self, *layers: Layer) -> None:
         """Choose exactly these layers."""

@@ -1,16 +1,20 @@
 """What a layer has from its file, and hands on to its results, so that they are saved with it."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from napari.layers import Image
+from napari.layers import Image, Layer
 
 from napari_colorvtv.files.metadata import UNNAMED, Channel, Header
 
 HERITAGE_KEY = "colorvtv_file"
+BEFORE_FILE_NAME = " · "
+"""In a layer's name, after that of its channel."""
 _PER_CHANNEL = "wavelength", "excitation"
 
 
@@ -47,9 +51,18 @@ def heritage_of(layer: Image) -> Heritage:
     """What was noted in the layer, or else what its file says now, whichever reader opened it."""
     noted = layer.metadata.get(HERITAGE_KEY)
     # Whoever projects or reshapes a layer may copy its metadata.
-    if isinstance(noted, Heritage) and len(noted.letters) in (0, len(layer.data.shape)):
-        return noted
-    return _from_file(layer) or Heritage()
+    if not isinstance(noted, Heritage):
+        return _from_file(layer)
+    return noted if len(noted.letters) in (0, len(layer.data.shape)) else Heritage(noted.path)
+
+
+def in_file_order(layers: Sequence[Layer]) -> list[Layer]:
+    """The channels of one file keep their order, however the layers are stacked."""
+    found = [layer.metadata.get(HERITAGE_KEY) for layer in layers]
+    known = [x for x in found if isinstance(x, Heritage) and x.index is not None]
+    if len(known) < len(layers) or any(x.header is not known[0].header for x in known):
+        return list(layers)
+    return sorted(layers, key=lambda layer: layer.metadata[HERITAGE_KEY].index)
 
 
 def look_of_layer(layer: Image) -> Channel:
@@ -61,20 +74,19 @@ def look_of_layer(layer: Image) -> Channel:
 def changes_of(layer: Image) -> set[str]:
     """The fields of its `Channel` that are no longer what it has inherited."""
     then, now = heritage_of(layer).look, look_of_layer(layer)
+    # napari adds a number to a name that is taken.
+    is_numbered = re.fullmatch(re.escape(then.name or "") + r" \[\d+\]", layer.name)
     kept = {
-        # napari adds a number to a name that is taken.
-        "name": then.name is not None
-        and layer.name.partition(" [")[0] == then.name.partition(" [")[0],
+        "name": then.name == layer.name or is_numbered,
         "color": then.color == now.color,
-        "limits": then.limits is not None
-        and np.allclose(then.limits, layer.contrast_limits, 1e-6, 0),
+        "limits": then.limits and np.allclose(then.limits, layer.contrast_limits, 1e-6, 0),
     }
     return {name for name, is_kept in kept.items() if not is_kept}
 
 
 def channel_of(layer: Image) -> Channel:
     """What a file should say of it."""
-    now = look_of_layer(layer)
+    now = replace(look_of_layer(layer), name=layer.name.partition(BEFORE_FILE_NAME)[0])
     changed = {name: getattr(now, name) for name in changes_of(layer)}
     return replace(heritage_of(layer).channel, **changed)
 
@@ -93,14 +105,14 @@ def hand_on(source: Image, result: Image, *, signed: bool, is_map: bool) -> None
         result.metadata["optics"] = source.metadata["optics"]
 
 
-def _from_file(layer: Image) -> Heritage | None:
-    """If a reader can have made the layer of its file."""
+def _from_file(layer: Image) -> Heritage:
+    """With the header only if a reader can have made the layer of it."""
     if (path := layer.source.path) is None:
-        return None
+        return Heritage()
     try:
         header = _header(path, Path(path).stat().st_mtime_ns)
     except (OSError, ValueError):
-        return None
+        return Heritage(Path(path))
     channels = header.metadata.channels
     # Readers drop axes of length one, and split channels into layers.
     for split in ("", "CS"):
@@ -112,8 +124,10 @@ def _from_file(layer: Image) -> Heritage | None:
                 if split:
                     return found
                 channel = channels[0] if len(channels) == 1 else Channel()
-                return replace(found, channel=channel, look=look_of_layer(layer))
-    return None
+                # As napari's own reader shows it. The contrast that it began with is not known.
+                look = Channel(Path(path).stem, (255, 255, 255), look_of_layer(layer).limits)
+                return replace(found, channel=channel, look=look)
+    return Heritage(Path(path))
 
 
 @lru_cache(maxsize=32)

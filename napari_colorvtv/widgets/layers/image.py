@@ -11,7 +11,8 @@ from napari.layers import Image, Labels, Layer
 from napari_colorvtv.core.axes import SPATIAL, Axes
 from napari_colorvtv.core.typing import AnyArray, Pixels, Region
 from napari_colorvtv.core.voxels import VoxelSize
-from napari_colorvtv.widgets.layers.heritage import hand_on
+from napari_colorvtv.files.units import convert, is_length
+from napari_colorvtv.widgets.layers.heritage import hand_on, heritage_of
 from napari_colorvtv.widgets.layers.layer_axes import guess_axes
 from napari_colorvtv.widgets.layers.world import to_data, world_matrix
 
@@ -186,10 +187,8 @@ class LayerImage:
         if all(step == 1 for step in steps):  # napari's own reader ignores the voxel size.
             steps = [guess.voxel.get(letter, 1.0) for letter in guess.letters[: first.ndim]]
             unit = guess.unit if guess.voxel else unit
-        elif unit != "pixel" and any(
-            _lacks_step(first, axis) for axis in Axes(letters, shape).spatial
-        ):
-            steps, unit = [1.0] * first.ndim, None  # As in the command, voxels are then cubes.
+        elif unit != "pixel":
+            steps, unit = _completed(steps, unit, first, letters)
         voxel = (*steps, *[1.0] * first.rgb)
         region = tuple(slice(0, size) for size in shape)
         return cls(layers, tuple(map(levels, layers)), letters, voxel, unit, region)
@@ -277,8 +276,24 @@ def can_be_channels(layer: Image, other: Image) -> bool:
     )
 
 
-def _lacks_step(layer: Layer, axis: int) -> bool:
-    return axis < layer.ndim and (layer.scale[axis], str(layer.units[axis])) == (1, "pixel")
+def _completed(
+    steps: list[float], unit: str | None, layer: Image, letters: str
+) -> tuple[list[float], str | None]:
+    """An axis that is taken for space may have no step in the layer, or one of time."""
+    header, steps = heritage_of(layer).header, list(steps)
+    for axis, letter in enumerate(letters[: layer.ndim]):
+        own, is_plain = layer.units[axis], str(layer.units[axis]) == "pixel"
+        if (
+            letter in SPATIAL
+            and not own.is_compatible_with(layer.units[-1])
+            and (steps[axis] == 1 or not is_plain)
+        ):
+            if header is None or not is_length(header.metadata.units.get(letter)):
+                return [1.0] * layer.ndim, None  # As in the command, voxels are then cubes.
+            steps[axis] = convert(
+                header.metadata.sizes[letter], header.metadata.units[letter], unit
+            )
+    return steps, unit
 
 
 def _steps(layer: Layer) -> list[float]:

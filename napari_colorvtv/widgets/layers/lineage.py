@@ -8,6 +8,9 @@ from napari.layers import Image, Layer
 
 from napari_colorvtv.widgets.layers.image import METADATA_KEY, is_derived
 
+REMOVED = "removed"
+"""The output that shows what a run took away. It is no result to flip to."""
+
 
 def record_of(layer: Layer | None) -> dict[str, Any]:
     """Empty unless the plugin has made the layer."""
@@ -36,7 +39,7 @@ def reference_to(sources: Sequence[Layer]) -> dict[str, list[str]]:
 
 def results_of(sources: Sequence[Layer], layers: Iterable[Layer]) -> list[Image]:
     """The restorations of any of `sources`, in the order of `layers`."""
-    return [x for x in layers if _is_result(x) and sources_of(x, sources)]
+    return [x for x in layers if is_result(x) and sources_of(x, sources)]
 
 
 class Pair(NamedTuple):
@@ -49,17 +52,19 @@ class Pair(NamedTuple):
     def in_focus(cls, viewer: ViewerModel, sources: Sequence[Layer] | None = None) -> "Pair | None":
         """The selected result, or else the topmost: of `sources`, or of any layer."""
         layers, active = list(viewer.layers), viewer.layers.selection.active
-        if sources is not None:
-            results = results_of(sources, layers)
-        else:
-            results = results_of([active] if active is not None else [], layers)
-            results = (
-                [active] if _is_result(active) else results or list(filter(_is_result, layers))
-            )
-        if not results:
+        if sources is None and not is_result(active):  # The selected layer may be a source.
+            sources = [active] if active is not None and results_of([active], layers) else None
+        results = (
+            list(filter(is_result, layers)) if sources is None else results_of(sources, layers)
+        )
+        if not (results := [x for x in results if record_of(x).get("output") != REMOVED]):
             return None
         chosen = active if active in results else results[-1]
-        run = [x for x in layers if record_of(x).get("run") == record_of(chosen).get("run")]
+        run = [
+            x
+            for x in filter(is_result, layers)
+            if record_of(x).get("run") == record_of(chosen).get("run")
+        ]
         # A duplicated layer has the record of its original.
         by_channel = {record_of(x).get("channel", 0): x for x in (*run, chosen)}
         return cls(sources_of(chosen, layers), [by_channel[key] for key in sorted(by_channel)])
@@ -87,8 +92,11 @@ class Pair(NamedTuple):
         return any(layer.blending in ("additive", "minimum") for layer in self.after)
 
 
-def _is_result(layer: Layer | None) -> bool:
-    return isinstance(layer, Image) and "recipe" in record_of(layer)
+def is_result(layer: Layer | None) -> bool:
+    """A projection of one has its record too, but another shape."""
+    if not isinstance(layer, Image) or "recipe" not in (record := record_of(layer)):
+        return False
+    return tuple(record.get("shape", layer.data.shape)) == tuple(layer.data.shape)
 
 
 def _channel(layer: Image, pair: Pair) -> str:

@@ -137,7 +137,7 @@ class RestorationWidget(Panel):
         sight = Sight.of(request.image, self.viewer)
         selection = self.region.selection(request.image)
         compute = self.computation() if selection is None else partial(self._in_region, selection)
-        extent = _ONLY_REGION if selection else None if request.image.is_whole else _ONLY_SLICE
+        caveats = [_ONLY_REGION] * bool(selection) + [_ONLY_SLICE] * (not request.image.is_whole)
 
         def work(job: Job) -> tuple[Delivery, list[Series]]:
             array = request.image.read()
@@ -148,7 +148,7 @@ class RestorationWidget(Panel):
                     notes = [f"The result is float32 and not {array.dtype.name}. {loss}"]
                     result, outputs = compute(replace(recipe, dtype="float32"), array, job)
             notes += [f"Only the region in {selection.name!r} was restored."] if selection else []
-            delivery = Delivery(request.image, result.report, sight, notes, extent)
+            delivery = Delivery(request.image, result.report, sight, notes, caveats)
             delivery.prepare(outputs, job)
             return delivery, self.measure(result, array, request.image)
 

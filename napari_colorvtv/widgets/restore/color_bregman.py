@@ -78,7 +78,9 @@ class BregmanWidget(RestorationWidget):
         def work(job: Job) -> Delivery:
             step = np.stack([stack[index] for stack in stacks])
             output = Output(f"Bregman to step {index + 1}", step if run.image.stacked else step[0])
-            return Delivery(run.image, report, run.sight).prepare([output], job)
+            return Delivery(run.image, report, run.sight, caveats=run.caveats).prepare(
+                [output], job
+            )
 
         self.runner.start(work, lambda delivery: delivery.add_to(self.viewer))
 

@@ -19,6 +19,7 @@ from napari_colorvtv.widgets.kit.background import Job, Runner
 from napari_colorvtv.widgets.kit.controls import Column, Note, button, tooltip
 from napari_colorvtv.widgets.kit.plot import PALETTE, Plot, Series
 from napari_colorvtv.widgets.layers.image import LayerImage
+from napari_colorvtv.widgets.layers.lineage import REMOVED
 from napari_colorvtv.widgets.layers.view import Sight
 from napari_colorvtv.widgets.restore.results import Delivery, Output
 
@@ -30,6 +31,7 @@ _PLOT_HELP = (
     "Dots: the noise measured in each channel. Lines: the model that was used. "
     "Photon noise rises with intensity."
 )
+_DIFFERENCE = "It is what its recipe removes from the image, and not the result."
 _RGB = ("#e5484d", "#30a46c", "#3e8bff")
 
 
@@ -104,12 +106,13 @@ class Explanation(Column):
             return
         run, results = self._last
         restored = LayerImage.of(*results, letters=run.image.letters)
-        delivery = Delivery(run.image, run.report, Sight.of(run.image, self._viewer))
+        sight, caveats = Sight.of(run.image, self._viewer), [*run.caveats, _DIFFERENCE]
+        delivery = Delivery(run.image, run.report, sight, caveats=caveats)
 
         def work(job: Job) -> Delivery:
             source = run.image.read()
             removed = source.astype(np.result_type(source.dtype, np.float32)) - restored.read()
-            return delivery.prepare([Output("removed", removed, signed=True)], job)
+            return delivery.prepare([Output(REMOVED, removed, signed=True)], job)
 
         self._runner.start(work, lambda done: done.add_to(self._viewer))
 

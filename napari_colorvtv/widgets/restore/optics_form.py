@@ -44,7 +44,7 @@ class OpticsForm(ValueForm):
 
     def follow(self, image: LayerImage | None) -> None:
         """Show what an image says of itself. What the one before it had said is taken back."""
-        found = {} if image is None else _said_by(image)
+        found = {} if image is None else said_by(image)
         self.z_step.visible = image is None or "Z" in image.axes
         with self.edited.blocked():
             for name, field in self._all.items():
@@ -90,7 +90,7 @@ class OpticsForm(ValueForm):
             raise ValueError(f"Fill in the microscope's {' and '.join(empty)}.")
 
 
-def _said_by(image: LayerImage) -> dict[str, Any]:
+def said_by(image: LayerImage) -> dict[str, Any]:
     each = [optics_of(layer) for layer in image.layers]
     found = {name: value for name, value in each[0].items() if name in OpticalPSF.parameters()}
     channels = image.shape[image.axes.index("C")] if "C" in image.axes else 1

@@ -22,9 +22,11 @@ from napari_colorvtv.widgets.layers.image import (
     signed_display,
 )
 from napari_colorvtv.widgets.layers.lazy import compute_ahead, typical_peak
-from napari_colorvtv.widgets.layers.lineage import Pair, reference_to, results_of
+from napari_colorvtv.widgets.layers.lineage import Pair, record_of, reference_to, results_of
 from napari_colorvtv.widgets.layers.view import Sight
 
+_LAST_STEP = "It was made from another result; its recipe holds only the last step."
+_STEPS = "It holds every step; its recipe makes the last."
 _LARGEST_OVERVIEW = 4096**2
 """The most pixels of a lazy plane that are restored at once for the sake of its coarser levels."""
 _SHOWN, _MOST_RANKED = 0.9998, 2**21
@@ -63,14 +65,19 @@ class Delivery:
     sight: Sight
     """Of a lazy result this much is computed now, so that adding its layer does not stall."""
     notes: list[str] = field(default_factory=list)
-    extent: str | None = None
-    """A sentence for the saved file, if its recipe would restore more than this run did."""
+    caveats: Sequence[str] = ()
+    """For a saved file: why its recipe, run on the image's file, would make something else."""
     _layers: list[tuple[Image, list[Pixels], str, dict[str, Any]]] = field(default_factory=list)
 
     def prepare(self, outputs: Sequence[Output], job: Job) -> "Delivery":
-        record = provenance(self.report) | ({"extent": self.extent} if self.extent else {})
+        record = provenance(self.report) | {"channels": len(self.image.layers)}
+        earlier = [record_of(layer) for layer in self.image.layers]
+        caveats = [line for each in earlier for line in each.get("caveats", ())]
+        caveats += [_LAST_STEP] * any("recipe" in each and each.get("source") for each in earlier)
         for output in outputs:
-            self._prepare(output, record | {"run": uuid.uuid4().hex, "output": output.name}, job)
+            own = dict.fromkeys([*caveats, *self.caveats, *[_STEPS] * bool(output.new_axis)])
+            entries = {"run": uuid.uuid4().hex, "output": output.name, "caveats": list(own)}
+            self._prepare(output, record | entries, job)
         return self
 
     def add_to(self, viewer: ViewerModel) -> list[Image]:
@@ -116,7 +123,7 @@ class Delivery:
                 "visible": output.visible and (source is image.layers[-1] or not output.signed),
                 "signed": output.signed,
                 "metadata": {
-                    METADATA_KEY: record | {"channel": channel},
+                    METADATA_KEY: record | {"channel": channel, "shape": part.shape},
                     "axes": "Q" * lead + image.letters,
                 },
             }

@@ -248,3 +248,56 @@ def test_only_microscopy_is_claimed_and_damage_is_named(plugin, npe2pm, tmp_path
     (cut := tmp_path / "cut.czi").write_bytes(b"ZISRAWFILE")
     with pytest.raises(FileError, match=r"cut\.czi: "):
         get_reader(str(cut))(str(cut))
+
+
+def test_a_step_is_saved_along_the_axis_that_it_is_taken_for(model, finish, tmp_path, stains):
+    tifffile.imwrite(plain := tmp_path / "plain.tif", stains.reshape(12, 48, 64))
+    (layer,) = opened(model, plain)
+    layer.axis_labels, layer.scale, layer.units = tuple("zyx"), (0.5, 0.1, 0.1), ("um",) * 3
+    prepare_saving(path := tmp_path / "named.ome.tif", [layer]).write(None)
+    assert (read_image(path).metadata.axes, read_image(path).metadata.scale) == ("ZYX", SCALE)
+    units = dict.fromkeys("ZYX", "micrometer") | {"T": "second"}
+    write_image(
+        plain,
+        ImageFile(stains, Metadata(axes="TZYX", scale=SCALE | {"T": 2}, units=units)),
+        overwrite=True,
+    )
+    assert LayerImage.of(*opened(model, plain), letters="ZTYX").spacing == (0.5, 0.1, 0.1)
+
+
+def test_channels_keep_their_order_however_they_are_stacked(model, hyperstack):
+    layers = opened(model, hyperstack)
+    model.layers.move(0, 3)
+    assert DenoiseWidget(model).picker.layers == layers
+
+
+def test_a_file_says_when_its_recipe_alone_would_make_something_else(model, finish, hyperstack):
+    def caveats(*layers):
+        prepare_saving(path := hyperstack.with_name("a.ome.tif"), layers).write(None)
+        made = read_image(path).metadata.provenance
+        return made and " ".join(made.warnings)
+
+    opened(model, hyperstack)
+    widget = restored(model, finish)
+    results = model.layers[3:]
+    assert (caveats(*results), "not all" in caveats(results[1])) == ("", True)
+    widget.explanation.show_removed()
+    finish(widget)
+    assert "removes" in caveats(*model.layers[6:])
+    assert widget.result_bar.pair.after == list(results)
+    widget.picker.choose(*results)
+    widget.run()
+    finish(widget)
+    assert "only the last step" in caveats(*model.layers[9:])
+    projection = Image(results[0].data.max(0), metadata=results[0].metadata)
+    assert caveats(projection) is None
+    with pytest.raises(ValueError, match="came from"):
+        prepare_saving(hyperstack, [projection])
+
+
+def test_gray_with_alpha_stays_that(model, tmp_path, stains):
+    image = ImageFile(np.moveaxis(stains[:2, 0], 0, -1), Metadata(axes="YXS"))
+    write_image(path := tmp_path / "alpha.tif", image)
+    prepare_saving(copy := tmp_path / "copy.ome.zarr", opened(model, path)).write(None)
+    assert read_image(copy).metadata.axes == "YXS"
+    np.testing.assert_array_equal(read_image(copy).data, image.data)

@@ -21,7 +21,7 @@ def test_only_a_drawn_region_is_restored(model, finish, noisy, wrap):
     np.testing.assert_array_equal(result[~inside], noisy[~inside], strict=True)
     np.testing.assert_allclose(result[inside], denoise(noisy)[inside], atol=1)
     np.testing.assert_array_equal(source.data, noisy)
-    assert "Only a region" in model.layers[-2].metadata["colorvtv"]["extent"]
+    assert "Only a region" in model.layers[-2].metadata["colorvtv"]["caveats"][0]
     model.add_image(noisy[1:])
     assert widget.region.menu.value is None
 

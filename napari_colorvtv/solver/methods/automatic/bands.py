@@ -6,12 +6,14 @@ wavelet transform, and each is shrunk where its local energy is small beside tha
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.engine.native import pointwise
 from napari_colorvtv.solver.methods.automatic.scales import spline
 from napari_colorvtv.solver.noise.frequencies import Floats
 
@@ -92,19 +94,43 @@ def shrink_bands(
             coarser, noise = spline(smooth, 2**band), spline(noise, 2**band)
             detail = np.subtract(smooth, coarser, out=smooth)
             energy = spline(spline(np.square(detail), 2**band), 2 ** (band + 1))
-            energy /= np.float32(BAND_NOISE[band] * densities[band > 0]) * noise
-            np.minimum(energy, 1e6, out=energy)
-            kept = detail - detail / (1 + np.square(energy / np.float32(_THRESHOLDS[band])))
+            _relative(energy, noise, BAND_NOISE[band] * densities[band > 0], out=energy)
+            kept = _kept(detail, energy, _THRESHOLDS[band])
             if band_limited and band == 0:
-                wiener = (measured - spline(measured, 1)) * (energy / (energy + _WIENER_NOISE))
-                kept += _WIENER_SHARE * (wiener - kept)
-                kept -= _SOFTENING * (kept - spline(kept, 1)) / (1 + energy)
-            plane += kept - detail
+                _toward_wiener(kept, measured, spline(measured, 1), energy, out=kept)
+                _softened(kept, spline(kept, 1), energy, out=kept)
+            _exchanged(plane, kept, detail, out=plane)
             smooth = coarser
         if depth >= FAINT:
             _blend(plane, measured, variances[index] * np.float32(densities[1]), depth)
 
     parallel_map(shrink, range(len(planes)))
+
+
+@pointwise
+def _relative(energy: Any, variance: Any, share: Any) -> Any:
+    return np.minimum(energy / (share * variance), 1e6)
+
+
+@pointwise
+def _kept(detail: Any, energy: Any, threshold: Any) -> Any:
+    return detail - detail / (1 + np.square(energy / threshold))
+
+
+@pointwise
+def _toward_wiener(kept: Any, measured: Any, smooth: Any, energy: Any) -> Any:
+    wiener = (measured - smooth) * (energy / (energy + _WIENER_NOISE))
+    return kept + _WIENER_SHARE * (wiener - kept)
+
+
+@pointwise
+def _softened(kept: Any, smooth: Any, energy: Any) -> Any:
+    return kept - _SOFTENING * (kept - smooth) / (1 + energy)
+
+
+@pointwise
+def _exchanged(plane: Any, new: Any, old: Any) -> Any:
+    return plane + (new - old)
 
 
 def _blend(plane: Planes, noisy: Planes, variance: Planes, depth: int) -> None:

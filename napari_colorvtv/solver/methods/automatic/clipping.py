@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise import NoiseModel
+from napari_colorvtv.solver.noise.tails import mean_beyond
 
 _CHANNEL_ERROR_VARIANCE = 0.02
 """Of an estimate in one channel, relative to the noise. No fit is recorded."""
@@ -36,8 +37,6 @@ class Clipping:
         Noise that is correlated between channels lets the others speak for a clipped one.
         `error_variance` is that of the estimate's brightness, relative to that of the noise.
         """
-        from scipy import special
-
         clean = np.clip(estimate[self.pixels], *self._limits)
         sigma, count = np.sqrt(self._noise.variance(clean)), len(clean)
         correlation = np.eye(count) if self._noise.correlation is None else self._noise.correlation
@@ -53,6 +52,5 @@ class Clipping:
                 innovation = np.einsum("c,cn->n", row, residual[:, at]) / row[channel]
                 mean = residual[channel, at] - innovation
                 beyond = side * (bounds[channel, at] - mean) / spread
-                tail = np.sqrt(2 / np.pi) / special.erfcx(np.maximum(beyond, -8) / np.sqrt(2))
-                residual[channel, at] = mean + side * spread * tail
+                residual[channel, at] = mean + side * spread * mean_beyond(beyond)
         return np.where(self.clipped, clean + sigma * residual, self._values)

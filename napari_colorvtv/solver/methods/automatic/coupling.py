@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.methods.automatic.bands import FAINT, best_depth
 from napari_colorvtv.solver.methods.automatic.refinement import can_refine
 from napari_colorvtv.solver.noise import NoiseModel
@@ -34,8 +36,6 @@ class Coupling(NamedTuple):
 
 def find_coupling(sample: Sequence[Planes], noise: NoiseModel, separate: bool) -> Coupling:
     """Join the channels that show the same structure or share their noise."""
-    from scipy.sparse.csgraph import connected_components
-
     count = len(noise.sigma)
     steps, pixels = _steps(sample, noise)
     correlation = np.eye(count) if noise.correlation is None else noise.correlation
@@ -50,7 +50,7 @@ def find_coupling(sample: Sequence[Planes], noise: NoiseModel, separate: bool) -
     related = np.abs(structure / np.outer(sizes, sizes)) > _RELATED_STRUCTURE
     related |= np.abs(correlation) > _RELATED_NOISE
     noisy = np.greater(noise.sigma, 0)
-    _, families = connected_components(related & np.outer(noisy, noisy) & (not separate))
+    families = _connected(related & np.outer(noisy, noisy) & (not separate))
 
     components = np.zeros((count, count))
     for family in np.unique(families):
@@ -70,12 +70,20 @@ def find_coupling(sample: Sequence[Planes], noise: NoiseModel, separate: bool) -
     )
 
 
+def _connected(related: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """A label for each channel. SciPy's graphs take longer to import than an image to denoise."""
+    reached = related | related.T | np.eye(len(related), dtype=bool)
+    for _ in range(len(related).bit_length()):
+        reached = reached @ reached
+    return np.unique(reached.argmax(axis=1), return_inverse=True)[1]
+
+
 def _depths(sample: Sequence[Planes], noise: NoiseModel, components: Floats) -> tuple[int, ...]:
     if noise._is_shared or not can_refine(sample[0].shape[1:]):
         return (0,) * len(components)  # Neighbors would predict a sample's noise too.
     sigma = np.where(np.greater(noise.sigma, 0), noise.sigma, np.inf)
     analysis, planes = (components / sigma).astype(np.float32), middle_planes(sample, *_VALIDATED)
-    signals = [np.einsum("kc,cyx->kyx", analysis, completed(plane)) for plane in planes]
+    signals = [mixed(analysis, completed(plane)) for plane in planes]
     densities = np.square(noise._coarse_sigma() / sigma).clip(1)
     return tuple(
         best_depth([signal[index] for signal in signals], float(density))
@@ -91,11 +99,15 @@ def _steps(sample: Sequence[Planes], noise: NoiseModel) -> tuple[Floats, float]:
     rows, columns = windows.shape[2] // height, windows.shape[3] // width
     patches = windows[..., : rows * height, : columns * width]
     known = np.isfinite(patches)
-    cells = np.kron(np.eye(rows), np.ones(height)), np.kron(np.eye(columns), np.ones(width))
-    gather = np.kron(*cells).T
+    # Only differences count, and float32 would lose them in the sums of large values.
+    middle = np.nan_to_num(np.fmin.reduce(patches[..., 0, 0], axis=1))[:, None, None, None]
+    cells = *windows.shape[:2], rows, height, columns * width
     sums, counts = (
-        values.reshape(*windows.shape[:2], -1) @ gather
-        for values in (np.where(known, patches, 0), known)
+        np.einsum(
+            "cnrkw->cnrk",
+            np.einsum("cnrhx->cnrx", values.reshape(cells)).reshape(*cells[:3], columns, width),
+        ).astype(float)
+        for values in (np.where(known, patches - middle, 0), known.astype(np.float32))
     )
     means = (sums / np.where(counts > 0, counts, np.nan)).reshape(len(sigma), -1, rows, columns)
     steps = np.hstack([np.diff(means, axis=axis).reshape(len(sigma), -1) for axis in (2, 3)])

@@ -6,13 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.engine.mixing import mixed
+from napari_colorvtv.solver.engine.native import pointwise
 from napari_colorvtv.solver.iteration.variational import minimize
 from napari_colorvtv.solver.method import Settings
-from napari_colorvtv.solver.methods.automatic.bands import shrink_bands
+from napari_colorvtv.solver.methods.automatic.bands import FAINT, shrink_bands
 from napari_colorvtv.solver.methods.automatic.clipping import Clipping
 from napari_colorvtv.solver.methods.automatic.refinement import can_refine, refine
 from napari_colorvtv.solver.methods.automatic.scales import local_mean
@@ -34,6 +35,9 @@ _QUIET, _ROUNDS = 10.0, 3
 _IMPUTATION_ERROR = 0.22  # Its variance, relative to the channel's noise.
 # Of the estimate by which clipped samples are imputed, relative to the noise.
 _PILOT_ERROR_VARIANCE, _SMOOTHED_ERROR_VARIANCE = 0.5, 0.04
+
+_GUIDE_TOL = 8.0
+"""A factor on `tol`. A more exact guide helps only faint signals, and where clipping spills."""
 
 _UNREFINED = 1.5
 """Without the block filter, bands are shrunk as for so many times the variance. Set on the one
@@ -113,10 +117,10 @@ class ChannelFamily:
         return planes.reshape(len(planes), *planes.shape[-self.dimensions :])
 
     def components_of(self, image: Planes) -> Planes:
-        return _mix(self._analysis, image)
+        return mixed(self._analysis, image)
 
     def channels_of(self, signals: Planes) -> Planes:
-        return _mix(np.linalg.inv(self._analysis), signals)
+        return mixed(np.linalg.inv(self._analysis), signals)
 
     def channel_variance(self, estimate: Planes) -> Planes:
         least = _FEWEST_PHOTONS * np.square(self.noise.gain, dtype=np.float32)
@@ -126,7 +130,7 @@ class ChannelFamily:
 
     def component_variance(self, estimate: Planes) -> Planes:
         shares = self._squares / self._squares.sum(axis=1, keepdims=True)
-        return _mix(shares / np.square(self.noise.sigma), self.channel_variance(estimate))
+        return mixed(shares / np.square(self.noise.sigma), self.channel_variance(estimate))
 
     def declipped(self, data: Planes) -> Planes:
         """With a first guess at what its clipped samples were."""
@@ -176,6 +180,8 @@ class ChannelFamily:
                 variance=variance,
                 band_limited=self._band_limited,
                 movie=self._is_movie,
+                thinned=not self._spills,  # There the first component has the least of the noise.
+                in_color=len(signals) > 2 and bool(self._contrasts[1:].any()),
             )
         self._shrink_bands(filtered, signals, variance, monitor)
         for index, coarse in enumerate(self._coarse_variances().astype(np.float32)):
@@ -220,15 +226,17 @@ class ChannelFamily:
         if not any(self.noise.gain):
             return estimate
         variance = self.noise.variance(estimate)
-        lost = local_mean(data - estimate, _FLUX_SIDE) / local_mean(variance, _FLUX_SIDE)
-        return estimate + variance * local_mean(lost, _FLUX_SIDE)
+        lost = local_mean(data - estimate, _FLUX_SIDE)
+        lost /= local_mean(variance, _FLUX_SIDE)
+        return _plus_product(estimate, variance, local_mean(lost, _FLUX_SIDE), out=lost)
 
     def _coarse_variances(self) -> Floats:
         """Each component's noise at the low frequencies, where smoothing has to act."""
         return np.maximum(self._spectrum[:, :3, :3].mean(axis=(1, 2)), 1e-12)
 
     def _image(self, data: Planes, change: Planes) -> Planes:
-        return np.add(data, self.channels_of(change))
+        image = self.channels_of(change)
+        return np.add(data, image, out=image)
 
     def _variance(
         self, estimate: Planes, clipping: Clipping | None, level: Level | None
@@ -240,7 +248,7 @@ class ChannelFamily:
         if level is not None:
             variance *= level
         if clipping and self._spills:
-            variance[clipping.pixels] += _IMPUTATION_ERROR * _mix(self._squares, clipping.clipped)
+            variance[clipping.pixels] += _IMPUTATION_ERROR * mixed(self._squares, clipping.clipped)
         return variance
 
     def _smooth(self, signals: Planes, variance: Planes | None, monitor: Monitor) -> Planes:
@@ -254,6 +262,8 @@ class ChannelFamily:
         weights = _WEIGHT * deviations * np.clip(self._contrasts, *_CONTRASTS) ** _WEIGHT_EXPONENT
         grouped = (weights[0], float(np.linalg.norm(weights[1:])))[:count]
         prior = MixedTV(np.eye(count), (0, *[1] * (count - 1)), grouped)
+        is_guide = self._refined and can_refine(signals.shape[1:])
+        is_guide &= max(self._depths) < FAINT and not self._spills
         settings = replace(
             self._settings,
             channels=count,
@@ -261,12 +271,18 @@ class ChannelFamily:
             noise=None,
             bounds=None,
             value_range=None,
-            tol=self._settings.tol / 3,
+            tol=self._settings.tol * (_GUIDE_TOL if is_guide else 1 / 3),
         )
-        confidence = None if variance is None else variance**-0.5
+        confidence = None if variance is None else _inverse_root(variance)
         monitor.tick()
         return minimize(prior, signals, settings, monitor, confidence=confidence)
 
 
-def _mix(matrix: NDArray[Any], planes: NDArray[Any]) -> Planes:
-    return np.einsum("kc,c...->k...", matrix.astype(np.float32), planes, order="C")
+@pointwise
+def _inverse_root(variance: Any) -> Any:
+    return 1 / np.sqrt(variance)
+
+
+@pointwise
+def _plus_product(summand: Any, first: Any, second: Any) -> Any:
+    return summand + first * second

@@ -5,28 +5,38 @@ guide: once by a threshold and once by Wiener's rule. The same is done at half a
 the size, which supply the low frequencies that 8 × 8 blocks cannot see.
 """
 
+import math
+from functools import lru_cache, partial
 from itertools import product
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.engine import lanes
+from napari_colorvtv.solver.engine.control import across, loop
+from napari_colorvtv.solver.engine.native import in_strips, native, pointwise
+from napari_colorvtv.solver.engine.operands import filled
+from napari_colorvtv.solver.engine.vector_sizes import aligned
 from napari_colorvtv.solver.methods.automatic import scales
-from napari_colorvtv.solver.methods.automatic.matching import REACH, searchable
+from napari_colorvtv.solver.methods.automatic.matching import (
+    REACH,
+    STEP,
+    BlockGrid,
+    match,
+    searchable,
+)
 from napari_colorvtv.solver.methods.automatic.shrinkage import (
     LAGS,
     Basis,
     Images,
     Rule,
-    filter_cell,
-    workspace,
+    filter_groups,
 )
+from napari_colorvtv.solver.methods.automatic.transforms import TRANSFORMS, inverse_gains
 from napari_colorvtv.solver.noise.frequencies import (
     BLOCK,
-    COSINES,
     FREQUENCIES,
     Floats,
     power_density,
@@ -36,16 +46,17 @@ from napari_colorvtv.solver.noise.frequencies import (
 PLANE_REACH = 2
 """How many planes up and down a stack are searched for similar blocks."""
 
-_Cell = tuple[NDArray[np.int64], ...]
 
 # Unless it says otherwise, each was tuned on parts of the public image sets, with none held out.
-_STEP = 4  # Between reference blocks.
 _CELL = 2 * PLANE_REACH, 4 * REACH, 4 * REACH
 _COARSER_SCALES = 2
-_THRESHOLDING = Rule(members=16, guide_gain=2.0, threshold=8.5)
-_WIENER = Rule(members=16, guide_gain=1.2, threshold=0.0)
+_THRESHOLDING, _WIENER = Rule(16, guide_gain=2.0, threshold=8.5), Rule(16, 1.2, threshold=0.0)
 _WIENER_BEHIND_OPTICS = _WIENER._replace(guide_gain=0.95)
 """Less of the guide's fine detail is real there. Fitted on every second FMD pair."""
+_THRESHOLDING_IN_PHOTOGRAPHS = _THRESHOLDING._replace(guide_gain=2.5, transform="haar")
+"""Cosines suit a microscope's soft edges, and blur sharp ones. Fitted on every fourth of Kodak."""
+_SHIFTS = STEP // 2, 0
+"""Where the grid of blocks starts in each pass. Two grids leave less of their borders than one."""
 _MOVIE_RADII = PLANE_REACH, 8
 """Rows enough to follow a spot. A higher threshold would help there, and harm unrelated frames."""
 _NOISY_SHARE = np.float32(0.4)  # Of the noisy image, in the one where blocks are first matched.
@@ -66,110 +77,195 @@ def refine(
     variance: Planes | None = None,
     band_limited: bool = False,
     movie: bool = False,
+    in_color: bool = False,
+    thinned: bool = True,
 ) -> Planes:
     """Denoise `noisy` with the help of `guide`, a smoother estimate of the same image.
 
     The channels must have independent noise, and the first should show the structure best, since
     blocks are matched in it. The noise variance is the product of `spectrum`, (channels, 8, 8) by
     cosine frequency, and `variance`, by sample. Both are positive, and 1 by default. Planes
-    smaller than a block give the guide back. The planes of a `movie` are frames.
+    smaller than a block give the guide back. The planes of a `movie` are frames. An image
+    `in_color` that is not `band_limited` is taken for a photograph. If `thinned`, all channels
+    but the first take half of the groups.
     """
     if not can_refine(noisy.shape[1:]):
         return guide
     shape = len(noisy), -1, *noisy.shape[-2:]
     density = power_density(np.ones((len(noisy), BLOCK, BLOCK)) if spectrum is None else spectrum)
-    stacks = [noisy, guide, np.ones_like(noisy) if variance is None else variance]
-    first, second, third = (np.ascontiguousarray(s, np.float32).reshape(shape) for s in stacks)
-    wiener = _WIENER_BEHIND_OPTICS if band_limited else _WIENER
+    first, second = (np.ascontiguousarray(s, np.float32).reshape(shape) for s in (noisy, guide))
+    third = None if variance is None else variance.reshape(shape)
+    rules = _THRESHOLDING, _WIENER_BEHIND_OPTICS if band_limited else _WIENER
+    if in_color and not band_limited:
+        rules = _THRESHOLDING_IN_PHOTOGRAPHS, _WIENER
     # One search serves all channels, so with several a wider one is worth its time.
     radii = (PLANE_REACH, 2) if first.shape[1] > 1 else (0, 12 if len(noisy) > 1 else 6)
     if movie and first.shape[1] > 1:
         radii = _MOVIE_RADII
-    refined = _refine(first, second, third, density, wiener, radii, _COARSER_SCALES, monitor)
+    refined = _refine(
+        first, second, third, density, rules, radii, _COARSER_SCALES, thinned, monitor
+    )
     return refined.reshape(noisy.shape)
 
 
 def _refine(
     noisy: Planes,
     guide: Planes,
-    variance: Planes,
+    variance: Planes | None,
     density: Floats,
-    wiener: Rule,
+    rules: tuple[Rule, ...],
     radii: tuple[int, int],
     coarser: int,
+    thinned: bool,
     monitor: Monitor,
 ) -> Planes:
-    by_block, basis = scales.box_means(variance, BLOCK, 0), _basis(density)
-    with monitor.part(0, 0.38):
-        # The guide has lost fine texture, which a little of the noisy image lets the search see.
-        searched = guide[0] + _NOISY_SHARE * (noisy[0] - guide[0])
-        result = _filter(searched, noisy, guide, by_block, _THRESHOLDING, radii, basis, monitor)
-    with monitor.part(0.38, 0.76):
-        result = _filter(result[0], noisy, result, by_block, wiener, radii, basis, monitor)
+    # The tiles of a large image would not agree on the checkerboard of the coarsest scale.
+    width = noisy.shape[-1] if thinned and coarser else 0
+    own = tuple(rule._replace(thinned_width=width) for rule in rules)
+    with monitor.part(0, 0.76):
+        result = _at_one_scale(noisy, guide, variance, density, own, radii, monitor)
     if not coarser or min(noisy.shape[-2:]) < 4 * BLOCK:
         return result
     with monitor.part(0.76, 1):
-        variance = scales.halve_positive(variance)
+        variance = None if variance is None else scales.halve_positive(variance)
         halves = scales.halve(noisy), scales.halve(guide), variance, scales.halve_density(density)
-        correction = _refine(*halves, wiener, radii, coarser - 1, monitor) - scales.halve(result)
-    # A small difference is noise that this scale left; a large one is detail that the other lost.
+        correction = _refine(*halves, rules, radii, coarser - 1, thinned, monitor)
     low = density[:, np.pi / 4 > FREQUENCIES][..., np.pi / 4 > FREQUENCIES].mean(axis=(1, 2))
-    allowed = (_LARGEST_CORRECTION**2 * low).astype(np.float32)[:, None, None, None] * variance
-    correction /= 1 + correction**2 / allowed
+    shares = (_LARGEST_CORRECTION**2 * low).astype(np.float32)
+    for index, (coarse, halved) in enumerate(zip(correction, scales.halve(result), strict=True)):
+        allowed = shares[index] * (1 if variance is None else variance[index])
+        _correction(coarse, halved, allowed, out=coarse)
     result += scales.double(correction, result.shape)
     return result
 
 
-def _filter(
-    searched: Planes,
+@pointwise
+def _correction(coarse: Any, halved: Any, allowed: Any) -> Any:
+    """A small difference is noise that the finer scale left, and a large one is its detail."""
+    return (coarse - halved) * allowed / (allowed + np.square(coarse - halved))
+
+
+def _at_one_scale(
     noisy: Planes,
     guide: Planes,
-    variance: Planes,
+    variance: Planes | None,
+    density: Floats,
+    rules: tuple[Rule, ...],
+    radii: tuple[int, int],
+    monitor: Monitor,
+) -> Planes:
+    by_block = np.ones((1, 1, 1, 1), np.float32)
+    if variance is not None:
+        by_block = _widened(scales.box_means(variance, BLOCK, 0))
+    width, wide = noisy.shape[-1], _widened(noisy)
+    sums, weights = np.zeros((2, *wide.shape), np.float32)
+    images = Images(wide, _widened(guide), by_block, sums, weights)
+    # The guide has lost fine texture, which a little of the noisy image lets the search see.
+    searched = _toward(guide[0], noisy[0])
+    for number, (rule, shift) in enumerate(zip(rules, _SHIFTS, strict=True)):
+        basis = _basis(density, rule.transform)
+        with monitor.part(number / len(rules), (number + 1) / len(rules)):
+            _filter(searchable(searched), images, rule, radii, basis, shift, monitor)
+        in_strips(partial(_take_means, images, width), math.prod(wide.shape[:-1]), wide.size)
+        searched = images.guide[0, ..., :width]
+    result = wide.reshape(-1)[: noisy.size].reshape(noisy.shape)  # Fresh memory is slow to get.
+    result[...] = images.guide[..., :width]
+    return result
+
+
+@pointwise
+def _toward(guide: Any, noisy: Any) -> Any:
+    return guide + _NOISY_SHARE * (noisy - guide)
+
+
+def _widened(planes: Planes) -> Planes:
+    """Rows an odd number of cache lines apart do not push each other out of the cache."""
+    width = planes.shape[-1]
+    wide = np.empty((*planes.shape[:-1], 16 * (-(-width // 16) | 1)), np.float32)
+    wide[..., :width] = planes
+    return wide
+
+
+@native
+def _take_means(images: Images, width: Any, first: Any, stop: Any) -> None:
+    """They become the guide, and the sums start anew."""
+    for row in loop(first, stop):
+        start = row * images.sums.shape[3]
+        for at, lanes in across(start, start + width):
+            images.guide[at] = images.sums.load(at, lanes) / images.weights.load(at, lanes)
+            images.sums[at] = images.weights[at] = filled(0, lanes)
+
+
+def _filter(
+    searched: Planes,
+    images: Images,
     rule: Rule,
     radii: tuple[int, int],
     basis: Basis,
+    shift: int,
     monitor: Monitor,
-) -> Planes:
-    monitor.tick()
-    sums, weights = np.zeros_like(noisy), np.zeros_like(noisy)
-    images = Images(searchable(searched), noisy, guide, variance, sums, weights)
+) -> None:
+    def run(cell: list[BlockGrid]) -> None:
+        for grid in cell:
+            monitor.tick()
+            filter_groups(images, match(searched, grid, radii, rule.members), rule, basis)
 
-    def run(cell: _Cell) -> None:
-        monitor.tick()
-        filter_cell(images, cell, radii, rule, basis, workspace(rule.members))
-
-    rounds = _rounds(searched.shape)
+    depth, height, width = searched.shape
+    rounds = _rounds((depth, height - 2 * REACH, width - 2 * REACH), shift)
     for index, cells in enumerate(rounds):
         parallel_map(run, cells)
         monitor.tick((index + 1) / len(rounds))
-    return np.divide(sums, weights, out=sums)
 
 
-def _rounds(shape: tuple[int, ...]) -> list[list[_Cell]]:
-    """Where the blocks start, cell by cell, in rounds whose cells lie a cell apart.
+def _rounds(shape: tuple[int, ...], shift: int) -> list[list[list[BlockGrid]]]:
+    """The blocks, cell by cell, in rounds whose cells lie a cell apart.
 
     Cells of one round never add to the same sample, so the order of the sums is fixed.
     """
-    starts = [np.arange(shape[0])]
-    starts += [np.append(np.arange(0, size - BLOCK, _STEP), size - BLOCK) for size in shape[1:]]
-    pieces = [
-        np.split(along, np.flatnonzero(np.diff(along // size)) + 1)
-        for along, size in zip(starts, _CELL, strict=True)
+    planes = [range(z, min(z + _CELL[0], shape[0])) for z in range(0, shape[0], _CELL[0])]
+    rows, columns = (_runs(shape[axis], _CELL[axis], shift) for axis in (1, 2))
+    rounds = [
+        [
+            [BlockGrid(z, y, x, down, right) for z, (y, down), (x, right) in product(*cell)]
+            for cell in product(planes[first::2], rows[second::2], columns[third::2])
+        ]
+        for first, second, third in product(range(2), repeat=3)
     ]
-    return [
-        list(product(pieces[0][z::2], pieces[1][y::2], pieces[2][x::2]))
-        for z, y, x in product(*(range(min(2, len(along))) for along in pieces))
-    ]
+    return list(filter(None, rounds))
 
 
-def _basis(density: Floats) -> Basis:
+def _runs(size: int, side: int, shift: int) -> list[list[tuple[int, int]]]:
+    """For each cell along an axis, where its runs of blocks start and how many they have."""
+    last = size - BLOCK
+    cells = [
+        range(start + shift, min(start + side, last + 1), STEP)
+        for start in range(0, last + 1, side)
+    ]
+    runs = [[(cell.start, len(cell))] if cell else [] for cell in cells]
+    for edge in {0, last}:
+        if edge not in cells[edge // side]:
+            runs[edge // side].append((edge, 1))
+    return runs
+
+
+def _basis(density: Floats, transform: str = "cosines") -> Basis:
+    return _basis_of(density.tobytes(), transform)
+
+
+@lru_cache(maxsize=24)
+def _basis_of(packed_density: bytes, transform: str) -> Basis:
+    """Frames and tiles ask for the same again."""
+    density = np.frombuffer(packed_density).reshape(-1, len(FREQUENCIES), len(FREQUENCIES))
     shifts = np.cos(np.outer(np.arange(LAGS), FREQUENCIES))
     shifts[-1] = 0
-    along = (shifts[:, None] * response(COSINES) / len(FREQUENCIES)).reshape(-1, len(FREQUENCIES))
-    covariances = (along @ density @ along.T).reshape(-1, LAGS, BLOCK, LAGS, BLOCK).swapaxes(2, 3)
+    gains = response(TRANSFORMS[transform])
+    along = (shifts[:, None] * gains / len(FREQUENCIES)).reshape(-1, len(FREQUENCIES))
+    covariances = np.einsum("kaf,bf->kab", along @ density, along).reshape(
+        -1, LAGS, BLOCK, LAGS, BLOCK
+    )
+    covariances = covariances.transpose(0, 1, 3, 4, 2)
     variances = covariances[:, 0, 0]
     correlations = covariances / variances[:, None, None]
     if np.allclose(correlations, correlations[0], atol=1e-3):
         correlations = correlations[:1]
-    tables = map(lanes.transform_table, (COSINES, COSINES.T))
-    return Basis(*map(lanes.aligned, (*tables, variances, correlations)))
+    return Basis(*map(aligned, (variances, inverse_gains(TRANSFORMS[transform]), correlations)))

@@ -1,15 +1,22 @@
 """Halving and doubling the last two axes of an image, and what that does to its noise."""
 
-import numpy as np
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
 
-from napari_colorvtv.core.compiling import kernel
-from napari_colorvtv.core.threads import parallel_map
+import numpy as np
+from numpy.typing import NDArray
+
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.engine.control import Variable, across, loop
+from napari_colorvtv.solver.engine.native import in_strips, native
+from napari_colorvtv.solver.engine.operands import Memory, choose, filled
 from napari_colorvtv.solver.noise.frequencies import FREQUENCIES, Floats, interpolation, response
 
 _OFFSETS = (np.arange(12) - 5.5) / 2
 _LANCZOS = np.sinc(_OFFSETS) * np.sinc(_OFFSETS / 3)
 _LANCZOS /= _LANCZOS.sum()
+_SPLINE = np.array([[1, 4, 6, 4, 1]]) / 16
 # Softer than the way down: the highest frequencies of the small image are its least reliable.
 _DOUBLING = np.array([[5, 10, 1], [1, 10, 5]]) / 16
 
@@ -39,10 +46,7 @@ def local_mean(image: Planes, side: int) -> Planes:
 
 def spline(image: Planes, step: int) -> Planes:
     """Smooth each plane by (1, 4, 6, 4, 1) / 16 along both axes, with the taps `step` apart."""
-    planes = np.ascontiguousarray(image, np.float32).reshape(-1, *image.shape[-2:])
-    out = np.empty_like(planes)
-    parallel_map(lambda n: _spline_plane(planes[n], step, out[n]), range(len(planes)))
-    return out.reshape(image.shape)
+    return _resample(image, _SPLINE, 1, -2 * step, image.shape[-2:], step)
 
 
 def halve_density(density: Floats) -> Floats:
@@ -57,63 +61,67 @@ def _half_shape(image: Planes) -> tuple[int, ...]:
 
 
 def _resample(
-    image: Planes, phases: Floats, step: int, start: int, shape: tuple[int, ...]
+    image: Planes, phases: Floats, step: int, start: int, shape: tuple[int, ...], gap: int = 1
 ) -> Planes:
-    """Along both axes, output n is phases[n % P] times the inputs from start + step·(n // P) on."""
+    """Along both axes, output n is phases[n % P] times the inputs from start + step·(n // P) on.
+
+    Those are `gap` apart, and mirrored at the border.
+    """
     planes = np.ascontiguousarray(image, np.float32).reshape(-1, *image.shape[-2:])
     out, taps = np.empty((len(planes), *shape), np.float32), phases.astype(np.float32)
-    parallel_map(lambda n: _filter_plane(planes[n], taps, step, start, out[n]), range(len(planes)))
+    height, width = planes.shape[1:]
+    margin = gap * taps.shape[1] + abs(start)
+    rows, columns = _mirrored(height, margin), _mirrored(width, margin)
+
+    def run(first: int, stop: int) -> None:
+        lines = np.empty((2, len(columns)), np.float32)
+        _filter_rows(planes, taps, (step, start, gap), (rows, columns), lines, out, first, stop)
+
+    in_strips(run, len(out) * shape[0], planes.size)
     return out.reshape(*image.shape[:-2], *shape)
 
 
-@kernel
-def _filter_plane(plane: Planes, taps: Planes, step: int, start: int, out: Planes) -> None:
-    (height, width), (phases, length) = plane.shape, taps.shape
-    line, sums = np.empty(width + 2 * length, np.float32), np.empty(width, np.float32)
-    inner = line[length : length + width]
-    for y in range(len(out)):
-        for x in range(width):
-            inner[x] = 0
-        for tap in range(length):
-            row = plane[mirror(start + step * (y // phases) + tap, height)]
-            factor = taps[y % phases, tap]
-            for x in range(width):
-                inner[x] += factor * row[x]
-        for x in range(length):
-            line[x] = inner[mirror(x - length, width)]
-            line[length + width + x] = inner[mirror(width + x, width)]
-        for phase in range(phases):
-            for x in range(width):
-                sums[x] = 0
-            for tap in range(length):
-                shifted, factor = line[length + start + tap :], taps[phase, tap]
-                for x in range(width):
-                    sums[x] += factor * shifted[x]
-            result = out[y, phase::phases]
-            for x in range(len(result)):
-                result[x] = sums[x * step]
+@lru_cache(maxsize=256)
+def _mirrored(size: int, margin: int) -> NDArray[np.int64]:
+    """The index that stands for each place, from `margin` before the first."""
+    return np.pad(np.arange(size, dtype=np.int64), margin, "symmetric")
 
 
-@kernel
-def _spline_plane(plane: Planes, step: int, out: Planes) -> None:
-    height, width = plane.shape
-    line = np.empty(width + 4 * step, np.float32)
-    inner = line[2 * step : 2 * step + width]
-    outer, near, center = np.float32(1 / 16), np.float32(4 / 16), np.float32(6 / 16)
-    for y in range(height):
-        a, b = plane[mirror(y - 2 * step, height)], plane[mirror(y - step, height)]
-        c, d, e = plane[y], plane[mirror(y + step, height)], plane[mirror(y + 2 * step, height)]
-        for x in range(width):
-            inner[x] = outer * (a[x] + e[x]) + near * (b[x] + d[x]) + center * c[x]
-        for x in range(2 * step):
-            line[x] = inner[mirror(x - 2 * step, width)]
-            line[2 * step + width + x] = inner[mirror(width + x, width)]
-        b, d, e, row = line[step:], line[3 * step :], line[4 * step :], out[y]
-        for x in range(width):
-            row[x] = outer * (line[x] + e[x]) + near * (b[x] + d[x]) + center * inner[x]
+@native
+def _filter_rows(
+    planes: Memory,
+    taps: Memory,
+    places: tuple[Any, Any, Any],
+    mirrored: tuple[Memory, Memory],
+    lines: Memory,
+    out: Memory,
+    first: Any,
+    stop: Any,
+) -> None:
+    """The rows of all output planes are counted on."""
+    (_, height, width), (phases, length), (step, start, gap) = planes.shape, taps.shape, places
+    margin, (rows, columns) = (lines.shape[1] - width) // 2, mirrored
+    inner, sums = lines + margin, lines + lines.shape[1]
 
+    def add_up(target: Memory, phase: Any, source: Callable[[Any], Memory]) -> None:
+        for x, lanes in across(0, width, (64, 8, 1)):
+            so_far = Variable(filled(0, lanes))
+            for tap in loop(length):
+                so_far.now = so_far.now + taps.spread(phase * length + tap, lanes) * source(
+                    tap
+                ).load(x, lanes)
+            target[x] = so_far.now
 
-@kernel
-def mirror(index: int, size: int) -> int:
-    index %= 2 * size
-    return min(index, 2 * size - 1 - index)
+    for number in loop(first, stop):
+        plane, y = planes + number // out.shape[1] * height * width, number % out.shape[1]
+        above, result = rows + (margin + start + step * (y // phases)), out + number * out.shape[2]
+        add_up(inner, y % phases, lambda tap: plane + above[tap * gap] * width)  # noqa: B023
+        for x in loop(margin):
+            lines[x] = inner[columns[x]]
+            inner[width + x] = inner[columns[margin + width + x]]
+        is_plain = (phases * step).equals(1)
+        target = Memory.at(choose(is_plain, result.address, sums.address))
+        for phase in loop(phases):
+            add_up(target, phase, lambda tap: inner + (start + tap * gap))
+            for x in loop(choose(is_plain, 0, (out.shape[2] - phase + phases - 1) // phases)):
+                result[phase + x * phases] = sums[x * step]

@@ -1,37 +1,42 @@
 """Filter groups of similar blocks in a transform across their rows, columns and members."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.compiling import kernel
-from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.engine import lanes
-from napari_colorvtv.solver.engine.lanes import LANES, load, store
-from napari_colorvtv.solver.methods.automatic.matching import match
-from napari_colorvtv.solver.noise.frequencies import BLOCK
-
-Table = NDArray[np.float32]
+from napari_colorvtv.solver.engine.control import Variable, loop, when
+from napari_colorvtv.solver.engine.native import native
+from napari_colorvtv.solver.engine.operands import Memory, choose, filled, quotient, smaller, total
+from napari_colorvtv.solver.engine.vector_sizes import BLOCK, LANES, aligned, aligned_zeros
+from napari_colorvtv.solver.methods.automatic.matching import STEP
+from napari_colorvtv.solver.methods.automatic.transforms import (
+    FACTORS,
+    TRANSFORMS,
+    from_coefficients,
+    haar,
+    haar_sizes,
+    inverse_haar,
+    to_coefficients,
+)
 
 LAGS = 16
 """Blocks share noise at fewer than this many offsets along an axis; the last stands for none."""
 
-_HALF = np.float32(0.5**0.5)
-_TAPER = np.outer(np.kaiser(BLOCK, 2), np.kaiser(BLOCK, 2)).astype(np.float32)
-_MEAN = (np.arange(LANES) == 0).astype(np.float32)
+_TAPER = aligned(np.outer(np.kaiser(BLOCK, 2), np.kaiser(BLOCK, 2)))
+_MEAN = aligned(np.arange(LANES) == 0)
 
 
 class Images(NamedTuple):
-    """All are (components, planes, height, width), except the first."""
+    """All are (components, planes, height, width)."""
 
-    searched: Planes
-    noisy: Planes
-    guide: Planes
-    variance: Planes
-    """A factor on the noise variance of the block that starts here."""
-    sums: Planes
-    weights: Planes
+    noisy: Any
+    guide: Any
+    variance: Any
+    """A factor on the noise variance of the block that starts here, or a single one for all."""
+    sums: Any
+    weights: Any
 
 
 class Rule(NamedTuple):
@@ -43,123 +48,149 @@ class Rule(NamedTuple):
     """Wiener's rule takes guide_gain·g² for the signal's energy."""
     threshold: float
     """If positive, y is kept whole where y² + guide_gain·g² > threshold·v, and else dropped."""
+    transform: str = "cosines"
+    thinned_width: int = 0
+    """Given the image's width, all components but the first take only a checkerboard of groups."""
 
 
 class Basis(NamedTuple):
-    """A transform of blocks, and the noise in it."""
+    """The noise in the transform of a block, whose coefficients are indexed by X and then Y."""
 
-    forward: Table
-    backward: Table
-    variances: Table
+    variances: Any
     """(components, 64)."""
-    correlations: Table
+    inverse_gains: Any
+    correlations: Any
     """(components or 1, LAGS, LAGS, 64): between the same coefficient of two shifted blocks."""
 
 
-def workspace(members: int) -> Table:
-    return lanes.aligned_zeros(3 * members + 1, LANES)
-
-
-@kernel
-def filter_cell(
-    images: Images,
-    cell: tuple[NDArray[np.int64], ...],
-    radii: tuple[int, int],
-    rule: Rule,
-    basis: Basis,
-    work: Table,
-) -> None:
-    """Add the filtered group of each block to the sums and weights.
-
-    `cell` holds the planes, rows and columns at which its blocks start.
-    """
-    searched, noisy, guide, variance, sums, weights = images
-    forward, backward, variances, correlations = basis
-    components, depth, height, width = noisy.shape
+def filter_groups(images: Images, groups: NDArray[np.int32], rule: Rule, basis: Basis) -> None:
+    """Add each filtered group from `match` to the sums and weights."""
     count = rule.members
-    values, guides, factors = work[:count], work[count : 2 * count], work[2 * count : 3 * count]
-    scratch, levels = work[3 * count], variance.reshape(-1)
-    places, distances = np.empty(count, np.int64), np.empty(count, np.float32)
-    rows, columns = np.empty(count, np.int64), np.empty(count, np.int64)
-    for i, j, k in np.ndindex(len(cell[0]), len(cell[1]), len(cell[2])):
-        corner = cell[0][i], cell[1][j], cell[2][k]
-        match(searched, corner, radii, places, distances, scratch)
-        for member in range(count):
-            row, columns[member] = divmod(places[member], searched.shape[2])
-            plane, y = divmod(row, searched.shape[1])
-            rows[member], places[member] = row, (plane * height + y) * width + columns[member]
-        for component in range(components):
-            if component < len(correlations):
-                _overlap_factors(rows, columns, correlations, component, factors)
-            first, level = component * depth * height * width, np.float32(0)
-            for member in range(count):
-                at = first + places[member]
-                store(values, member, lanes.transform(lanes.read_block(noisy, at, width), forward))
-                store(guides, member, lanes.transform(lanes.read_block(guide, at, width), forward))
-                level += levels[at]
-            _haar(values, False)
-            _haar(guides, False)
-            noise = load(variances, component) * (level / count)
-            taper = load(_TAPER, 0) * (1 / _shrink(values, guides, factors, noise, rule))
-            _haar(values, True)
-            for member in range(count):
-                at = first + places[member]
-                block = lanes.transform(load(values, member), backward) * taper
-                lanes.write_block(sums, at, width, lanes.read_block(sums, at, width) + block)
-                lanes.write_block(weights, at, width, lanes.read_block(weights, at, width) + taper)
+    work = aligned_zeros(3, count, LANES), np.empty(count * (count + 1), np.int32)
+    numbers = np.array([rule.guide_gain, rule.threshold], np.float32)
+    form = {"count": count, "is_hard": rule.threshold > 0, "transform": rule.transform}
+    _filter_groups(
+        images, groups, basis, (numbers, _TAPER, _MEAN, FACTORS), *work, rule.thinned_width, **form
+    )
 
 
-@kernel
-def _shrink(values: Table, guides: Table, factors: Table, noise: Any, rule: Rule) -> float:
-    """Shrink `values` in place, and return the noise that is left in them."""
-    left = noise * (0.5 / LANES)
-    for member in range(len(values)):
-        value, guide = load(values, member), load(guides, member)
-        energy, variance = guide * guide * rule.guide_gain, noise * load(factors, member)
-        if rule.threshold > 0:
-            kept = lanes.exceeds(value * value + energy, variance * rule.threshold)
-        else:
-            kept = energy / (energy + variance)
-        if member == 0:  # The group's mean stays, so that no intensity is lost.
-            kept = lanes.larger(kept, load(_MEAN, 0))
-        left = left + kept * kept * variance
-        store(values, member, value * kept)
-    return lanes.total(left)
-
-
-@kernel
-def _haar(group: Table, inverse: bool) -> None:
-    """The orthonormal Haar transform across the members, in place."""
-    span = len(group) // 2 if inverse else 1
-    while 0 < span < len(group):
-        for start in range(0, len(group), 2 * span):
-            first, second = load(group, start), load(group, start + span)
-            store(group, start, (first + second) * _HALF)
-            store(group, start + span, (first - second) * _HALF)
-        span = span // 2 if inverse else span * 2
-
-
-@kernel
-def _overlap_factors(
-    rows: NDArray[np.int64],
-    columns: NDArray[np.int64],
-    correlations: Table,
-    component: int,
-    factors: Table,
+@native
+def _filter_groups(
+    images: Images,
+    groups: Memory,
+    basis: Basis,
+    tables: tuple[Memory, ...],
+    work: Memory,
+    lags: Memory,
+    thinned_width: Any,
+    *,
+    count: int,
+    is_hard: bool,
+    transform: str,
 ) -> None:
-    """The variance after `_haar`, relative to that of members which share no noise."""
-    count, span = len(rows), 1
-    for member in range(count):
-        store(factors, member, lanes.zeros() + 1)
-    while span < count:
-        for start in range(0, count, 2 * span):
-            shared = lanes.zeros()
-            for a in range(np.uint64(start), np.uint64(start + span)):
-                for b in range(np.uint64(start + span), np.uint64(start + 2 * span)):
-                    down = min(abs(rows[a] - rows[b]), LAGS - 1)
-                    across = min(abs(columns[a] - columns[b]), LAGS - 1)
-                    shared = shared + load(correlations, (component * LAGS + down) * LAGS + across)
-            own = (load(factors, start) + load(factors, start + span)) * 0.5
-            store(factors, start, lanes.larger(own + shared * (1 / span), 0.02))
-            store(factors, start + span, lanes.larger(own - shared * (1 / span), 0.02))
-        span *= 2
+    (components, depth, height, width), (numbers, taper, mean, cosines) = images.noisy.shape, tables
+    values, guides, factors = (work + part * count * LANES for part in range(3))
+    matrix, varies = TRANSFORMS[transform], smaller(images.variance.shape[3] - 1, 1)
+    for number in loop(groups.shape[0]):
+        group = groups + number * 3 * count
+        _find_lags(group, lags, count)
+        top, left_edge = group[count], group[2 * count]
+        # Near the sides, no other block of the row may cover the same samples.
+        is_inner = (left_edge >= BLOCK) & (left_edge < thinned_width - 2 * BLOCK)
+        is_spared = is_inner & ((top // STEP + left_edge // STEP) % 2).equals(1)
+        for component in loop(choose(is_spared, 1, components)):
+            with when(component < basis.correlations.shape[0]):
+                _overlap_factors(
+                    lags, basis.correlations + component * LAGS**2 * LANES, factors, count
+                )
+
+            def start_of(member: Any) -> Any:
+                plane, y, x = (group[axis * count + member] for axis in range(3))  # noqa: B023
+                return ((component * depth + plane) * height + y) * width + x  # noqa: B023
+
+            level = Variable(filled(0, BLOCK))
+            for member in loop(count):
+                at = start_of(member)
+                level.now = level.now + images.variance.spread(at * varies, BLOCK)
+                for is_guide in loop(2):
+                    image = Memory.at(
+                        choose(is_guide > 0, images.guide.address, images.noisy.address)
+                    )
+                    target = work + (is_guide * count + member) * LANES
+                    for row, line in enumerate(to_coefficients(image + at, width, matrix, cosines)):
+                        target[row * BLOCK] = line
+            left = Variable(filled(0, BLOCK))
+            for at in loop(0, LANES, BLOCK):
+                noise = (
+                    basis.variances.load(component * LANES + at, BLOCK) * level.now * (1 / count)
+                )
+                rows = values + at, guides + at, factors + at
+                is_mean, gains = (x.load(at, BLOCK) for x in (mean, basis.inverse_gains))
+                kept = _shrink(rows, noise, (is_mean, gains), numbers, count, is_hard)
+                left.now = left.now + kept * gains
+            weight = 1 / total(left.now)
+            for member in loop(count):
+                at = start_of(member)
+                for row, line in enumerate(
+                    from_coefficients(values + member * LANES, matrix, cosines)
+                ):
+                    sums, weights = (x + (at + row * width) for x in (images.sums, images.weights))
+                    share = taper.load(row * BLOCK, BLOCK) * weight
+                    sums[0] = sums.load(0, BLOCK) + line * share
+                    weights[0] = weights.load(0, BLOCK) + share
+
+
+def _shrink(
+    rows: Sequence[Memory],
+    noise: Any,
+    row: tuple[Any, Any],
+    numbers: Memory,
+    count: int,
+    is_hard: bool,
+) -> Any:
+    """Shrink one row of all members' coefficients in place, and return the noise that is left."""
+    (values, guides, factors), left = rows, noise * (0.5 / LANES)
+    is_mean, inverse_gains = row
+    gain, threshold = numbers.spread(0, BLOCK), numbers.spread(1, BLOCK)
+    for member, guide in enumerate(haar([guides.load(m * LANES, BLOCK) for m in range(count)])):
+        guides[member * LANES] = guide * guide * gain
+    shrunk = haar([values.load(member * LANES, BLOCK) for member in range(count)])
+    for member, (value, size) in enumerate(zip(shrunk, haar_sizes(count), strict=True)):
+        energy = guides.load(member * LANES, BLOCK)
+        variance = noise * factors.load(member * LANES, BLOCK)
+        if is_hard:
+            kept: Any = np.where(value * value + energy > variance * threshold, 1.0, 0.0)
+        else:
+            kept = quotient(energy, energy + variance)
+        if member == 0:  # The group's mean stays, so that no intensity is lost.
+            kept = np.maximum(kept, is_mean)
+        share = kept * (1 / size)
+        left, shrunk[member] = left + share * kept * variance, value * share
+    for member, value in enumerate(inverse_haar(shrunk)):
+        values[member * LANES] = value * inverse_gains
+    return left
+
+
+def _find_lags(group: Memory, lags: Memory, count: int) -> None:
+    """Where the correlation between each two members stands in its table."""
+    planes, rows, columns = (group.load(axis * count, count) for axis in range(3))
+    for member in loop(count):
+        z, y, x = (group.spread(axis * count + member, count) for axis in range(3))
+        down = smaller(abs(rows - y) + abs(planes - z) * LAGS, LAGS - 1)
+        lags[member * count] = (down * LAGS + smaller(abs(columns - x), LAGS - 1)) * LANES
+
+
+def _overlap_factors(lags: Memory, correlations: Memory, factors: Memory, count: int) -> None:
+    """The variances after `haar`, relative to that of one member."""
+    for member in loop(count):
+        factors[member * LANES] = filled(1, LANES)
+    for span in (1 << level for level in range(count.bit_length() - 1)):
+        for start in loop(0, count, 2 * span):
+            shared = Variable(filled(0, LANES))
+            for first in loop(start, start + span):
+                others = lags + (first * count + start + span)
+                for other in range(span):
+                    shared.now = shared.now + correlations.load(others[other], LANES)
+            own = factors.load(start * LANES, LANES) + factors.load((start + span) * LANES, LANES)
+            factors[start * LANES] = np.maximum(own + 2 * shared.now, 0.04 * span)
+            factors[(start + span) * LANES] = np.maximum(own - 2 * shared.now, 0.04 * span)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
-from scipy import special
+import scipy
 
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.richardson_lucy import passes
@@ -52,7 +52,7 @@ def background_of(recording: Recording) -> float:
     levels = np.quantile(known, _DARK_SHARES)
     # Noise alone would lower both.
     spread = np.sqrt(recording.variance(levels[0]) * noise_left(means.shape[0] > 1, _AMBIENT))
-    darkest, dim = (levels - spread * special.ndtri(_DARK_SHARES)).tolist()
+    darkest, dim = (levels - spread * scipy.special.ndtri(_DARK_SHARES)).tolist()
     lowest = min(darkest, 0.0) if recording.gain else -math.inf
     return max(darkest - _HAZE * max(dim - darkest, 0), lowest)
 

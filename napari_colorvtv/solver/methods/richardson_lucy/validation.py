@@ -6,7 +6,7 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
@@ -81,6 +81,6 @@ def _densest(values: Planes, shape: tuple[int, ...]) -> tuple[slice, ...]:
         slice(side // 2, side // 2 + size - side + 1)
         for size, side in zip(values.shape, shape, strict=True)
     )
-    sums = ndimage.uniform_filter(values, shape)[whole]
+    sums = scipy.ndimage.uniform_filter(values, shape)[whole]
     starts = np.unravel_index(sums.argmax(), sums.shape)
     return tuple(slice(start, start + side) for start, side in zip(starts, shape, strict=True))

@@ -8,8 +8,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage, signal
 
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.solver.engine.native import native
 from napari_colorvtv.solver.methods.automatic import bands, refinement, scales, shrinkage
-from napari_colorvtv.solver.methods.automatic.matching import REACH, match, searchable
+from napari_colorvtv.solver.methods.automatic.matching import REACH, BlockGrid, match, searchable
+from napari_colorvtv.solver.methods.automatic.transforms import TRANSFORMS
 from napari_colorvtv.solver.noise.frequencies import FREQUENCIES, power_density, response
 
 
@@ -17,41 +19,71 @@ def gaussian(shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape, np.float32)
 
 
-@given(st.integers(0, 3), st.integers(0, 32), st.integers(0, 42))
-def test_matching_finds_the_nearest_blocks(z, y, x):
+@given(st.integers(0, 3), st.integers(0, 28), st.integers(0, 34))
+def test_matching_finds_the_nearest_blocks(z, top, left):
     image = gaussian((4, 40, 50))
-    padded, places = searchable(image), np.empty(16, np.int64)
-    match(padded, (z, y, x), (1, 4), places, np.empty(16, np.float32), np.empty(64, np.float32))
+    groups = match(searchable(image), BlockGrid(z, top, left, 2, 3), (1, 4), 16)
 
     blocks = sliding_window_view(image, (8, 8), axis=(1, 2))
-    distances = np.sum((blocks - blocks[z, y, x]) ** 2, axis=(3, 4))
-    dz, dy, dx = (np.indices(distances.shape).T - (z, y, x)).T
-    distances[(abs(dz) > 1) | (dy < -4) | (dy > 5) | (dx < -REACH) | (dx >= REACH)] = np.inf
-    found = distances[np.unravel_index(places, padded.shape)]
-    np.testing.assert_allclose(found, np.sort(distances, axis=None)[:16], rtol=1e-5)
+    for group, (row, column) in zip(groups, np.ndindex(2, 3), strict=True):
+        corner = z, top + 4 * row, left + 4 * column
+        distances = np.sum((blocks - blocks[corner]) ** 2, axis=(3, 4))
+        dz, dy, dx = (np.indices(distances.shape).T - corner).T
+        distances[(abs(dz) > 1) | (dy < -4) | (dy > 5) | (dx < -REACH) | (dx >= REACH)] = np.inf
+        # The last 12 bits of a distance give way to the candidate's number.
+        nearest = np.sort(distances, axis=None)[:16]
+        np.testing.assert_allclose(distances[tuple(group)], nearest, rtol=2**-11)
 
 
-def test_the_variances_of_overlapping_blocks_match_a_simulation():
-    kernel = np.array([0.25, 0.5, 0.25])
+@native
+def overlap_factors(group, lags, correlations, factors):
+    shrinkage._find_lags(group, lags, 4)
+    shrinkage._overlap_factors(lags, correlations, factors, 4)
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_the_variances_of_overlapping_blocks_match_a_simulation(name):
+    kernel, matrix = np.array([0.25, 0.5, 0.25]), TRANSFORMS[name]
     noise = gaussian((6000, 24, 24))
-    for axis in 1, 2:
-        noise = ndimage.convolve1d(noise, kernel, axis, mode="wrap")
-    rows, columns = np.array([0, 0, 1, 12]), np.array([0, 1, 3, 9])
-    blocks = [noise[:, y : y + 8, x : x + 8] for y, x in zip(rows, columns, strict=True)]
-    a, b, c, d = fft.dctn(blocks, axes=(2, 3), norm="ortho")
-    haar = [(a + b + c + d) / 2, (a - b) / 2**0.5, (a + b - c - d) / 2, (c - d) / 2**0.5]
+    for axis, taps in (1, kernel), (2, kernel[1:]):
+        noise = ndimage.convolve1d(noise, taps, axis, mode="wrap")
+    group = np.array([[0, 0, 0, 0], [0, 0, 1, 12], [0, 1, 3, 9]], np.int32)
+    a, b, c, d = (matrix @ noise[:, y : y + 8, x : x + 8] @ matrix.T for _, y, x in group.T)
+    measured = np.var([a + b + c + d, a - b, a + b - c - d, c - d], axis=1)
 
-    basis = refinement._basis(np.outer(response(kernel), response(kernel))[None])
-    factors = np.empty((4, 64), np.float32)
-    shrinkage._overlap_factors(rows, columns, basis.correlations, 0, factors)
-    predicted = factors.reshape(4, 8, 8) * basis.variances
-    np.testing.assert_allclose(predicted, np.var(haar, axis=1), rtol=0.08)
+    basis = refinement._basis(np.outer(response(kernel), response(kernel[1:]))[None], name)
+    factors = np.empty((4, 8, 8), np.float32)
+    overlap_factors(group, np.empty(16, np.int32), basis.correlations, factors)
+    np.testing.assert_allclose((factors * basis.variances).swapaxes(1, 2), measured, rtol=0.08)
+
+
+@pytest.mark.parametrize(("name", "threshold"), [("haar", 3.0), ("cosines", 0.0)])
+def test_a_group_is_filtered_as_its_formula_says(name, threshold):
+    noisy, guide = 2 * gaussian((2, 1, 1, 8, 32))
+    images = shrinkage.Images(noisy, guide, np.ones((1,) * 4, "f4"), 0 * noisy, 0 * noisy)
+    group = np.array([[[0] * 4, [0] * 4, [0, 8, 16, 24]]], np.int32)
+    basis = refinement._basis(power_density(np.ones((1, 8, 8))), name)
+    shrinkage.filter_groups(images, group, shrinkage.Rule(4, 1.5, threshold, name), basis)
+
+    haar = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 0, 0], [0, 0, 1, -1]])
+    plane = np.vstack([np.kron(haar, [1, 1]), np.kron(np.eye(4), [1, -1])])
+    plane = plane if name == "haar" else fft.dct(np.eye(8), axis=0)
+    whole = np.kron(plane, np.kron(haar, plane))
+    whole = whole / np.linalg.norm(whole, axis=1, keepdims=True)
+    values, energy = whole @ noisy.ravel(), 1.5 * (whole @ guide.ravel()) ** 2
+    kept = values**2 + energy > threshold if threshold else energy / (energy + 1)
+    kept[0] = 1
+    np.testing.assert_allclose(
+        (images.sums / images.weights).ravel(), (kept * values) @ whole, atol=1e-4
+    )
 
 
 @given(st.integers(1, 3), st.integers(8, 70), st.integers(8, 70))
 def test_without_noise_the_transforms_give_the_image_back(depth, height, width):
     image = gaussian((2, depth, height, width))
-    result = refinement.refine(image, image, Monitor(), spectrum=np.full((2, 8, 8), 1e-12))
+    result = refinement.refine(
+        image, image, Monitor(), spectrum=np.full((2, 8, 8), 1e-12), in_color=depth == 1
+    )
     np.testing.assert_allclose(result, image, atol=1e-4)
 
 
@@ -69,7 +101,8 @@ def test_the_noise_of_a_halved_image_is_as_predicted():
     )
     density = scales.halve_density(power_density(np.ones((1, 8, 8))))
     assert density.shape[1:] == (len(FREQUENCIES),) * 2
-    np.testing.assert_allclose(refinement._basis(density).variances[0], measured, rtol=0.08)
+    basis = refinement._basis(density)
+    np.testing.assert_allclose(basis.variances[0] * basis.inverse_gains, measured, rtol=0.08)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (2, 9), (30, 17)])

@@ -1,7 +1,7 @@
 """Smooth fields over a frame, such as its motion, which are kept as one value for each cell."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from napari_colorvtv.core.compiling import kernel
 from napari_colorvtv.core.typing import Planes
@@ -34,7 +34,7 @@ def pooled(field: Planes, width: float) -> Planes:
         if field.shape[axis] > 1:
             offsets = np.arange(-round(2.5 * sigma), round(2.5 * sigma) + 1)
             taps = np.exp(-0.5 * np.square(offsets / sigma))
-            field = ndimage.correlate1d(field, taps, axis, mode="constant")
+            field = scipy.ndimage.correlate1d(field, taps, axis, mode="constant")
     return field
 
 

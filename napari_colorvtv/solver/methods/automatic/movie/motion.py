@@ -5,7 +5,7 @@ into the average. So a flow holds only what is significant, in the widest window
 """
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic.movie import cells
@@ -62,11 +62,11 @@ class Reference:
         flows = np.zeros((len(evidence), 3, *evidence.shape[2:]), np.float32)
         if not self._axes:
             return flows
-        terms = fft.dct(evidence, axis=0, norm="ortho")
+        terms = scipy.fft.dct(evidence, axis=0, norm="ortho")
         slow = 1 + len(terms) // _SLOW
         terms[:slow] = self._fitted(terms[:slow], (*WIDTHS, WIDTHS[-1]))
         terms[slow:] = self._fitted(terms[slow:], WIDTHS[:1])
-        flows[:, self._axes] = fft.idct(terms, axis=0, norm="ortho")
+        flows[:, self._axes] = scipy.fft.idct(terms, axis=0, norm="ortho")
         return flows
 
     def _pull(self, image: Planes, flow: Planes) -> Planes:

@@ -1,7 +1,7 @@
 """Move a frame along a flow: a field with the displacement along Z, Y and X, in pixels."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from napari_colorvtv.core.compiling import kernel
 from napari_colorvtv.core.typing import Planes
@@ -24,7 +24,7 @@ def inverted(flow: Planes) -> Planes:
     for _ in range(2):
         places = cells + back / sides
         back = -np.stack(
-            [ndimage.map_coordinates(f, places, order=1, mode="nearest") for f in flow]
+            [scipy.ndimage.map_coordinates(f, places, order=1, mode="nearest") for f in flow]
         )
     return back
 

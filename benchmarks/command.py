@@ -1,0 +1,99 @@
+"""What the command adds to the denoising itself, and the one-click path against an earlier one.
+
+    python benchmarks/command.py DATA [--earlier FOLDER]
+
+FOLDER holds another commit's `napari_colorvtv`, as from `git archive COMMIT | tar -x -C FOLDER`.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+from common import heading, noisy, photographs, row
+
+import napari_colorvtv as vtv
+
+COMMAND = sys.executable, "-m", "napari_colorvtv", "denoise"
+FRAME = """
+import sys, time, numpy as np, napari_colorvtv as vtv
+frame = np.load(sys.argv[1])
+vtv.denoise(frame)
+start = time.perf_counter()
+vtv.denoise(frame)
+print(time.perf_counter() - start)
+"""
+
+
+def timed(*command: str | Path, cache: Path | None = None) -> float:
+    environment = os.environ | ({} if cache is None else {"NUMBA_CACHE_DIR": str(cache)})
+    start = time.perf_counter()
+    subprocess.run(command, check=True, env=environment)
+    return time.perf_counter() - start
+
+
+def starting(folder: Path) -> None:
+    command = *COMMAND, folder / "raw" / "0.png", folder / "one.png", "--overwrite", "--quiet"
+    rounds = [
+        (
+            timed(sys.executable, "-c", "import numba, scipy.ndimage"),
+            timed(*command, cache=folder / f"cache {number}"),
+            timed(*command, cache=folder / f"cache {number}"),
+        )
+        for number in range(9)
+    ]
+    importing, first, usual = np.median(rounds, axis=0)
+    row("one file, over importing numba and scipy.ndimage", usual, importing, usual / importing)
+    row("its very first run", first, importing, first / importing)
+
+
+def many_files(folder: Path) -> None:
+    images = [iio.imread(path) for path in (folder / "raw").iterdir()]
+    vtv.denoise(images[0])
+    start = time.perf_counter()
+    for image in images:
+        vtv.denoise(image)
+    alone = time.perf_counter() - start
+    whole = timed(*COMMAND, folder / "raw", folder / "restored", "--quiet")
+    row(f"{len(images)} files, over their denoising alone", whole, alone, whole / alone)
+
+
+def camera_frame(clean: np.ndarray, folder: Path, earlier: Path) -> None:
+    rng, scene = np.random.default_rng(0), np.pad(clean[..., 1], (0, 1536), "symmetric")
+    frame = 100 + 2 * rng.poisson(60 * scene) + rng.normal(0, 2, scene.shape)
+    np.save(path := folder / "frame.npy", frame.astype(np.uint16))
+    command = sys.executable, "-c", FRAME, path
+    rounds = [
+        [float(subprocess.check_output(command, cwd=at)) for at in (folder, earlier)]
+        for _ in range(3)
+    ]
+    now, before = np.median(rounds, axis=0)
+    row("a gray 2048 × 2048 frame, over the earlier commit", now, before, now / before)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of public images")
+    parser.add_argument("--earlier", type=Path, help="a folder with an earlier napari_colorvtv")
+    parser.add_argument("--files", type=int, default=200, help="in the folder that is denoised")
+    arguments = parser.parse_args()
+    cleans = photographs(arguments.data, "kodak", None, crop=512)
+    with tempfile.TemporaryDirectory() as name:
+        (raw := Path(name, "raw")).mkdir()
+        for number in range(arguments.files):
+            image = 255 * noisy(cleans[number % len(cleans)], 25 / 255, number)
+            iio.imwrite(raw / f"{number}.png", image.round().clip(0, 255).astype(np.uint8))
+        heading("512 × 512 RGB PNGs, σ = 25", "figure", "seconds", "against", "ratio")
+        starting(raw.parent)
+        many_files(raw.parent)
+        if arguments.earlier:
+            camera_frame(cleans[2], raw.parent, arguments.earlier)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""From LLVM's text to machine code for this processor, which is kept on disk."""
+
+import hashlib
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import llvmlite
+from llvmlite import binding, ir
+
+from napari_colorvtv.core.caching import keep, recall
+
+_lock = threading.Lock()
+
+
+class Code(NamedTuple):
+    address: int
+    engine: Any
+    """Owns the code."""
+
+
+def new_module() -> ir.Module:
+    module = ir.Module()
+    module.triple = binding.get_process_triple()
+    return module
+
+
+def machine_code(symbol: str, identity: str, write: Callable[[], str]) -> Code:
+    """One function of a module. Its text is asked for only if none of this `identity` is kept."""
+    with _lock:
+        target, cpu, features = _host()
+        described = repr((identity, llvmlite.__version__, target.triple, cpu, features))
+        name = f"{hashlib.sha256(described.encode()).hexdigest()[:32]}.code"
+        kept = recall(name)
+        module = binding.parse_assembly(str(new_module()) if kept else write())
+        module.verify()
+        machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
+        engine = binding.create_mcjit_compiler(module, machine)
+        engine.set_object_cache(lambda _, content: keep(name, content), lambda _: kept)
+        engine.finalize_object()
+        return Code(engine.get_function_address(symbol), engine)
+
+
+@cache
+def _host() -> tuple[Any, str, str]:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them everywhere; the CPU's name then implies them.
+        features = ""
+    target = binding.Target.from_triple(binding.get_process_triple())
+    return target, binding.get_host_cpu_name(), features

@@ -1,0 +1,24 @@
+"""The sizes in which kernels take memory, and arrays that are laid out for them."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+BLOCK = 8
+LANES = BLOCK * BLOCK
+STRIP = LANES // 2
+
+
+def aligned_zeros(*shape: int) -> NDArray[np.float32]:
+    """They start on a cache line. A vector that straddles two loads at half the speed."""
+    memory = np.zeros(math.prod(shape) + LANES, np.float32)
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    return memory[start : start + math.prod(shape)].reshape(shape)
+
+
+def aligned(values: NDArray[Any]) -> NDArray[np.float32]:
+    copy = aligned_zeros(*values.shape)
+    copy[...] = values
+    return copy

@@ -1,0 +1,30 @@
+"""The tail of a Gaussian. SciPy's functions take longer to import than an image to denoise."""
+
+import math
+from functools import cache
+from statistics import NormalDist
+
+import numpy as np
+
+from napari_colorvtv.solver.noise.frequencies import Floats
+
+_NEAREST, _FARTHEST, _KNOTS = -8.0, 32.0, 4001
+
+
+def quantiles(shares: Floats) -> Floats:
+    """For an array with few different values."""
+    values, places = np.unique(shares, return_inverse=True)
+    return np.array(list(map(NormalDist().inv_cdf, values.tolist())))[places].reshape(shares.shape)
+
+
+def mean_beyond(limits: Floats) -> Floats:
+    """The mean of the values above each limit."""
+    limits = np.maximum(limits, _NEAREST)
+    return limits + np.interp(limits, *_excess()).astype(limits.dtype)
+
+
+@cache
+def _excess() -> tuple[Floats, Floats]:
+    limits = np.linspace(_NEAREST, _FARTHEST, _KNOTS)
+    shares = np.array([math.erfc(limit / math.sqrt(2)) / 2 for limit in limits.tolist()])
+    return limits, np.exp(-np.square(limits) / 2) / math.sqrt(2 * math.pi) / shares - limits
