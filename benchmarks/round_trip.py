@@ -29,7 +29,8 @@ def differences(ours: ImageFile, commands: ImageFile) -> list[str]:
     made = commands.metadata.provenance
     assert made is not None
     theirs = vars(commands.metadata) | {"provenance": dataclasses.replace(made, request=None)}
-    found = [] if np.array_equal(np.asarray(ours.data), np.asarray(commands.data)) else ["pixels"]
+    pixels = np.asarray(ours.data), np.asarray(commands.data)
+    found = [] if np.array_equal(*pixels, equal_nan=True) else ["pixels"]
     for name, value in vars(ours.metadata).items():
         try:
             np.testing.assert_equal(value, theirs[name])
