@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from napari_colorvtv.core.axes import DIMENSION_NAMES, Axes
 from napari_colorvtv.core.chunk_graph import compute
 from napari_colorvtv.core.typing import DaskArray, Pixels, Planes
-from napari_colorvtv.core.value_range import finite_limits
+from napari_colorvtv.core.value_range import extremes, finite_limits
 
 _LARGEST = 1e30
 
@@ -78,7 +78,7 @@ def to_planes(
     """Float32 with NaN for what is missing. It may be a view of `values`: never write to it."""
     with np.errstate(over="ignore"):
         planes = (values - pedestal if pedestal else values).astype(np.float32, copy=False)
-    if values.dtype.kind == "f" and not max(-planes.min(), planes.max()) < _LARGEST:
+    if values.dtype.kind == "f" and not np.abs(extremes(planes)).max() < _LARGEST:
         usable = abs(planes) < _LARGEST
         if (np.isfinite(values) & ~usable & ~(np.False_ if missing is None else missing)).any():
             raise ValueError(f"image has values beyond ±{_LARGEST:g}; rescale it, or mask them")

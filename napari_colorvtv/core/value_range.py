@@ -3,6 +3,12 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.threads import parallel_map
+
+_WORTH_A_THREAD = 1 << 21
+"""Samples from which a pass takes much longer than handing it over."""
 
 
 def full_scale(dtype: np.dtype[Any], low: float, high: float) -> float:
@@ -20,6 +26,12 @@ def full_scale(dtype: np.dtype[Any], low: float, high: float) -> float:
     if 16 < peak <= 1.5 * 255:
         return 255.0
     return max(high, 0) - min(low, 0)
+
+
+def extremes(values: NDArray[Any]) -> list[Any]:
+    """The smallest and the largest, both NaN if any is. In a large array, side by side."""
+    apply = parallel_map if values.size >= _WORTH_A_THREAD else map
+    return list(apply(lambda find: find(values), (np.min, np.max)))
 
 
 def finite_limits(values: np.ndarray[Any, Any]) -> tuple[float, float]:

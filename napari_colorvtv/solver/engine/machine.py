@@ -42,6 +42,11 @@ def machine_code(symbol: str, identity: str, write: Callable[[], str]) -> Code:
         return Code(engine.get_function_address(symbol), engine)
 
 
+def register_lanes() -> int:
+    """The floats that a kernel should take at once, where more would spill its registers."""
+    return 16 if "+avx512f" in _host()[2].split(",") else 8
+
+
 @cache
 def _host() -> tuple[Any, str, str]:
     binding.initialize_native_target()

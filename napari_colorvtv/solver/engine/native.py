@@ -7,7 +7,8 @@ are indexed as if flat, and not checked for bounds.
 
 import ctypes
 from collections.abc import Callable, Iterator
-from functools import cache, wraps
+from functools import cache, lru_cache, wraps
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -34,13 +35,12 @@ def native(function: Callable[..., None]) -> Callable[..., None]:
     Keyword arguments are constants: each value of theirs gets code of its own.
     """
 
-    @cache
+    @lru_cache(maxsize=256)
     def compiled(form: tuple[Any, ...], constants: tuple[tuple[str, Any], ...]) -> Any:
         names = [(name, _full_name(value)) for name, value in constants]
         identity = repr((_full_name(function), source_digest(), form, names))
         text = cache(lambda: _trace(function, form, dict(constants)))
-        functions = filter(callable, (function, *dict(constants).values()))
-        is_in_digest = all(each.__module__.startswith(_SOLVER) for each in functions)
+        is_in_digest = all(map(_is_in_digest, (function, *dict(constants).values())))
         code = machine_code("kernel", identity if is_in_digest else text(), text)
         return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(code.address), code
 
@@ -51,6 +51,13 @@ def native(function: Callable[..., None]) -> Callable[..., None]:
         run((ctypes.c_int64 * len(words))(*words))
 
     return call
+
+
+def _is_in_digest(constant: Any) -> bool:
+    """Whether its name and the solver's source say all about it. Others' code must be traced."""
+    if isinstance(constant, FunctionType):
+        return constant.__module__.startswith(_SOLVER)
+    return isinstance(constant, int | float)
 
 
 def _full_name(value: Any) -> Any:

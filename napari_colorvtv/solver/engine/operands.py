@@ -113,6 +113,16 @@ def shuffle(first: Any, second: Any, order: Iterable[int]) -> Any:
     return wrapped(BUILDER.get().shuffle_vector(first.value, second.value, constants(order).value))
 
 
+def interleaved(vectors: Sequence[Lanes]) -> Lanes:
+    """The first lane of each, then the second of each, and so on."""
+    count, lanes = len(vectors), range(len(vectors) * vectors[0].value.type.count)
+    merged, *others = (shuffle(each, each, (lane // count for lane in lanes)) for each in vectors)
+    for index, other in enumerate(others, 1):
+        order = (lane + len(lanes) * (lane % count == index) for lane in lanes)
+        merged = shuffle(merged, other, order)
+    return merged
+
+
 def quotient(first: Lanes, second: Lanes) -> Lanes:
     """By the divider, which works alongside. For `/`, LLVM refines an estimate in four steps."""
     return first.wrap(BUILDER.get().fdiv(first.value, second.value))

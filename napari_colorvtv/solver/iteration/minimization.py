@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
@@ -16,7 +17,7 @@ FINEST_TOL = 2e-6
 """Single precision cannot certify a smaller relative gap."""
 _ROUNDING = 2e-7
 """The float32 rounding error for each pixel, which the duality gap is allowed on top of `tol`."""
-_FIRST_BATCH = 16
+FIRST_BATCH = 16
 """Iterations before the duality gap is first evaluated."""
 _WEIGHT_RANGE = 1e4
 """How far the search for a noise ball's weight may go from its start, as a factor."""
@@ -125,13 +126,13 @@ class Minimization:
 
     def _iterate(self) -> Status:
         self.solver.weights = self.weight * self._shares
-        done, batch = 0, _FIRST_BATCH
+        done, batch = 0, FIRST_BATCH
         while True:
             batch = min(batch, self._left)
             status = self.solver.advance(batch)
             done, self._left = done + batch, self._left - batch
             self._monitor.iterations += batch
-            excess = (status.dual_gap + status.primal_gap) / self._allowed(status)
+            excess = status.gap / self._allowed(status)
             if not math.isfinite(excess):
                 raise FloatingPointError("the solver overflowed; is a parameter extremely large?")
             if excess <= 1 or not self._has_iterations():
@@ -141,11 +142,8 @@ class Minimization:
             batch = int(min(max(done * (excess**0.27 - 1), 2, done / 8), max(done / 2, 10)))
 
     def _allowed(self, status: Status) -> float:
-        energy = self.problem.energy
-        pixels, weights = math.prod(energy.shape), self.solver.weights
-        total = status.misfit + weights @ status.terms - weights.sum() * energy.lift * pixels
-        rounding = _ROUNDING * pixels * (weights.sum() * (1 + energy.lift) + _ROUNDING)
-        return (self._tol * abs(total) + rounding) * self.problem.free_share
+        pixels = math.prod(self.problem.energy.shape)
+        return allowed_gap(self.problem, self.solver.weights, status, pixels)
 
     def _miss(self, status: Status, radius: float) -> float:
         """The logarithm of the residual over the ball's radius."""
@@ -154,3 +152,13 @@ class Minimization:
     def _has_iterations(self) -> bool:
         self._monitor.converged &= self._left > 0
         return self._left > 0
+
+
+def allowed_gap(
+    problem: Problem, weights: NDArray[np.float64], status: Status, pixels: int
+) -> float:
+    """The duality gap at which a solve may stop, where `status` sums so many pixels."""
+    lift, tol = problem.energy.lift, max(problem.settings.tol, FINEST_TOL)
+    total = status.misfit + weights @ status.terms - weights.sum() * lift * pixels
+    rounding = _ROUNDING * pixels * (weights.sum() * (1 + lift) + _ROUNDING)
+    return float(tol * abs(total) + rounding) * problem.free_share

@@ -44,6 +44,50 @@ class Status(NamedTuple):
     terms: NDArray[np.float64]
     """The value of each term, without its weight."""
 
+    @classmethod
+    def of(cls, sums: NDArray[np.float64]) -> "Status":
+        return cls(sums[0], sums[1], sums[2], sums[3:])
+
+    @property
+    def gap(self) -> float:
+        return self.dual_gap + self.primal_gap
+
+
+class Numbers(NamedTuple):
+    """What fills in a model. It makes the scalars of the stages, a row for each."""
+
+    model: Model
+    energy: Energy
+    bounds: tuple[float, float] | None
+    weights: NDArray[np.float64]
+    schedule: Schedule
+
+    def to_iterate(self, age: int, iterations: int) -> NDArray[np.float32]:
+        """The last iteration is not over-relaxed, so it ends on a feasible point."""
+        table = self._table(self.schedule.steps(np.arange(2 * iterations) // 2 + age))
+        table[:-2, self.model.layout.scalars["relax"][0]] = self.schedule.relaxation
+        return table
+
+    def to_measure(self) -> NDArray[np.float32]:
+        return self._table(self.schedule.gap_steps)
+
+    def _table(self, taus: NDArray[np.float64]) -> NDArray[np.float32]:
+        units, slots = self.energy.units, self.model.layout.scalars
+        low, high = np.subtract.outer(self.bounds or (-_FAR, _FAR), units.shift)
+        values = {
+            "tau": taus,
+            "relax": 1.0,
+            "sigma": dual_shares(self.model) / taus[:, :1],
+            "weight": self.weights,
+            "low": np.maximum(low / units.scale, -_FAR),
+            "high": np.minimum(high / units.scale, _FAR),
+            "lift": self.energy.lift,
+        }
+        table = np.empty((len(taus), len(slots)), np.float32)
+        for name, value in values.items():
+            table[:, slots.span(name)] = value
+        return table
+
 
 class PrimalDual:
     """The state of one minimization. Weights, data and linear term may change between calls.
@@ -65,20 +109,7 @@ class PrimalDual:
         self.energy, self.schedule = energy, schedule
         self.weights = weight * np.array(energy.weights)
         self._units, self._data = energy.units, data
-        self.model = model = _shared(
-            Model(
-                tuple(energy.terms),
-                data.misfit,
-                len(energy.shape),
-                len(data.target),
-                energy.planes,
-                frame=len(energy.fields.get("frame", ())),
-                local="local" in energy.fields,
-                confidence=data.confidence is not None,
-                bounded=data.bounds is not None,
-                has_linear_term=has_linear_term,
-            )
-        )
+        self.model = model = model_of(energy, data, has_linear_term)
         self.grid: Grid = (
             FusedGrid(model.layout, energy.shape, monitor.tick)
             if all(term.compiles for term in model.terms)
@@ -118,7 +149,7 @@ class PrimalDual:
 
     def subgradient(self, terms: int) -> Planes:
         """Lᵀp of the first terms: their weighted subgradient at the present image."""
-        self._run([Subgradient(self.model, terms)], self._scalars(self.schedule.gap_steps))
+        self._run([Subgradient(self.model, terms)], self._numbers.to_measure())
         self._waiting = [self.model.restart]
         return self.grid.load("extrapolated", self.model.channels)
 
@@ -127,47 +158,47 @@ class PrimalDual:
         self._age = int(self._age * share)
 
     def advance(self, iterations: int, measure: bool = True) -> Status:
-        """Iterate. The last iteration is not over-relaxed, so it ends on a feasible point."""
         model, sweeps = self.model, math.ceil(iterations / _SWEEP)
-        ages = np.arange(2 * iterations) // 2 + self._age
+        scalars = self._numbers.to_iterate(self._age, iterations)
         self._age += iterations
-        scalars = self._scalars(self.schedule.steps(ages))
-        scalars[:-2, model.layout.scalars["relax"][0]] = self.schedule.relaxation
         for sweep in range(sweeps):
             start, stop = (iterations * part // sweeps for part in (sweep, sweep + 1))
             stages: list[Stage] = [model.dual_step, model.primal_step] * (stop - start)
             rows = scalars[2 * start : 2 * stop]
             if measure and stop == iterations:
                 stages.append(model.measure)
-                rows = np.vstack([rows, self._scalars(self.schedule.gap_steps)])
+                rows = np.vstack([rows, self._numbers.to_measure()])
             status = self._run(stages, rows)
         return status
 
     def reweight(self) -> Status:
         """Take new tangents of the non-convex terms. The status holds the smoothed energy."""
-        return self._run([self.model.reweight], self._scalars(self.schedule.gap_steps))
+        return self._run([self.model.reweight], self._numbers.to_measure())
 
     def _run(self, stages: list[Stage], scalars: NDArray[np.float32]) -> Status:
         waiting, self._waiting = self._waiting, []
         sums = self.grid.run(waiting + stages, np.vstack([scalars[: len(waiting)], scalars]))
-        return Status(sums[0], sums[1], sums[2], sums[3:])
+        return Status.of(sums)
 
-    def _scalars(self, taus: NDArray[np.float64]) -> NDArray[np.float32]:
-        low, high = np.subtract.outer(self._data.bounds or (-_FAR, _FAR), self._units.shift)
-        values = {
-            "tau": taus,
-            "relax": 1.0,
-            "sigma": dual_shares(self.model) / taus[:, :1],
-            "weight": self.weights,
-            "low": np.maximum(low / self._units.scale, -_FAR),
-            "high": np.minimum(high / self._units.scale, _FAR),
-            "lift": self.energy.lift,
-        }
-        slots = self.model.layout.scalars
-        table = np.empty((len(taus), len(slots)), np.float32)
-        for name, value in values.items():
-            table[:, slots.span(name)] = value
-        return table
+    @property
+    def _numbers(self) -> Numbers:
+        return Numbers(self.model, self.energy, self._data.bounds, self.weights, self.schedule)
+
+
+def model_of(energy: Energy, data: DataTerm, has_linear_term: bool = False) -> Model:
+    model = Model(
+        tuple(energy.terms),
+        data.misfit,
+        len(energy.shape),
+        len(data.target),
+        energy.planes,
+        frame=len(energy.fields.get("frame", ())),
+        local="local" in energy.fields,
+        confidence=data.confidence is not None,
+        bounded=data.bounds is not None,
+        has_linear_term=has_linear_term,
+    )
+    return _shared(model)
 
 
 @lru_cache(maxsize=64)

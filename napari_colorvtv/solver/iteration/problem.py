@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.core.value_range import extremes
 from napari_colorvtv.solver.iteration.deconvolution import Deconvolution
 from napari_colorvtv.solver.iteration.primal_dual import DataTerm, PrimalDual
 from napari_colorvtv.solver.iteration.settings import ProblemSettings
@@ -36,7 +37,7 @@ class Problem:
         guess: Planes | None = None,
     ) -> None:
         """`confidence` is a factor on F for each sample; `guess` starts the missing ones."""
-        fidelity, low, high = settings.fidelity or Gaussian(), data.min(), data.max()
+        fidelity, (low, high) = settings.fidelity or Gaussian(), extremes(data)
         self.known = None
         if np.isnan(low):
             self.known = ~np.isnan(data)
@@ -45,7 +46,7 @@ class Problem:
                 if guess is None
                 else np.where(self.known, data, guess)
             )
-            low, high = data.min(), data.max()
+            low, high = extremes(data)
         low, high = settings.value_range or (float(low), float(high))
         self.units = units = fidelity._units(low, high, len(data))
         self.energy = energy = lay_out(prior, data.shape[1:], units, settings)

@@ -12,6 +12,7 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.minimization import Minimization
 from napari_colorvtv.solver.iteration.problem import Problem
 from napari_colorvtv.solver.iteration.settings import AnySettings, ProblemSettings, Solve
+from napari_colorvtv.solver.iteration.streamed import streamed_solution
 from napari_colorvtv.solver.terms.energy import Regularizer
 from napari_colorvtv.solver.terms.forward import Masking
 from napari_colorvtv.solver.terms.missing import hole_boxes, range_of
@@ -45,7 +46,8 @@ def _minimize(
         return minimize(prior, data, replace(settings, operator=Masking()), monitor)
     if (flat := _flat_within_ball(problem)) is not None and prior._ignores_constants:
         return flat
-    image = Minimization(problem, monitor).run()
+    if (image := streamed_solution(problem, monitor)) is None:
+        image = Minimization(problem, monitor).run()
     # Rescaling rounds, and so could leave the bounds by a hair.
     return image if settings.bounds is None else np.clip(image, *settings.bounds, out=image)
 
