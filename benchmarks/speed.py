@@ -2,6 +2,7 @@
 
 import tracemalloc
 from argparse import Namespace
+from bisect import bisect_left
 from collections.abc import Callable
 from functools import partial
 from itertools import count
@@ -62,18 +63,24 @@ def headline(arguments: Namespace) -> None:
     def peer(iterations: int) -> np.ndarray:
         return denoise_tv_chambolle(image, 0.08, eps=0, max_num_iter=iterations, channel_axis=-1)
 
-    too_few, enough = 1, 256
-    while enough - too_few > 1:
-        middle = (too_few + enough) // 2
-        close = distance(peer(middle), exact) <= ACCURACY
-        too_few, enough = (too_few, middle) if close else (middle, enough)
-    own, other = seconds(partial(ours, image), 21), seconds(partial(peer, enough), 3)
+    def needed_for(accuracy: float) -> int:
+        return bisect_left(range(256), True, 1, key=lambda n: distance(peer(n), exact) <= accuracy)
+
+    reached = distance(ours(image), exact)
+    enough = needed_for(ACCURACY)
+    # Taking turns, since a shared machine changes its pace.
+    rounds = [
+        (seconds(partial(ours, image), 21), seconds(partial(peer, enough), 1)) for _ in range(7)
+    ]
+    (own, other), ratios = np.median(rounds, axis=0), [theirs / own for own, theirs in rounds]
     opponent = seconds(partial(vtv.denoise, image, vtv.OpponentTV(), weight=0.03), 21)
     heading("1024 × 1024 RGB, σ = 0.1, the whole call", "figure", "value")
     row("`ChannelTV`, weight 0.08, ms", 1e3 * own)
-    row("its distance from the exact minimizer, gray levels", distance(ours(image), exact))
+    row("its distance from the exact minimizer, gray levels", reached)
     row(f"scikit-image, {enough} iterations for {ACCURACY} gray levels, ms", 1e3 * other)
     row("times faster than scikit-image", other / own)
+    row("the same in the worst and the best round", f"{min(ratios):.0f}, {max(ratios):.0f}")
+    row("its iterations to come as close as ours", needed_for(reached))
     row("`OpponentTV`, weight 0.03, over `ChannelTV`", opponent / own)
     row("time at ten times the pixels, ratio", seconds(partial(ours, large), 9) / own)
     row("peak memory over the float32 image", peak_bytes(partial(ours, large)) / large.nbytes)

@@ -27,7 +27,7 @@ from napari_colorvtv.pipeline.tile_graph import lazy_parts
 from napari_colorvtv.pipeline.tiles import Margins, Tile, Tiling
 
 # Limits on cost. No fit is recorded.
-_ALWAYS_FITS = 1 << 23
+_ALWAYS_FITS = 1 << 22
 """Samples for which the memory is not worth asking about."""
 _FORESEEN = 4
 """Blocks of the sample by which the rounding of a lazy result is judged."""
@@ -91,7 +91,7 @@ def restore(
 
 
 def _fits_at_once(plan: Plan) -> bool:
-    samples = math.prod(plan.axes.shape) * plan.axes.channel_count * len(plan.parts)
+    samples = math.prod(plan.axes.shape) * len(plan.parts)
     if samples <= _ALWAYS_FITS and plan.settings.operator.is_pointwise:
         return True
     working = plan.working_bytes(plan.axes.shape)

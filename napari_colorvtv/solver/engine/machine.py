@@ -1,6 +1,7 @@
 """From LLVM's text to machine code for this processor, which is kept on disk."""
 
 import hashlib
+import os
 import threading
 from collections.abc import Callable
 from functools import cache
@@ -49,6 +50,7 @@ def register_lanes() -> int:
 
 @cache
 def _host() -> tuple[Any, str, str]:
+    """Numba's two variables can name another processor, for these kernels as for its own."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     try:
@@ -56,4 +58,5 @@ def _host() -> tuple[Any, str, str]:
     except RuntimeError:  # LLVM cannot list them everywhere; the CPU's name then implies them.
         features = ""
     target = binding.Target.from_triple(binding.get_process_triple())
-    return target, binding.get_host_cpu_name(), features
+    cpu = os.environ.get("NUMBA_CPU_NAME") or binding.get_host_cpu_name()
+    return target, cpu, os.environ.get("NUMBA_CPU_FEATURES", "" if cpu == "generic" else features)
