@@ -184,6 +184,14 @@ class Memory:
         """One element in all lanes."""
         return wrapped(_spread(self._read(index, self._element), lanes))
 
+    def prefetch(self, index: Any) -> None:
+        """Start to bring an element into the cache. Any address is allowed."""
+        builder, pointer = BUILDER.get(), ir.IntType(8).as_pointer()
+        signature = ir.FunctionType(ir.VoidType(), [pointer, INT32, INT32, INT32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], signature)
+        to_read, nearly_closest, data = INT32(0), INT32(2), INT32(1)
+        builder.call(function, [self._as(index, pointer.pointee), to_read, nearly_closest, data])
+
     def _read(self, index: Any, kind: Any) -> Any:
         return BUILDER.get().load(self._as(index, kind), align=4, typ=kind)
 

@@ -123,6 +123,7 @@ def _solve_tile(
             tile.take_in(tile.row(y, newest.now, 0), mixed)
             tile.run(passes.start, tile.row(y, newest.now, 0), iterations + 1, scalars)
         for done in loop(iterations):
+            tile.prefetch(y, done, iterations, mixed)
             row, margin = tile.row(y, newest.now, done + 1), iterations + 1 - done
             with when(tile.holds(row, margin)):
                 for step, stage in enumerate((passes.forward, passes.backward)):
@@ -218,6 +219,16 @@ class _Tile:
             parts = [interleaved(channels)] if mixed else channels
             for place, values in zip(places, parts, strict=True):
                 place[0] = values
+
+    def prefetch(self, y: Integers, part: Integers, parts: Integers, mixed: bool) -> None:
+        """One part of the rows that come in and go out next, which no processor foresees."""
+        image, (left, right) = self._image, self.around(self._margin)[1]
+        count = len(self._layout.planes["data"]) if mixed else 1
+        places = self._places(image.source, y + 1, left, mixed)
+        places += self._places(image.target, y + 1 - self._margin, left, mixed)
+        for at in loop(part * _LINE, (right - left) * count + _LINE, parts * _LINE):
+            for place in places:
+                place.prefetch(at)
 
     def _places(self, array: Memory, y: Integers, x: Integers, mixed: bool) -> list[Memory]:
         """Where a pixel starts, or else where each of its channels lies."""

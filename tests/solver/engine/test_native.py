@@ -1,11 +1,16 @@
 """Traced kernels against the same thing in Python or NumPy."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import napari_colorvtv as vtv
 from napari_colorvtv.solver.engine.control import Variable, as_long_as, loop, when
 from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.engine.native import native, pointwise
@@ -53,3 +58,28 @@ def test_a_gaussians_tail_is_scipys():
     np.testing.assert_allclose(mean_beyond(limits), stats.truncnorm.mean(limits, np.inf), atol=1e-5)
     shares = np.array([[1e-9, 0.25], [0.25, 0.9]])
     np.testing.assert_allclose(quantiles(shares), stats.norm.ppf(shares))
+
+
+ON_ANY_PROCESSOR = """
+import sys, numpy as np, napari_colorvtv as vtv
+from napari_colorvtv.solver.engine.machine import _host
+assert _host()[1:] == ("generic", "")
+image = np.load(sys.argv[1])
+np.savez(sys.argv[2], vtv.denoise(image[:96, :96]), vtv.denoise(image, vtv.ChannelTV(), weight=0.1))
+"""
+
+
+def test_the_plainest_processor_gives_the_same_images(tmp_path):
+    rng, ramp = np.random.default_rng(0), np.indices((730, 750)).sum(axis=0) % 90 / 90
+    image = np.float32(ramp[..., None] + rng.normal(0, 0.1, (730, 750, 3)))
+    np.save(tmp_path / "in.npy", image)
+    subprocess.run(
+        [sys.executable, "-c", ON_ANY_PROCESSOR, tmp_path / "in.npy", tmp_path / "out.npz"],
+        env=os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)},
+        check=True,
+    )
+    with np.load(tmp_path / "out.npz") as saved:
+        automatic, plain = saved.values()
+    # A near tie between two blocks may fall the other way.
+    assert np.std(automatic - vtv.denoise(image[:96, :96])) < 1e-3
+    np.testing.assert_allclose(plain, vtv.denoise(image, vtv.ChannelTV(), weight=0.1), atol=1e-5)
