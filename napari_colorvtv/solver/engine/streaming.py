@@ -58,7 +58,7 @@ class Passes:
     """It may read either, and makes the sums."""
 
 
-class _Image(NamedTuple):
+class _InAndOut(NamedTuple):
     source: Any
     target: Any
     height: Any
@@ -84,7 +84,7 @@ def stream(
     mixed = channels > 1 and by_pixel.flags.c_contiguous
     source = np.require(by_pixel if mixed else data, np.float32, ["C", "A"])
     factors = np.array([scale, 1 / scale, *np.broadcast_to(shift, channels)], np.float32)
-    image = _Image(source, np.empty_like(source), height, width, factors)
+    image = _InAndOut(source, np.empty_like(source), height, width, factors)
     lefts, threads = range(0, width, _TILE_WIDTH), thread_count()
     # Sums are kept by row and by column of tiles, which the number of threads does not change.
     sums = np.zeros((len(lefts), height, len(layout.sums)), np.float32)
@@ -105,7 +105,7 @@ def stream(
 
 @native
 def _solve_tile(
-    image: _Image,
+    image: _InAndOut,
     core: Any,
     ring: Memory,
     scalars: Memory,
@@ -136,7 +136,7 @@ def _solve_tile(
         newest.now = choose(newest.now + 1 < ring.shape[0], newest.now + 1, 0)
 
 
-class _Row(NamedTuple):
+class _RingRow(NamedTuple):
     y: Integers
     neighbors: dict[int, Memory]
     """Where the rows at −1, 0 and 1 from it would hold the image's first column."""
@@ -144,7 +144,7 @@ class _Row(NamedTuple):
 
 class _Tile:
     def __init__(
-        self, image: _Image, core: Any, ring: Memory, layout: Layout, margin: Integers
+        self, image: _InAndOut, core: Any, ring: Memory, layout: Layout, margin: Integers
     ) -> None:
         self._image, self._core, self._ring, self._layout = image, core, ring, layout
         self._lanes, self._margin = register_lanes(), margin
@@ -156,20 +156,20 @@ class _Tile:
         sides = zip(self._core, (self._image.height, self._image.width), strict=True)
         return [(larger(a - margin, 0), smaller(b + margin, size)) for (a, b), size in sides]
 
-    def holds(self, row: _Row, margin: Any) -> Integers:
+    def holds(self, row: _RingRow, margin: Any) -> Integers:
         first, last = self.around(margin)[0]
         return (row.y >= first) & (row.y < last)
 
-    def row(self, y: Integers, newest: Integers, behind: Any) -> _Row:
+    def row(self, y: Integers, newest: Integers, behind: Any) -> _RingRow:
         (slots, size), neighbors = self._ring.shape, {}
         for dy in -1, 0, 1:
             slot = newest - behind + dy
             slot = choose(slot < 0, slot + slots, choose(slot < slots, slot, 0))
             neighbors[dy] = self._origin + slot * size
-        return _Row(y - behind, neighbors)
+        return _RingRow(y - behind, neighbors)
 
     def run(
-        self, stage: Stage, row: _Row, margin: Any, scalars: Memory, sums: Memory | None = None
+        self, stage: Stage, row: _RingRow, margin: Any, scalars: Memory, sums: Memory | None = None
     ) -> None:
         """Only the last vector of a row, and the last row, have pixels without a next one."""
         lanes, (left, right) = self._lanes, self.around(margin)[1]
@@ -185,7 +185,7 @@ class _Tile:
             lanewise = total(summed.now)
             sums[slot] = shuffle(lanewise, lanewise, [0])
 
-    def take_in(self, row: _Row, mixed: bool) -> None:
+    def take_in(self, row: _RingRow, mixed: bool) -> None:
         (left, right), planes = self.around(self._margin)[1], self._layout.planes
         left, here, units = left - left % self._lanes, row.neighbors[0], self._image.units
         for x in loop(left, right, self._lanes):
@@ -206,7 +206,7 @@ class _Tile:
                 shifted = values - units.spread(2 + index, lanes)
                 here[x + plane * _PLANE] = shifted * units.spread(1, lanes)
 
-    def hand_out(self, row: _Row, mixed: bool) -> None:
+    def hand_out(self, row: _RingRow, mixed: bool) -> None:
         (left, right), planes, units = self._core[1], self._layout.planes, self._image.units
         for x, lanes in across(left, right, (self._lanes, 1)):
             channels = [
@@ -243,12 +243,12 @@ class _RingCell:
     def __init__(
         self,
         layout: Layout,
-        row: _Row,
+        row: _RingRow,
         x: Integers,
         lanes: int,
         scalars: list[Field],
         totals: list[Variable],
-        edge: _Image | None,
+        edge: _InAndOut | None,
     ) -> None:
         """`edge` is the image, if its border may be near."""
         self._layout, self._y, self._x, self._lanes = layout, row.y, x, lanes
