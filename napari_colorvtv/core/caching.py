@@ -66,9 +66,11 @@ def keep(name: str, content: bytes, most: int = 2000) -> None:
                     old.unlink()
 
 
-@cache
-def source_digest() -> str:
-    """Of all that a kernel can be made of."""
+def _digest_of_sources() -> str:
     package = Path(__file__).parents[1]
     sources = sorted(file for part in ("core", "solver") for file in (package / part).rglob("*.py"))
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:12]
+
+
+SOURCE_DIGEST = _digest_of_sources()
+"""Of all that a kernel can be made of. It is taken on import: an upgrade may come before a run."""

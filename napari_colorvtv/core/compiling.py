@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from napari_colorvtv.core.caching import cache_folder, source_digest
+from napari_colorvtv.core.caching import SOURCE_DIGEST, cache_folder
 
 # All of fastmath except the promise that nothing is NaN: NaN marks missing samples.
 _FASTMATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
@@ -45,8 +45,8 @@ class _Deferred:
             return numba.njit(**options)(function)
         # numba watches a kernel's own file only, yet compiles in the intrinsics, kernels and
         # constants that it imports. It names the cache after the function, so the name says those.
-        digest, settings = source_digest(), vars(numba.config)
-        function.__qualname__ = f"{self._name}_{digest}"
+        settings = vars(numba.config)
+        function.__qualname__ = f"{self._name}_{SOURCE_DIGEST}"
         with _lock:
             usual, settings["CACHE_DIR"] = settings["CACHE_DIR"], str(folder)
             try:
@@ -56,6 +56,6 @@ class _Deferred:
         module = function.__module__.rpartition(".")[2]
         with suppress(OSError):
             for cached in Path(compiled.stats.cache_path).glob(f"{module}.*.nb[ic]"):
-                if digest not in cached.name:
+                if SOURCE_DIGEST not in cached.name:
                     cached.unlink()
         return compiled

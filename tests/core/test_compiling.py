@@ -10,10 +10,12 @@ import napari_colorvtv
 from napari_colorvtv.core import caching
 
 PROGRAM = """
-import numpy as np
+import os, sys, numpy as np
 from napari_colorvtv.solver.engine import native
 from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.methods.automatic.movie.cells import cell_sums
+if sys.argv[1:]:
+    os.replace(*sys.argv[1:])
 traced, trace = [], native._trace
 native._trace = lambda *arguments: traced.append(1) or trace(*arguments)
 cell_sums(np.ones((1, 1, 8, 8), np.float32), 1)
@@ -28,14 +30,14 @@ def test_kernels_are_kept_until_what_they_are_made_of_is_edited(tmp_path):
     shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
     environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
 
-    def product_and_hits():
-        command = [sys.executable, "-c", PROGRAM]
+    def product_and_hits(*upgrade_after_import):
+        command = [sys.executable, "-c", PROGRAM, *upgrade_after_import]
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
 
     assert product_and_hits() == ["6", "0", "0"]
-    assert product_and_hits() == ["6", "1", "1"]
-    (tracing,) = package.rglob("engine/tracing.py")
-    tracing.write_text(tracing.read_text("utf-8").replace('"fmul"', '"fadd"'), "utf-8")
+    (tracing,), edited = package.rglob("engine/tracing.py"), tmp_path / "edited"
+    edited.write_text(tracing.read_text("utf-8").replace('"fmul"', '"fadd"'), "utf-8")
+    assert product_and_hits(edited, tracing) == ["6", "1", "1"]
     assert product_and_hits() == ["5", "0", "0"]
     assert len(list(package.rglob("cells.cell_sums*.nbi"))) == 1
 

@@ -31,14 +31,17 @@ def machine_code(symbol: str, identity: str, write: Callable[[], str]) -> Code:
     """One function of a module. Its text is asked for only if none of this `identity` is kept."""
     with _lock:
         target, cpu, features = _host()
-        described = repr((identity, llvmlite.__version__, target.triple, cpu, features))
+        described = repr((symbol, identity, llvmlite.__version__, target.triple, cpu, features))
         name = f"{hashlib.sha256(described.encode()).hexdigest()[:32]}.code"
-        kept = recall(name)
-        module = binding.parse_assembly(str(new_module()) if kept else write())
-        module.verify()
         machine = target.create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
-        engine = binding.create_mcjit_compiler(module, machine)
-        engine.set_object_cache(lambda _, content: keep(name, content), lambda _: kept)
+        # Not through LLVM's cache hooks: Ctrl-C inside one is lost, and spoils what is kept.
+        if (compiled := recall(name)) is None:
+            module = binding.parse_assembly(write())
+            module.data_layout = str(machine.target_data)
+            module.verify()
+            keep(name, compiled := machine.emit_object(module))
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(str(new_module())), machine)
+        engine.add_object_file(binding.ObjectFileRef.from_data(compiled))
         engine.finalize_object()
         return Code(engine.get_function_address(symbol), engine)
 

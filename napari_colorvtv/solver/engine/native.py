@@ -15,7 +15,7 @@ import numpy as np
 from llvmlite import ir
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.caching import source_digest
+from napari_colorvtv.core.caching import SOURCE_DIGEST
 from napari_colorvtv.core.threads import parallel_map, split, thread_count
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.engine.control import across, tracing
@@ -38,7 +38,7 @@ def native(function: Callable[..., None]) -> Callable[..., None]:
     @lru_cache(maxsize=256)
     def compiled(form: tuple[Any, ...], constants: tuple[tuple[str, Any], ...]) -> Any:
         names = [(name, _full_name(value)) for name, value in constants]
-        identity = repr((_full_name(function), source_digest(), form, names))
+        identity = repr((_full_name(function), SOURCE_DIGEST, form, names))
         text = cache(lambda: _trace(function, form, dict(constants)))
         is_in_digest = all(map(_is_in_digest, (function, *dict(constants).values())))
         code = machine_code("kernel", identity if is_in_digest else text(), text)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import napari_colorvtv as vtv
+from napari_colorvtv.solver.engine import machine
 from napari_colorvtv.solver.engine.control import Variable, as_long_as, loop, when
 from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.engine.native import native, pointwise
@@ -83,3 +84,14 @@ def test_the_plainest_processor_gives_the_same_images(tmp_path):
     # A near tie between two blocks may fall the other way.
     assert np.std(automatic - vtv.denoise(image[:96, :96])) < 1e-3
     np.testing.assert_allclose(plain, vtv.denoise(image, vtv.ChannelTV(), weight=0.1), atol=1e-5)
+
+
+@pytest.mark.parametrize("step", ["recall", "keep"])
+def test_ctrl_c_while_a_kernel_is_made_is_not_lost(step, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(machine, "recall", lambda _: None)
+    monkeypatch.setattr(machine, step, interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        native(odd_collatz_steps.__wrapped__)(np.ones(1, np.int64), np.ones(1, np.int64))
