@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.core.value_range import extremes
 from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.engine.native import pointwise
 from napari_colorvtv.solver.iteration.variational import minimize
@@ -51,6 +52,9 @@ _PILOT_SIDE, _FLUX_SIDE = 5, 33  # Of the squares that give a first guess, and s
 # Fitted on the tuning scenes of the movie benchmark.
 _FRAME_DISTANCE = 12.0
 """In pixels, for total variation. Nearer frames help more, and harm where they are unrelated."""
+
+_NEGLIGIBLE = 1e8
+"""Single precision cannot hold a change that is so many times smaller than a sample."""
 
 Level = Planes | np.float32
 
@@ -152,6 +156,21 @@ class ChannelFamily:
 
     def denoise(self, data: Planes, monitor: Monitor, level: Level | None = None) -> Planes:
         """`level` is a factor on the noise's variance, which may differ from place to place."""
+        if self._is_below_precision(data):
+            return data.copy()
+        image = self._denoised(data, monitor, level)
+        if not np.isfinite(extremes(image)).all():
+            raise FloatingPointError("the filter overflowed; is the noise or the strength extreme?")
+        return image
+
+    def _is_below_precision(self, data: Planes) -> bool:
+        """Whether no sample but 0 could change. In units of such noise, squares would overflow."""
+        least = _NEGLIGIBLE * max(self.noise.sigma) * self._settings.strength
+        parts = data[..., :: max(data.shape[-1] // 4, 1)], data  # The first nearly always decides.
+        could_change = any(part[abs(part) < np.float64(least)].any() for part in parts)
+        return not could_change and bool(data.any())
+
+    def _denoised(self, data: Planes, monitor: Monitor, level: Level | None) -> Planes:
         (data, estimate, clipping), refined = self._first_guess(data, monitor), self._refined
         rounds, share = _ROUNDS if self._spills else 1, 0.15 if refined else 1
         for index in range(rounds):

@@ -118,10 +118,13 @@ def _match(
                 out[0] = best.now & (_NUMBERS - 1) ^ REACH
                 for member in loop(members):
                     step, lane = out[member] // _PAIR, out[member] % _PAIR
+                    top = y - STEP + steps[2 * step + 1] + lane // STRIP
+                    left = x - STEP + lane % STRIP - REACH
+                    # Huge values can match the surroundings, and the filter checks no bounds.
                     places = (
                         grid.plane + steps[2 * step],
-                        y - STEP + steps[2 * step + 1] + lane // STRIP,
-                        x - STEP + lane % STRIP - REACH,
+                        smaller(larger(top, 0), height - 2 * REACH - BLOCK),
+                        smaller(larger(left, 0), width - 2 * REACH - BLOCK),
                     )
                     for axis, place in enumerate(places):
                         out[axis * members + member] = constants([0]) + place

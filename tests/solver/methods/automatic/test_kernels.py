@@ -35,6 +35,14 @@ def test_matching_finds_the_nearest_blocks(z, top, left):
         np.testing.assert_allclose(distances[tuple(group)], nearest, rtol=2**-11)
 
 
+@pytest.mark.parametrize("value", [1e17, 1e30, -np.nan])
+def test_no_value_makes_a_match_leave_the_image(value):
+    image = value * (1 + gaussian((1, 16, 20)) / 100)
+    groups = match(searchable(image), BlockGrid(0, 0, 0, 3, 4), (0, 6), 16)
+    assert groups.min() == 0
+    assert (groups.max(axis=(0, 2)) <= (0, 8, 12)).all()
+
+
 @native
 def overlap_factors(group, lags, correlations, factors):
     shrinkage._find_lags(group, lags, 4)

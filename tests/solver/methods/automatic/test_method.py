@@ -154,3 +154,17 @@ def test_stored_components_are_checked():
         Automatic(families=(0, 0))
     with pytest.raises(ValueError, match="invertible"):
         Automatic(families=(0, 0), components=np.ones((2, 2)), contrasts=(1, 1))
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("option", ["noise", "strength"])
+@pytest.mark.parametrize("size", [1e-17, 1e-25])
+def test_noise_below_single_precision_changes_nothing(option, size):
+    image = degraded("photons")[:64, :64]
+    np.testing.assert_array_equal(denoise(image, **{option: size}), image)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_an_overflow_is_an_error_and_no_image_of_nans():
+    with pytest.raises(FloatingPointError, match="strength"):
+        denoise(gaussian((64, 64)), strength=1e20)
