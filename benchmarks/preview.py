@@ -8,7 +8,6 @@ It needs a display; on Linux, xvfb-run will do.
 import argparse
 import gc
 import os
-import statistics
 import tempfile
 import threading
 import time
@@ -93,8 +92,8 @@ def first_use(viewer: Any, image: np.ndarray) -> None:
     pause(0.3)
 
 
-def slider_latency(viewer: Any, widget: Any, slider: Any) -> list[float]:
-    """Seconds from each move of a slider until the preview layer has new pixels."""
+def slider_latency(viewer: Any, widget: Any, slider: Any) -> list[tuple[float, float]]:
+    """Seconds from each move of a slider until the preview's first new pixels, and its last."""
     layer, seconds = viewer.layers["Preview"], []
     arrivals: list[float] = []
 
@@ -107,7 +106,7 @@ def slider_latency(viewer: Any, widget: Any, slider: Any) -> list[float]:
         start = time.perf_counter()
         slider.value += step
         wait_until(lambda: not widget.preview.runner.busy)
-        seconds.append(arrivals[0] - start)
+        seconds.append((arrivals[0] - start, arrivals[-1] - start))
         pause(0.2)
     layer.events.data.disconnect(note)
     return seconds
@@ -118,7 +117,9 @@ def previews(viewer: Any, image: np.ndarray) -> None:
 
     side = len(image)
     viewer.add_image([image[:: 2**level, :: 2**level] for level in range(3)], rgb=True)
-    print(f"\n{VIEW}² in view of {side}², in ms     median  worst  bare solve  ratio  Cancel")
+    print(
+        f"\n{VIEW}² in view of {side}², in ms     median  worst  exact  bare solve  ratio  Cancel"
+    )
     for name in (*FIRST_ORDER, "Denoise"):
         widget = open_widget(viewer, name)
         look_at_a_square(viewer)
@@ -138,8 +139,9 @@ def previews(viewer: Any, image: np.ndarray) -> None:
         widget.runner.cancel()
         _, stopping = timed(lambda: wait_until(lambda: not working()))
         for label, seconds in rows.items():
-            median = statistics.median(seconds)
-            figures = f"{1e3 * median:6.0f} {1e3 * max(seconds):6.0f} {1e3 * bare:11.0f}"
+            (median, exact), (worst, _) = np.median(seconds, axis=0), max(seconds)
+            figures = " ".join(f"{1e3 * each:6.0f}" for each in (median, worst, exact))
+            figures += f" {1e3 * bare:11.0f}"
             print(f"  {label:29}{figures} {median / bare:6.1f} {1e3 * stopping:7.0f}")
         viewer.window.remove_dock_widget(widget.native)
     viewer.layers.clear()

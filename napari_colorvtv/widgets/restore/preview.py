@@ -72,7 +72,7 @@ class Preview(Column):
             return
         self._restorer = self._restorer or RegionRestorer(self._request)
         self._view = self._current_view(self._request.image)
-        self._restore_view(self._request, self._restorer, quickly=True)
+        self._restore_view(self._request, self._restorer)
 
     def inputs_changed(self) -> None:
         """The image, the mask or the PSF has changed, so nothing measured before still holds."""
@@ -106,7 +106,7 @@ class Preview(Column):
                 self._restore_view(self._request, self._restorer)
 
     def _restore_view(
-        self, request: Request, restorer: RegionRestorer, quickly: bool = False
+        self, request: Request, restorer: RegionRestorer, quickly: bool = True
     ) -> None:
         image = request.image
         region, complete = self.overlay.region(image, _MOST_PIXELS)
@@ -119,7 +119,8 @@ class Preview(Column):
             recipe, monitor = restorer.recipe(request), Monitor(job.cancelled)
             draft = restorer.draft(recipe) if quickly else None
             resolved = draft or restorer.resolve(recipe, monitor)
-            part, pixels = restorer.restore(resolved, region, monitor)
+            draft = draft or (restorer.unrefined(resolved, region) if quickly else None)
+            part, pixels = restorer.restore(draft or resolved, region, monitor)
             return _Picture(part, prepare(pixels), draft is not None, resolved, restorer.warnings)
 
         def done(result: _Picture) -> None:
@@ -127,11 +128,13 @@ class Preview(Column):
             if self.overlay.was_removed:
                 return
             self.overlay.show(part, pixels, "Preview")
+            if is_draft:
+                self.note.say("This is a draft. The exact picture follows…")
             if self.runner.busy:
                 return
             if is_draft:
                 self._covered = None
-                self._restore_view(request, restorer)
+                self._restore_view(request, restorer, quickly=False)
             else:
                 self._covered = part.region
                 whole = complete or self._covered != region

@@ -1,5 +1,6 @@
 """Restoring regions of one image again and again, as a preview and a trial do."""
 
+import math
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
@@ -15,10 +16,14 @@ from napari_colorvtv.pipeline.resolving import resolve
 from napari_colorvtv.pipeline.restoring import restore
 from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tasks import task_of
+from napari_colorvtv.solver.methods.automatic import Automatic
 from napari_colorvtv.solver.priors import Prior
 from napari_colorvtv.solver.terms.fidelities import NoiseBall
 from napari_colorvtv.widgets.layers.image import LayerImage, within
 from napari_colorvtv.widgets.restore.request import Request
+
+_WORTH_A_DRAFT = 1 << 18
+"""Samples from which the exact picture takes long enough to be noticed."""
 
 
 class RegionRestorer:
@@ -52,6 +57,13 @@ class RegionRestorer:
         if only_that and asked.method == resolved.method:
             return _scaled(replace(resolved, method=recipe.method), recipe.strength)
         return None
+
+    def unrefined(self, resolved: Recipe, region: Region) -> Recipe | None:
+        """The automatic method without its slowest stage, where that would be waited for."""
+        method, samples = resolved.method, math.prod(part.stop - part.start for part in region)
+        if not isinstance(method, Automatic) or method.across_time or samples < _WORTH_A_DRAFT:
+            return None
+        return replace(resolved, method=replace(method, refine=False)) if method.refine else None
 
     def restore(
         self, resolved: Recipe, region: Region, monitor: Monitor

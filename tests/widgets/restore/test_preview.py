@@ -6,6 +6,7 @@ import numpy as np
 
 import napari_colorvtv as cv
 from napari_colorvtv.widgets.restore.by_method import ChannelWidget, OpponentWidget
+from napari_colorvtv.widgets.restore.by_task import DenoiseWidget
 from napari_colorvtv.widgets.restore.catalog import IMAGE_WIDGETS
 from tests.widgets.restore.settings import ready
 
@@ -38,6 +39,24 @@ def test_the_preview_of_every_widget_is_what_run_gives(model, finish, noisy, err
         assert "Preview" not in viewer.layers
         assert rms(previewed, viewer.layers[-1].data) < 0.1 < rms(previewed, source.data), kind
         del viewer.layers[2:]
+
+
+def test_denoise_shows_a_marked_draft_and_then_the_exact_picture(model, finish, noisy):
+    image = np.tile(noisy, (8, 8, 1))[:300, :300]
+    model.add_image(image, rgb=True)
+    widget = DenoiseWidget(model)
+    widget.preview.switch.value = True
+    finish(widget.preview)
+    layer, pictures, notes = model.layers["Preview"], [], []
+    layer.events.data.connect(lambda: pictures.append(layer.data.copy()))
+    layer.events.data.connect(lambda: notes.append(widget.preview.note.value))
+    widget.fields["strength"].value = 0.5
+    finish(widget.preview)
+    draft, exact = pictures
+    assert rms(draft, cv.denoise(image, cv.Automatic(refine=False), strength=0.5)) < 0.1
+    assert rms(exact, cv.denoise(image, strength=0.5)) < 0.1 < rms(exact, draft)
+    assert "draft" in notes[1]  # Until the exact one is in place.
+    assert widget.preview.note.value == ""
 
 
 def test_it_follows_the_view_the_slice_and_the_parameters(viewer, dock, finish, qtbot, noisy):
