@@ -24,13 +24,13 @@ class CastingLoss(NamedTuple):
     @classmethod
     def of(cls, exact: NDArray[Any], stored: NDArray[Any], highest: _Sums) -> "CastingLoss":
         """Both have the channels first. No peak counts for more than its channel's `highest`."""
-        limits, within = np.iinfo(stored.dtype), tuple(range(1, exact.ndim))
-        # Summing rows first is quicker than summing in double precision, and exact enough.
+        limits = np.iinfo(stored.dtype)
+        # Summing columns first is quicker than summing in double precision, and exact enough.
         change, total = (
-            values.sum(axis=-1).reshape(len(exact), -1).sum(axis=1, dtype=float)
+            _by_column(np.add, values).sum(axis=1, dtype=float)
             for values in (np.subtract(stored, exact, dtype=exact.dtype), abs(exact))
         )
-        peaks = np.fmin(exact.max(axis=within), highest, dtype=float)
+        peaks = np.fmin(channel_peaks(exact), highest, dtype=float)
         return cls(change, total, (peaks - limits.max) / (limits.max - float(limits.min)))
 
     def plus(self, other: "CastingLoss") -> "CastingLoss":
@@ -49,3 +49,15 @@ class CastingLoss(NamedTuple):
         if np.max(self.overshoot) > _MOST_CHANGE:
             return f"The highest peaks are cut off by {dtype.name}; {FLOAT_ADVICE} to keep them."
         return None
+
+
+def channel_peaks(planes: NDArray[Any]) -> NDArray[Any]:
+    """Each channel's highest sample that is not NaN."""
+    peaks: NDArray[Any] = np.fmax.reduce(_by_column(np.fmax, planes), axis=1)
+    return peaks
+
+
+def _by_column(operation: np.ufunc, planes: NDArray[Any]) -> NDArray[Any]:
+    """Along any other axis, NumPy is many times slower if the channels lie side by side."""
+    columns: NDArray[Any] = operation.reduce(planes, axis=-2) if planes.ndim > 2 else planes
+    return columns.reshape(len(planes), -1)

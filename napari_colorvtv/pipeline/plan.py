@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.axes import Axes
-from napari_colorvtv.core.casting import CastingLoss
+from napari_colorvtv.core.casting import CastingLoss, channel_peaks
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Pixels, Planes
 from napari_colorvtv.core.voxels import VoxelSize, relative
@@ -114,7 +114,7 @@ class Plan:
     ) -> CastingLoss:
         """Each has the channels first. What denoising adds to the highest sample is no peak."""
         plain = task_of(self.recipe).restores and isinstance(self.settings.operator, Identity)
-        highest = np.fmax.reduce(source, tuple(range(1, source.ndim))) if plain else math.inf
+        highest = channel_peaks(source) if plain else math.inf
         return CastingLoss.of(exact, stored, highest)
 
     @property

@@ -20,11 +20,15 @@ def quantiles(shares: Floats) -> Floats:
 def mean_beyond(limits: Floats) -> Floats:
     """The mean of the values above each limit."""
     limits = np.maximum(limits, _NEAREST)
-    return limits + np.interp(limits, *_excess()).astype(limits.dtype)
+    # The knots are evenly spaced, which `np.interp` would not use.
+    places = (np.fmin(limits, _FARTHEST) - _NEAREST) * ((_KNOTS - 1) / (_FARTHEST - _NEAREST))
+    knots, (excess, slopes) = places.astype(np.intp), _excess()
+    return limits + (excess[knots] + (places - knots) * slopes[knots]).astype(limits.dtype)
 
 
 @cache
 def _excess() -> tuple[Floats, Floats]:
     limits = np.linspace(_NEAREST, _FARTHEST, _KNOTS)
     shares = np.array([math.erfc(limit / math.sqrt(2)) / 2 for limit in limits.tolist()])
-    return limits, np.exp(-np.square(limits) / 2) / math.sqrt(2 * math.pi) / shares - limits
+    excess = np.exp(-np.square(limits) / 2) / math.sqrt(2 * math.pi) / shares - limits
+    return excess, np.diff(excess, append=excess[-1])

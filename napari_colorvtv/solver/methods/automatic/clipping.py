@@ -22,9 +22,14 @@ class Clipping:
         # A recipe may meet an image with a wider range. Samples beyond a limit were not cut there.
         slack = 1e-6 * max((abs(limit) for limit in (low, high) if np.isfinite(limit)), default=0)
         at_low, at_high = np.abs(data - low) <= slack, np.abs(data - high) <= slack
-        self.pixels: Any = (slice(None), *np.nonzero((at_low | at_high).any(axis=0)))
-        self._sides = at_high[self.pixels].astype(np.float32) - at_low[self.pixels]
-        self._values = data[self.pixels]
+        self._places = np.flatnonzero((at_low | at_high).any(axis=0))
+        self.pixels: Any = (slice(None), *np.unravel_index(self._places, data.shape[1:]))
+        self._sides = self._of(at_high).astype(np.float32) - self._of(at_low)
+        self._values = self._of(data)
+
+    def _of(self, planes: NDArray[Any]) -> NDArray[Any]:
+        """Unlike `planes[self.pixels]`, it keeps each channel's values together."""
+        return planes.reshape(len(planes), -1).take(self._places, axis=1)
 
     @property
     def clipped(self) -> NDArray[np.bool_]:
@@ -37,7 +42,7 @@ class Clipping:
         Noise that is correlated between channels lets the others speak for a clipped one.
         `error_variance` is that of the estimate's brightness, relative to that of the noise.
         """
-        clean = np.clip(estimate[self.pixels], *self._limits)
+        clean = np.clip(self._of(estimate), *self._limits)
         sigma, count = np.sqrt(self._noise.variance(clean)), len(clean)
         correlation = np.eye(count) if self._noise.correlation is None else self._noise.correlation
         precision = np.linalg.inv(
@@ -45,12 +50,12 @@ class Clipping:
         ).astype(np.float32)
         bounds = (self._values - clean) / sigma
         residual = bounds.copy()
+        clipped = list(map(np.flatnonzero, self.clipped))
         for _ in range(2):
-            for channel, row in enumerate(precision):
-                at = np.flatnonzero(self._sides[channel])
-                side, spread = self._sides[channel, at], row[channel] ** -0.5
-                innovation = np.einsum("c,cn->n", row, residual[:, at]) / row[channel]
-                mean = residual[channel, at] - innovation
-                beyond = side * (bounds[channel, at] - mean) / spread
-                residual[channel, at] = mean + side * spread * mean_beyond(beyond)
+            for channel, (row, at) in enumerate(zip(precision, clipped, strict=True)):
+                side, spread = self._sides[channel][at], row[channel] ** -0.5
+                pixels = residual.take(at, axis=1)
+                mean = pixels[channel] - np.einsum("c,cn->n", row, pixels) / row[channel]
+                beyond = side * (bounds[channel][at] - mean) / spread
+                residual[channel][at] = mean + side * spread * mean_beyond(beyond)
         return np.where(self.clipped, clean + sigma * residual, self._values)
