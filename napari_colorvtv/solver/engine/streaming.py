@@ -37,8 +37,8 @@ MOST_ITERATIONS = 62
 """Each widens a tile's surroundings by a pixel, and the ring has room for so many."""
 _LINE = 16
 """Floats in a cache line. Tiles start on one, and one of zeros lies before each plane's row."""
-_TILE_WIDTH = 256
-"""For RGB and 18 iterations, the ring then fits a cache of 512 KB."""
+_TILE_WIDTH = 352
+"""For RGB and 18 iterations, what is used of the ring just fits a cache of 512 KB."""
 _TILE_HEIGHT = 1024
 """The most work between two checks for cancellation."""
 _PLANE = _TILE_WIDTH + 2 * (MOST_ITERATIONS + 2) + _LINE
