@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from itertools import pairwise, starmap
@@ -51,8 +51,11 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
             for index in pending:
                 results[index] = function(items[index])
 
-    helpers = [_pool(os.getpid()).submit(drain) for _ in range(workers - 1)]
+    helpers = []
     try:
+        with suppress(RuntimeError):  # Once the main thread has ended, the pool takes no work.
+            for _ in range(workers - 1):
+                helpers.append(_pool(os.getpid()).submit(drain))
         drain()
     finally:
         for _ in pending:  # After an error, leave the helpers nothing to start.
