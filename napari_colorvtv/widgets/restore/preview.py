@@ -23,6 +23,7 @@ from napari_colorvtv.widgets.restore.request import Request
 
 _MOST_PIXELS = 1024**2
 _WATCH_MS = 40
+_TITLE = "Live preview"
 _HELP = "Restore what is in view whenever you change a setting, pan or move to another slice."
 
 
@@ -49,7 +50,7 @@ class Preview(Column):
         self._view: tuple[object, ...] = ()
         self._was_visible = False
         self.runner = Runner(self._fail)
-        self.switch = CheckBox(text="Live preview", tooltip=tooltip(_HELP))
+        self.switch = CheckBox(text=_TITLE, tooltip=tooltip(_HELP))
         self.note = Note()
         super().__init__(self.switch, self.note)
         self.switch.changed.connect(self._on_switch)
@@ -88,6 +89,7 @@ class Preview(Column):
         else:
             self._timer.stop()
             self.overlay.remove()
+            self._mark(is_draft=False)
             self.note.say("")
 
     def _current_view(self, image: LayerImage) -> tuple[object, ...]:
@@ -128,8 +130,7 @@ class Preview(Column):
             if self.overlay.was_removed:
                 return
             self.overlay.show(part, pixels, "Preview")
-            if is_draft:
-                self.note.say("This is a draft. The exact picture follows…")
+            self._mark(is_draft)
             if self.runner.busy:
                 return
             if is_draft:
@@ -147,6 +148,11 @@ class Preview(Column):
             self.note.say("Preparing the preview…")
         self.runner.start(work, done)
 
+    def _mark(self, is_draft: bool) -> None:
+        """A note would push aside the slider that is being dragged."""
+        self.switch.text = f"{_TITLE} (a draft so far…)" if is_draft else _TITLE
+
     def _fail(self, error: Exception) -> None:
+        self._mark(is_draft=False)
         self.overlay.remove_soon()
         self.note.say(explain(error))

@@ -47,16 +47,16 @@ def test_denoise_shows_a_marked_draft_and_then_the_exact_picture(model, finish, 
     widget = DenoiseWidget(model)
     widget.preview.switch.value = True
     finish(widget.preview)
-    layer, pictures, notes = model.layers["Preview"], [], []
+    layer, pictures, titles = model.layers["Preview"], [], []
     layer.events.data.connect(lambda: pictures.append(layer.data.copy()))
-    layer.events.data.connect(lambda: notes.append(widget.preview.note.value))
+    layer.events.data.connect(lambda: titles.append(widget.preview.switch.text))
     widget.fields["strength"].value = 0.5
     finish(widget.preview)
     draft, exact = pictures
     assert rms(draft, cv.denoise(image, cv.Automatic(refine=False), strength=0.5)) < 0.1
     assert rms(exact, cv.denoise(image, strength=0.5)) < 0.1 < rms(exact, draft)
-    assert "draft" in notes[1]  # Until the exact one is in place.
-    assert widget.preview.note.value == ""
+    assert "draft" in titles[1]  # Until the exact one is in place.
+    assert widget.preview.switch.text == "Live preview"
 
 
 def test_it_follows_the_view_the_slice_and_the_parameters(viewer, dock, finish, qtbot, noisy):
