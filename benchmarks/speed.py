@@ -80,7 +80,11 @@ def headline(arguments: Namespace) -> None:
     row(f"scikit-image, {enough} iterations for {ACCURACY} gray levels, ms", 1e3 * other)
     row("times faster than scikit-image", other / own)
     row("the same in the worst and the best round", f"{min(ratios):.0f}, {max(ratios):.0f}")
-    row("its iterations to come as close as ours", needed_for(reached))
+    row("its iterations to come as close as ours", equal := needed_for(reached))
+    row(
+        "times faster at that accuracy",
+        seconds(partial(peer, equal), 3) / seconds(partial(ours, image), 63),
+    )
     row("`OpponentTV`, weight 0.03, over `ChannelTV`", opponent / own)
     row("time at ten times the pixels, ratio", seconds(partial(ours, large), 9) / own)
     row("peak memory over the float32 image", peak_bytes(partial(ours, large)) / large.nbytes)

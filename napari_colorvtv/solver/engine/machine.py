@@ -48,7 +48,11 @@ def machine_code(symbol: str, identity: str, write: Callable[[], str]) -> Code:
 
 def register_lanes() -> int:
     """The floats that a kernel should take at once, where more would spill its registers."""
-    return 16 if "+avx512f" in _host()[2].split(",") else 8
+    return 16 if has_feature("avx512f") else 8
+
+
+def has_feature(name: str) -> bool:
+    return f"+{name}" in _host()[2].split(",")
 
 
 @cache

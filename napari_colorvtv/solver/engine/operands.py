@@ -4,8 +4,10 @@ from collections.abc import Iterable, Sequence
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 
+from napari_colorvtv.solver.engine.machine import has_feature
 from napari_colorvtv.solver.engine.tracing import FLOAT, INT32, INT64, Lanes
 
 BUILDER: ContextVar[Any] = ContextVar("builder")
@@ -126,6 +128,20 @@ def interleaved(vectors: Sequence[Lanes]) -> Lanes:
 def quotient(first: Lanes, second: Lanes) -> Lanes:
     """By the divider, which works alongside. For `/`, LLVM refines an estimate in four steps."""
     return first.wrap(BUILDER.get().fdiv(first.value, second.value))
+
+
+def rough_inverse_root(floats: Lanes) -> Lanes:
+    """Within 0.04 %, by a single instruction where the processor has one."""
+    builder, kind = BUILDER.get(), floats.value.type
+    if kind.count == 16 and has_feature("avx512f"):
+        name, arguments = "avx512.rsqrt14.ps.512", [floats.value, kind(None), ir.IntType(16)(-1)]
+    elif kind.count == 8 and has_feature("avx"):
+        name, arguments = "avx.rsqrt.ps.256", [floats.value]
+    else:
+        return floats.lift(1 / np.sqrt(floats))
+    signature = ir.FunctionType(kind, [argument.type for argument in arguments])
+    function = builder.module.declare_intrinsic(f"llvm.x86.{name}", fnty=signature)
+    return floats.wrap(builder.call(function, arguments))
 
 
 def total(floats: Lanes) -> Lanes:

@@ -52,6 +52,8 @@ class Passes:
     start: Stage
     forward: Stage
     """It may read the next pixel along each axis."""
+    last_forward: Stage
+    """It takes the place of `forward` in the last iteration."""
     backward: Stage
     """It may read the previous one."""
     finish: Stage
@@ -126,8 +128,12 @@ def _solve_tile(
             tile.prefetch(y, done, iterations, mixed)
             row, margin = tile.row(y, newest.now, done + 1), iterations + 1 - done
             with when(tile.holds(row, margin)):
-                for step, stage in enumerate((passes.forward, passes.backward)):
-                    tile.run(stage, row, margin, scalars + (2 * done + step) * per_stage)
+                given = scalars + 2 * done * per_stage
+                with when(done + 1 < iterations):
+                    tile.run(passes.forward, row, margin, given)
+                with when((done + 1).equals(iterations)):
+                    tile.run(passes.last_forward, row, margin, given)
+                tile.run(passes.backward, row, margin, given + per_stage)
         row = tile.row(y, newest.now, iterations + 1)
         with when(tile.holds(row, 0)):
             given, totals = scalars + 2 * iterations * per_stage, sums + row.y * sums.shape[1]
@@ -189,7 +195,7 @@ class _Tile:
         (left, right), planes = self.around(self._margin)[1], self._layout.planes
         left, here, units = left - left % self._lanes, row.neighbors[0], self._image.units
         for x in loop(left, right, self._lanes):
-            for plane in range(len(planes)):
+            for plane in sorted({*range(len(planes))} - {*planes["data"]}):
                 here[x + plane * _PLANE] = filled(0, self._lanes)
         count = len(planes["data"])
         for x, lanes in across(left, right, (self._lanes, 1)):

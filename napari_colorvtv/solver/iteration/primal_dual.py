@@ -64,14 +64,15 @@ class Numbers(NamedTuple):
 
     def to_iterate(self, age: int, iterations: int) -> NDArray[np.float32]:
         """The last iteration is not over-relaxed, so it ends on a feasible point."""
-        table = self._table(self.schedule.steps(np.arange(2 * iterations) // 2 + age))
+        table = self.table(self.schedule.steps(np.arange(2 * iterations) // 2 + age))
         table[:-2, self.model.layout.scalars["relax"][0]] = self.schedule.relaxation
         return table
 
     def to_measure(self) -> NDArray[np.float32]:
-        return self._table(self.schedule.gap_steps)
+        return self.table(self.schedule.gap_steps)
 
-    def _table(self, taus: NDArray[np.float64]) -> NDArray[np.float32]:
+    def table(self, taus: NDArray[np.float64]) -> NDArray[np.float32]:
+        """For these primal steps, with τ·σ·‖L‖² = 1 and no over-relaxation."""
         units, slots = self.energy.units, self.model.layout.scalars
         low, high = np.subtract.outer(self.bounds or (-_FAR, _FAR), units.shift)
         values = {

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from itertools import count
+from typing import ClassVar
 
 import numpy as np
 
@@ -35,16 +36,13 @@ class Model:
     confidence: bool = False
     bounded: bool = False
     has_linear_term: bool = False
+    extrapolates: ClassVar[bool] = True
 
     def dual_step(self, cell: Cell) -> None:
         """p ← the projection of p + σ·L x̄, over-relaxed."""
-        read, relax = _signals(cell, "extrapolated"), cell.scalar("relax")
-        for index, term in enumerate(self.terms):
-            sigma, old = cell.scalar("sigma", index), self._dual(cell, index)
-            ascended = _zipped(lambda p, t, s=sigma: p + s * t, old, term.apply(cell, read))
-            new = term.norm.project(ascended, self._weight(cell, index), sigma)
-            for plane, p, projected in _entries(self._dual_planes[index], old, new):
-                cell.write("dual", plane, p + relax * (projected - p))
+        relax = cell.scalar("relax")
+        for plane, p, projected in self._ascents(cell, "extrapolated"):
+            cell.write("dual", plane, p + relax * (projected - p))
 
     def primal_step(self, cell: Cell) -> None:
         """x ← the proximal map of G at x − τ·Lᵀp, over-relaxed, and x̄ ← its extrapolation."""
@@ -122,7 +120,7 @@ class Model:
         stored = Slots.of(
             data=channels,
             x=planes,
-            extrapolated=planes,
+            extrapolated=planes * self.extrapolates,
             dual=sum(sum(term.shape) for term in self.terms),
             confidence=channels * self.confidence,
             linear_term=planes * self.has_linear_term,
@@ -153,6 +151,15 @@ class Model:
     def _dual(self, cell: Cell, index: int) -> Matrix:
         return [[cell.read("dual", plane) for plane in row] for row in self._dual_planes[index]]
 
+    def _ascents(self, cell: Cell, source: str) -> Iterator[tuple[Field, ...]]:
+        """Each dual plane, its p, and the projection of p + σ·L·source."""
+        read = _signals(cell, source)
+        for index, term in enumerate(self.terms):
+            sigma, old = cell.scalar("sigma", index), self._dual(cell, index)
+            ascended = _zipped(lambda p, t, s=sigma: p + s * t, old, term.apply(cell, read))
+            new = term.norm.project(ascended, self._weight(cell, index), sigma)
+            yield from _entries(self._dual_planes[index], old, new)
+
     def _local_factor(self, cell: Cell, index: int) -> Field:
         if isinstance(self.terms[index].norm, Reweighted):
             return cell.read("slope", index)
@@ -182,6 +189,9 @@ class Model:
         if plane >= self.channels:
             return v
         x = self.misfit.prox(v, cell.read("data", plane), tau * self._data_weight(cell, plane))
+        return self._within_bounds(cell, plane, x)
+
+    def _within_bounds(self, cell: Cell, plane: int, x: Field) -> Field:
         if self.bounded:
             return np.minimum(np.maximum(x, cell.scalar("low", plane)), cell.scalar("high", plane))
         return x

@@ -10,7 +10,8 @@ import numpy as np
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.engine.streaming import MOST_ITERATIONS, Passes, stream
+from napari_colorvtv.solver.engine.streaming import MOST_ITERATIONS, stream
+from napari_colorvtv.solver.iteration.arrow_hurwicz import passes_of, scalars_to_iterate
 from napari_colorvtv.solver.iteration.minimization import FIRST_BATCH, allowed_gap
 from napari_colorvtv.solver.iteration.primal_dual import Numbers, Status, model_of
 from napari_colorvtv.solver.iteration.problem import Problem
@@ -98,10 +99,7 @@ def _iterate(
     model, units = model_of(problem.energy, problem.data), problem.units
     weights = problem.weight * np.array(problem.energy.weights)
     numbers = Numbers(model, problem.energy, problem.data.bounds, weights, Schedule())
-    passes = Passes(
-        model.layout, model.start_at_data, model.dual_step, model.primal_step, model.measure
-    )
-    scalars = np.vstack([numbers.to_iterate(0, iterations), numbers.to_measure()])
-    image, sums = stream(passes, data, (units.shift, units.scale), scalars, monitor.tick)
+    scalars = np.vstack([scalars_to_iterate(numbers, iterations), numbers.to_measure()])
+    image, sums = stream(passes_of(model), data, (units.shift, units.scale), scalars, monitor.tick)
     status = Status.of(sums)
     return image, status.gap / allowed_gap(problem, weights, status, data[0].size)

@@ -47,7 +47,10 @@ class Euclidean(Norm):
         entries = _flat(y)
         if len(entries) == 1:
             return [[np.minimum(np.maximum(entries[0], -weight), weight)]]
-        return _scaled(y, np.minimum(weight / np.sqrt(_dot(entries, entries, TINY)), 1.0))
+        return _scaled(y, np.minimum(self._over_root(weight, _dot(entries, entries, TINY)), 1.0))
+
+    def _over_root(self, weight: Field, square: Field) -> Field:
+        return weight / np.sqrt(square)
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,8 @@ def test_the_plainest_processor_gives_the_same_images(tmp_path):
         automatic, plain = saved.values()
     # A near tie between two blocks may fall the other way.
     assert np.std(automatic - vtv.denoise(image[:96, :96])) < 1e-3
-    np.testing.assert_allclose(plain, vtv.denoise(image, vtv.ChannelTV(), weight=0.1), atol=1e-5)
+    # Rough roots are within 0.04 %, of a weight of 0.1.
+    np.testing.assert_allclose(plain, vtv.denoise(image, vtv.ChannelTV(), weight=0.1), atol=4e-5)
 
 
 @pytest.mark.parametrize("step", ["recall", "keep"])

@@ -1,6 +1,7 @@
 """The single pass through memory against NumPy's iterations over the whole image."""
 
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,9 +12,10 @@ import napari_colorvtv as vtv
 from napari_colorvtv.core.monitor import CancelledError, Monitor
 from napari_colorvtv.core.threads import limit_threads
 from napari_colorvtv.solver.engine.eager import EagerGrid
-from napari_colorvtv.solver.engine.streaming import MOST_ITERATIONS
-from napari_colorvtv.solver.iteration import primal_dual, streamed
+from napari_colorvtv.solver.engine.streaming import MOST_ITERATIONS, stream
+from napari_colorvtv.solver.iteration import streamed
 from napari_colorvtv.solver.iteration.minimization import Minimization, allowed_gap
+from napari_colorvtv.solver.iteration.primal_dual import Status
 from napari_colorvtv.solver.iteration.problem import Problem
 from napari_colorvtv.solver.iteration.settings import ProblemSettings
 
@@ -30,13 +32,24 @@ def problem_of(prior, data, weight=20, **options):
 
 
 def assert_equals_numpy(problem, iterations):
-    image, excess = streamed._iterate(problem, problem.data.target, iterations, Monitor())
+    """With exact roots throughout. What the rough ones change has a test of its own."""
+    given = []
+
+    def exactly(passes, *arguments):
+        given.extend([passes, *arguments])
+        return stream(replace(passes, forward=passes.last_forward), *arguments)
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(primal_dual, "FusedGrid", lambda layout, shape, _: EagerGrid(layout, shape))
-        solver = problem.solver(Monitor())
-    status = solver.advance(iterations)
-    expected = status.gap / allowed_gap(problem, solver.weights, status, image[0].size)
-    np.testing.assert_allclose(image, solver.image(), atol=2e-3)
+        patch.setattr(streamed, "stream", exactly)
+        image, excess = streamed._iterate(problem, problem.data.target, iterations, Monitor())
+    passes, data, units, scalars, _ = given
+    grid = EagerGrid(passes.layout, data.shape[1:])
+    grid.store("data", data, *units)
+    stages = [passes.start, *[passes.last_forward, passes.backward] * iterations, passes.finish]
+    status = Status.of(grid.run(stages, np.vstack([scalars[:1], scalars])))
+    weights = problem.weight * np.array(problem.energy.weights)
+    expected = status.gap / allowed_gap(problem, weights, status, image[0].size)
+    np.testing.assert_allclose(image, grid.load("x", len(data), *units), atol=2e-3)
     assert excess == pytest.approx(expected, rel=2e-3, abs=2e-2)
 
 
@@ -58,6 +71,25 @@ def test_any_shape_gives_the_whole_grids_image_and_gap(height, width, iterations
 def test_other_priors_bounds_and_strides(prior, channels, bounds):
     data = scene((70, 600), channels)[:, ::-1, ::2]
     assert_equals_numpy(problem_of(prior, data, bounds=bounds), 12)
+
+
+def gap_and_energy(image, data, weight, exact):
+    def energy(u):
+        steps = [np.diff(u, axis=axis, append=u.take([-1], axis)) for axis in (1, 2)]
+        return np.sum((u - data) ** 2) / 2 + weight * np.hypot(steps[0], steps[1] / 1.5).sum()
+
+    return energy(image.astype(float)) - energy(exact.astype(float)), energy(image.astype(float))
+
+
+@pytest.mark.parametrize("bounds", [None, (90, 170)])
+@pytest.mark.parametrize(("weight", "iterations"), [(2, 20), (20, 18), (60, MOST_ITERATIONS)])
+def test_with_rough_roots_the_gap_still_bounds_the_energy(weight, iterations, bounds):
+    data = scene((60, 70), channels=1)
+    problem = problem_of(vtv.ChannelTV(), data, weight, bounds=bounds)
+    image, excess = streamed._iterate(problem, data, iterations, Monitor())
+    tight = problem_of(vtv.ChannelTV(), data, weight, bounds=bounds, tol=2e-6)
+    above, energy = gap_and_energy(image, data, weight, Minimization(tight, Monitor()).run())
+    assert above / energy <= excess * problem.settings.tol < 2 * problem.settings.tol
 
 
 @pytest.fixture
