@@ -5,8 +5,7 @@ guide: once by a threshold and once by Wiener's rule. The same is done at half a
 the size, which supply the low frequencies that 8 × 8 blocks cannot see.
 """
 
-import math
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -15,9 +14,7 @@ import numpy as np
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.engine.control import across, loop
-from napari_colorvtv.solver.engine.native import in_strips, native, pointwise
-from napari_colorvtv.solver.engine.operands import filled
+from napari_colorvtv.solver.engine.native import pointwise
 from napari_colorvtv.solver.engine.vector_sizes import aligned
 from napari_colorvtv.solver.methods.automatic import scales
 from napari_colorvtv.solver.methods.automatic.matching import (
@@ -33,6 +30,7 @@ from napari_colorvtv.solver.methods.automatic.shrinkage import (
     Images,
     Rule,
     filter_groups,
+    take_means,
 )
 from napari_colorvtv.solver.methods.automatic.transforms import TRANSFORMS, inverse_gains
 from napari_colorvtv.solver.noise.frequencies import (
@@ -166,7 +164,7 @@ def _at_one_scale(
         basis = _basis(density, rule.transform)
         with monitor.part(number / len(rules), (number + 1) / len(rules)):
             _filter(searchable(searched), images, rule, radii, basis, shift, monitor)
-        in_strips(partial(_take_means, images, width), math.prod(wide.shape[:-1]), wide.size)
+        take_means(images, width)
         searched = images.guide[0, ..., :width]
     result = wide.reshape(-1)[: noisy.size].reshape(noisy.shape)  # Fresh memory is slow to get.
     result[...] = images.guide[..., :width]
@@ -184,16 +182,6 @@ def _widened(planes: Planes) -> Planes:
     wide = np.empty((*planes.shape[:-1], 16 * (-(-width // 16) | 1)), np.float32)
     wide[..., :width] = planes
     return wide
-
-
-@native
-def _take_means(images: Images, width: Any, first: Any, stop: Any) -> None:
-    """They become the guide, and the sums start anew."""
-    for row in loop(first, stop):
-        start = row * images.sums.shape[3]
-        for at, lanes in across(start, start + width):
-            images.guide[at] = images.sums.load(at, lanes) / images.weights.load(at, lanes)
-            images.sums[at] = images.weights[at] = filled(0, lanes)
 
 
 def _filter(

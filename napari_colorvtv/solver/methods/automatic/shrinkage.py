@@ -6,9 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.solver.engine.control import Variable, loop, when
-from napari_colorvtv.solver.engine.native import native
-from napari_colorvtv.solver.engine.operands import Memory, choose, filled, quotient, smaller, total
+from napari_colorvtv.solver.engine.control import Variable, across, loop, when
+from napari_colorvtv.solver.engine.native import in_strips, native
+from napari_colorvtv.solver.engine.operands import (
+    Memory,
+    choose,
+    filled,
+    quotient,
+    shuffle,
+    smaller,
+    total,
+)
 from napari_colorvtv.solver.engine.vector_sizes import BLOCK, LANES, aligned, aligned_zeros
 from napari_colorvtv.solver.methods.automatic.matching import STEP
 from napari_colorvtv.solver.methods.automatic.transforms import (
@@ -24,7 +32,9 @@ from napari_colorvtv.solver.methods.automatic.transforms import (
 LAGS = 16
 """Blocks share noise at fewer than this many offsets along an axis; the last stands for none."""
 
-_TAPER = aligned(np.outer(np.kaiser(BLOCK, 2), np.kaiser(BLOCK, 2)))
+_TAPER = aligned(np.kaiser(BLOCK, 2))
+"""Along each axis, how much a sample of a filtered block counts."""
+_WINDOW = aligned(np.outer(_TAPER, _TAPER))
 _MEAN = aligned(np.arange(LANES) == 0)
 
 
@@ -37,6 +47,7 @@ class Images(NamedTuple):
     """A factor on the noise variance of the block that starts here, or a single one for all."""
     sums: Any
     weights: Any
+    """Of the blocks that start here, without their taper."""
 
 
 class Rule(NamedTuple):
@@ -70,8 +81,37 @@ def filter_groups(images: Images, groups: NDArray[np.int32], rule: Rule, basis: 
     numbers = np.array([rule.guide_gain, rule.threshold], np.float32)
     form = {"count": count, "is_hard": rule.threshold > 0, "transform": rule.transform}
     _filter_groups(
-        images, groups, basis, (numbers, _TAPER, _MEAN, FACTORS), *work, rule.thinned_width, **form
+        images, groups, basis, (numbers, _WINDOW, _MEAN, FACTORS), *work, rule.thinned_width, **form
     )
+
+
+def take_means(images: Images, width: int) -> None:
+    """The weighted means of the filtered blocks become the guide, and the sums start anew."""
+
+    def run(first: int, stop: int) -> None:
+        _take_means(images, _TAPER, np.zeros(BLOCK + width, np.float32), first, stop)
+
+    in_strips(run, images.sums[..., 0].size, images.sums.size)
+    images.weights.fill(0)
+
+
+@native
+def _take_means(images: Images, taper: Memory, line: Memory, first: Any, stop: Any) -> None:
+    """The rows of all planes are counted on: no block starts in the last seven of a plane."""
+    stride, width = images.sums.shape[3], line.shape[0] - BLOCK
+    for row in loop(first, stop):
+        for x, lanes in across(0, width, (32, 8, 1)):
+            above = Variable(filled(0, lanes))
+            for up in loop(smaller(row + 1, BLOCK)):
+                weights = images.weights.load((row - up) * stride + x, lanes)
+                above.now = above.now + taper.spread(up, lanes) * weights
+            line[BLOCK + x] = above.now
+        for x, lanes in across(0, width):
+            at, weight = row * stride + x, filled(0, lanes)
+            for back in range(BLOCK):
+                weight = weight + taper.spread(back, lanes) * line.load(BLOCK + x - back, lanes)
+            images.guide[at] = images.sums.load(at, lanes) / weight
+            images.sums[at] = filled(0, lanes)
 
 
 @native
@@ -126,18 +166,20 @@ def _filter_groups(
                 )
                 rows = values + at, guides + at, factors + at
                 is_mean, gains = (x.load(at, BLOCK) for x in (mean, basis.inverse_gains))
-                kept = _shrink(rows, noise, (is_mean, gains), numbers, count, is_hard)
-                left.now = left.now + kept * gains
-            weight = 1 / total(left.now)
+                left.now = left.now + _shrink(
+                    rows, noise, (is_mean, gains), numbers, count, is_hard
+                )
+            weight, tapered = 1 / total(left.now), guides
+            for at in range(0, LANES, BLOCK):
+                tapered[at] = taper.load(at, BLOCK) * weight
             for member in loop(count):
                 at = start_of(member)
                 for row, line in enumerate(
                     from_coefficients(values + member * LANES, matrix, cosines)
                 ):
-                    sums, weights = (x + (at + row * width) for x in (images.sums, images.weights))
-                    share = taper.load(row * BLOCK, BLOCK) * weight
-                    sums[0] = sums.load(0, BLOCK) + line * share
-                    weights[0] = weights.load(0, BLOCK) + share
+                    sums = images.sums + (at + row * width)
+                    sums[0] = sums.load(0, BLOCK) + line * tapered.load(row * BLOCK, BLOCK)
+                images.weights[at] = images.weights[at] + shuffle(weight, weight, [0])
 
 
 def _shrink(
@@ -149,26 +191,28 @@ def _shrink(
     is_hard: bool,
 ) -> Any:
     """Shrink one row of all members' coefficients in place, and return the noise that is left."""
-    (values, guides, factors), left = rows, noise * (0.5 / LANES)
-    is_mean, inverse_gains = row
+    (values, guides, factors), (is_mean, inverse_gains) = rows, row
     gain, threshold = numbers.spread(0, BLOCK), numbers.spread(1, BLOCK)
+    limit = noise * threshold if is_hard else quotient(noise, gain)
     for member, guide in enumerate(haar([guides.load(m * LANES, BLOCK) for m in range(count)])):
-        guides[member * LANES] = guide * guide * gain
+        guides[member * LANES] = guide * guide
     shrunk = haar([values.load(member * LANES, BLOCK) for member in range(count)])
+    left = inverse_gains * (0.5 / LANES)
     for member, (value, size) in enumerate(zip(shrunk, haar_sizes(count), strict=True)):
-        energy = guides.load(member * LANES, BLOCK)
-        variance = noise * factors.load(member * LANES, BLOCK)
+        energy, factor = (x.load(member * LANES, BLOCK) for x in (guides, factors))
+        whole = inverse_gains * (1 / size)
         if is_hard:
-            kept: Any = np.where(value * value + energy > variance * threshold, 1.0, 0.0)
+            kept: Any = 1.0
+            share = np.where(value * value + gain * energy > limit * factor, whole, 0.0)
         else:
-            kept = quotient(energy, energy + variance)
+            kept = quotient(energy, energy + limit * factor)
+            share = kept * whole
         if member == 0:  # The group's mean stays, so that no intensity is lost.
-            kept = np.maximum(kept, is_mean)
-        share = kept * (1 / size)
-        left, shrunk[member] = left + share * kept * variance, value * share
+            kept, share = np.maximum(kept, is_mean), np.maximum(share, is_mean * whole)
+        left, shrunk[member] = left + share * kept * factor, value * share
     for member, value in enumerate(inverse_haar(shrunk)):
-        values[member * LANES] = value * inverse_gains
-    return left
+        values[member * LANES] = value
+    return left * noise
 
 
 def _find_lags(group: Memory, lags: Memory, count: int) -> None:

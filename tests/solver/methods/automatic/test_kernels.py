@@ -81,9 +81,8 @@ def test_a_group_is_filtered_as_its_formula_says(name, threshold):
     values, energy = whole @ noisy.ravel(), 1.5 * (whole @ guide.ravel()) ** 2
     kept = values**2 + energy > threshold if threshold else energy / (energy + 1)
     kept[0] = 1
-    np.testing.assert_allclose(
-        (images.sums / images.weights).ravel(), (kept * values) @ whole, atol=1e-4
-    )
+    shrinkage.take_means(images, 32)
+    np.testing.assert_allclose(images.guide.ravel(), (kept * values) @ whole, atol=1e-4)
 
 
 @given(st.integers(1, 3), st.integers(8, 70), st.integers(8, 70))
