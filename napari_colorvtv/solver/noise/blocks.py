@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise.frequencies import BLOCK
 
@@ -93,7 +94,7 @@ def _spread(grid: NDArray[np.float32], share: float) -> NDArray[np.float32]:
     count = math.prod(grid.shape[1:4])
     chosen = np.linspace(0, count - 1, math.ceil(count * min(share, 1))).round().astype(int)
     plane, row, column = np.unravel_index(chosen, grid.shape[1:4])
-    return np.stack([channel[plane, row, column] for channel in grid])
+    return np.stack(parallel_map(lambda channel: channel[plane, row, column], grid))
 
 
 def _hide_fill(windows: NDArray[np.float32]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise.blocks import clipping_limits, cut_windows, halved
 from napari_colorvtv.solver.noise.channel import FEWEST_BLOCKS, counts_from, measure_channel
@@ -54,7 +55,7 @@ def _pixel_noise(sample: Sequence[Planes], monitor: Monitor, white: bool) -> Noi
     monitor.tick()
     windows, coverage, unit = _normalized_windows(sample)
     limits = clipping_limits(windows)
-    channels = [measure_channel(channel, limits, coverage) for channel in windows]
+    channels = parallel_map(lambda channel: measure_channel(channel, limits, coverage), windows)
     monitor.tick(0.5)
     lines = [channel.line for channel in channels]
     sources, spectrum = np.eye(len(channels)), np.ones((len(channels), BLOCK**2))

@@ -1,10 +1,11 @@
 """How an image, or one frame of a series, compares with a noise model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise import white
 from napari_colorvtv.solver.noise.blocks import cut_windows
@@ -51,12 +52,14 @@ def white_shares(sample: Sequence[Planes], model: NoiseModel) -> Floats:
 
 def _standardized_bands(
     sample: Sequence[Planes], model: NoiseModel
-) -> Iterator[tuple[int, white.Bands, float]]:
+) -> list[tuple[int, white.Bands, float]]:
     """For the channels that can be measured: the bands over the model's, and the coverage."""
     windows, coverage = cut_windows([without_lost_lines(b, model.lost_value) for b in sample])
     if windows.shape[2:] != (BLOCK, BLOCK):
-        return
-    for index, channel in enumerate(windows):
+        return []
+
+    def measure(index: int) -> tuple[int, white.Bands, float] | None:
+        channel = windows[index]
         own, blocks = model._of_channels([index]), channel.reshape(len(channel), -1)
         low, high = own._limits()
         # Clipped blocks have lost noise. In the darkest, single photons defeat the measurement.
@@ -66,4 +69,7 @@ def _standardized_bands(
             level, coefficients = white.cosine_coefficients(channel[usable])
             spectrum = 1 if own.spectrum is None else own.spectrum.ravel()
             deviations = np.sqrt(own.variance(level[None]).T * spectrum)
-            yield index, white.bands_of(level, (coefficients / deviations).astype("f4")), coverage
+            return index, white.bands_of(level, (coefficients / deviations).astype("f4")), coverage
+        return None
+
+    return list(filter(None, parallel_map(measure, range(len(windows)))))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.noise import white
 from napari_colorvtv.solver.noise.blocks import Coarse, lattice_step
@@ -167,22 +168,23 @@ def _fit_apart(
     *,
     independent: bool = False,
 ) -> Fit:
-    lines, spectrum = [], np.ones((len(channels), BLOCK**2))
-    for index, channel in enumerate(channels):
+    def fit(index: int) -> tuple[Line, Floats]:
+        channel = channels[index]
         line, level = channel.line, channel.level[channel.usable]
         if coarse and len(level) >= _FEWEST_FOR_SPECTRUM * coverage:
             standardized = channel.standardized(channel.usable)
-            floor = measure_floor(level, standardized)
             if (power := scan_spectrum(standardized, coverage)) is not None:
-                spectrum[index], line = power / power.mean(), line.times(power.mean())
-            elif floor.is_colored(independent=independent) and turns_white(
+                return line.times(power.mean()), power / power.mean()
+            floor = measure_floor(level, standardized)
+            if floor.is_colored(independent=independent) and turns_white(
                 floor, _floor_of(coarse()[index]), line.at(floor.levels)
             ):
                 power = floor.spectrum(pointed=True) / np.sqrt(floor.rise)
-                spectrum[index] = power / power.mean()
-                line = _line_of_floor(floor, line, power.mean())
-        lines.append(line)
-    return Fit(lines, np.eye(len(channels)), spectrum)
+                return _line_of_floor(floor, line, power.mean()), power / power.mean()
+        return line, np.ones(BLOCK**2)
+
+    lines, spectra = zip(*parallel_map(fit, range(len(channels))), strict=True)
+    return Fit(list(lines), np.eye(len(channels)), np.array(spectra))
 
 
 def _floor_of(windows: NDArray[np.float32]) -> Floor | None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
+from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise.blocks import middle_planes
 from napari_colorvtv.solver.noise.model import NoiseModel
@@ -26,14 +27,15 @@ def measure_stripes(sample: Sequence[Planes], model: NoiseModel) -> list[tuple[f
     if sample[0].ndim < 3 or min(sample[0].shape[-2:]) < _SHORTEST:
         return [None, None]
     planes = middle_planes(sample, *_MEASURED)
-    found: list[tuple[float, ...] | None] = []
-    for lines in planes, [plane.swapaxes(1, 2) for plane in planes]:
+
+    def measure(lines: list[Planes]) -> tuple[float, ...] | None:
         sigmas = [
             sigma and _row_sigma([plane[channel] / np.float32(sigma) for plane in lines])
             for channel, sigma in enumerate(model.sigma)
         ]
-        found.append(tuple(np.multiply(sigmas, model.sigma)) if any(sigmas) else None)
-    return found
+        return tuple(np.multiply(sigmas, model.sigma)) if any(sigmas) else None
+
+    return parallel_map(measure, (planes, [plane.swapaxes(1, 2) for plane in planes]))
 
 
 def _row_sigma(planes: list[Planes]) -> float:

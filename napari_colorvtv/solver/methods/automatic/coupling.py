@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.methods.automatic.bands import FAINT, best_depth
@@ -85,10 +86,11 @@ def _depths(sample: Sequence[Planes], noise: NoiseModel, components: Floats) -> 
     analysis, planes = (components / sigma).astype(np.float32), middle_planes(sample, *_VALIDATED)
     signals = [mixed(analysis, completed(plane)) for plane in planes]
     densities = np.square(noise._coarse_sigma() / sigma).clip(1)
-    return tuple(
-        best_depth([signal[index] for signal in signals], float(density))
-        for index, density in enumerate(densities)
-    )
+
+    def depth(index: int) -> int:
+        return best_depth([signal[index] for signal in signals], float(densities[index]))
+
+    return tuple(parallel_map(depth, range(len(densities))))
 
 
 def _steps(sample: Sequence[Planes], noise: NoiseModel) -> tuple[Floats, float]:
