@@ -15,6 +15,7 @@ from napari_colorvtv.files import (
     write_image,
 )
 from napari_colorvtv.files.loading import in_pieces
+from napari_colorvtv.files.vendor.reader import frame_interval
 
 DIVISION, MOSAIC = "CellDivision_T3_Z6_CH1_X300_Y200_DCV_ZSTD.czi", "S3_1Pos_2Mosaic_T1_Z1_CH1.czi"
 SWEEP = [f"{length} nm" for length in range(550, 600, 5)]
@@ -75,6 +76,26 @@ def test_an_image_keeps_its_calibration_through_the_command(name, series, data_d
     order = [kept.axes.replace("Y", "Y" * ("Y" in axes)).index(axis) for axis in axes]
     again = Recipe.from_toml(kept.provenance.recipe).run(data).image
     np.testing.assert_array_equal(result.transpose(order), again)
+
+
+@pytest.mark.parametrize(("name", "seconds"), [(DIVISION, 59.9964), ("cluster.nd2", 10.6475)])
+def test_the_frames_times_give_an_interval_that_is_not_stated(name, seconds, data_dir):
+    metadata = read_image(data_dir / "vendor" / name).metadata
+    assert (metadata.scale["T"], metadata.units["T"]) == (seconds, "second")
+
+
+@pytest.mark.parametrize(
+    ("seconds", "interval"),
+    [
+        ([5, 7.1, 13], 2),
+        ([0, 1, 60], None),
+        ([3, 3, 3], None),
+        ([0, 2], None),
+        ([0, np.nan, 8], None),
+    ],
+)
+def test_only_evenly_timed_frames_have_an_interval(seconds, interval):
+    assert frame_interval([0, 1, 4], seconds) == interval
 
 
 def test_pixels_are_those_of_the_libraries_whole_and_in_pieces(data_dir):
