@@ -130,8 +130,8 @@ class Plan:
             done = " ".join([done, describe_psf(self.recipe.psf), *self.psf_remarks.notes])
         if self._could_span_time:
             done += (
-                " Each frame was denoised by itself; to use neighboring frames, which removes far "
-                "more noise, turn on across_time (--across-time)."
+                " Each frame was denoised by itself; to remove far more noise, turn on "
+                "Use neighboring frames (across_time, --across-time)."
             )
         return done if noise is None else f"{noise.describe()} {done}"
 

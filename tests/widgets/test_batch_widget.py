@@ -135,3 +135,23 @@ def test_each_file_is_deconvolved_with_its_own_optics(viewer, dock, batch, run, 
     run()
     made = Recipe.load(tmp_path / "out" / "a.tif")
     assert (made.psf, made.spacing) == (OpticalPSF(0.8, (600.0,), 1.47), (0.1, 0.1))
+
+
+def test_a_click_moves_no_row_and_explains_in_sentences(
+    batch, run, viewer, tmp_path, stains, qtbot
+):
+    with tifffile.TiffWriter(tmp_path / "raw" / "two.ome.tif") as file:
+        for frames in stains[0], stains[1, :, :32]:
+            file.write(frames, metadata={"axes": "TYX"}, photometric="minisblack")
+    viewer.window.show()
+    viewer.window.resize(1200, 980)
+    run()
+    qtbot.wait(50)
+    place = batch.table.mapTo(batch.native, batch.table.rect().topLeft())
+    batch.open(0)
+    qtbot.waitUntil(lambda: not batch.busy)
+    qtbot.wait(50)
+    assert batch.table.mapTo(batch.native, batch.table.rect().topLeft()) == place
+    assert "two.ome.tif: It holds 2 different images" in batch.details.value
+    assert "under Options. The noise" in batch.details.value
+    assert "--" not in batch.details.value

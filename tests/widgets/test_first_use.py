@@ -25,6 +25,24 @@ def choose_by_hand(menu, layer):
     menu.native.activated.emit(menu.native.currentIndex())
 
 
+def test_rows_that_come_and_go_at_once_leave_no_window(viewer, dock, stains, qtbot):
+    widget = dock(DenoiseWidget)
+    viewer.window.show()
+    viewer.add_image(stains[:2], channel_axis=0)
+    qtbot.waitUntil(widget.channels.native.isVisible)
+    passing = []
+    for plane in stains[:, 0]:
+        viewer.add_image(plane, blending="additive")
+        passing += widget.channels.rows
+    qtbot.wait(50)
+    assert not [row for row in passing if row.native.isWindow() and row.native.isVisible()]
+
+
+def test_the_voxel_size_is_said_with_its_unit(model, stains):
+    model.add_image(stains[0], scale=(0.3, 0.1, 0.1), units=["um"] * 3, axis_labels=tuple("zyx"))
+    assert DenoiseWidget(model).picker.hint.value.endswith("0.3 × 0.1 × 0.1 µm.")
+
+
 def test_the_image_follows_new_and_selected_layers_after_a_choice(model, finish, noisy, qtbot):
     first, second = (model.add_image(noisy, name=name) for name in "ab")
     widget = DenoiseWidget(model)

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
-from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTreeWidget, QTreeWidgetItem
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QSizePolicy, QTreeWidget, QTreeWidgetItem
 
 from napari_colorvtv.batch.jobs import Outcome
+from napari_colorvtv.core.casting import FLOAT_ADVICE
 from napari_colorvtv.widgets.kit.controls import tooltip
 
 WAITING = "Waiting"
@@ -22,6 +23,8 @@ _CONTROLS = {
     "--wavelength": "the emission",
     "; see --max-iter": "",
     "this command's": "this batch's",
+    "(across_time, --across-time)": "in Denoise, and choose that under Settings",
+    FLOAT_ADVICE: "set Result type to float32 in the widget under Settings",
 }
 """What stands here for the flags that messages name."""
 _STATES = {"done": "Done", "skipped": "Done before", "failed": "Failed"}
@@ -39,7 +42,8 @@ def sentences(outcome: Outcome) -> list[str]:
     if outcome.error:
         return [in_widget_words(outcome.error.removeprefix(f"{outcome.input}: "))]
     said = [*outcome.warnings, *outcome.notes, outcome.summary or ""]
-    return [in_widget_words(sentence) for sentence in said if sentence]
+    parts = [in_widget_words(part).removesuffix(".") for part in said if part]
+    return [f"{part[0].upper()}{part[1:]}." for part in parts]
 
 
 class OutcomeTable(QTreeWidget):
@@ -54,6 +58,7 @@ class OutcomeTable(QTreeWidget):
         self.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
         self.setFixedHeight(230)
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         if (header := self.header()) is not None:
             header.setStretchLastSection(False)
             header.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)

@@ -96,7 +96,7 @@ class BatchWidget(Panel):
         self.status, self.details, self.table = Note(), Note(), OutcomeTable()
         self.result_bar = ResultBar(self.viewer, self.opener, lambda: self._opened[0], saves=False)
         self._results = Column(self.result_bar, self.details)
-        self._results.native.layout().insertWidget(0, self.table, stretch=1)
+        self._results.native.layout().insertWidget(0, self.table)
         self._results.visible = False
         self.add(Note(_ABOUT, quiet=True), self.inputs, self.settings, self.output)
         self.add(Fold("Options", *options, Row(None, self.recursive, self.overwrite)))

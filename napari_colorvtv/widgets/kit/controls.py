@@ -35,6 +35,12 @@ class Column(Container):
         self.margins = (0, 0, 0, 0)
         self.native.layout().setSpacing(4)
 
+    def __delitem__(self, key: int | slice) -> None:
+        """Qt shows an added widget a moment later: as a window, if it is removed by then."""
+        for widget in list(self)[key] if isinstance(key, slice) else [self[key]]:
+            widget.hide()
+        super().__delitem__(key)
+
 
 class Row(Column):
     """Widgets side by side, after a label if one is given. All labels are equally wide."""

@@ -12,6 +12,7 @@ from psygnal import Signal
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.files.units import symbol
 from napari_colorvtv.widgets.kit.controls import (
     Column,
     Fold,
@@ -261,7 +262,9 @@ class ImagePicker(Column):
         origin = f", {self._guess[1]}" if letters == self._guess[0] else ""
         text = f"{describe_axes(letters, layer.data.shape)}{origin}."
         if self.scope.value == VOLUME and not self._expects_depth:  # There the optics hold it.
-            text += f" Voxel size {' × '.join(f'{step:.3g}' for step in self.image().spacing)}."
+            voxel = self.image().spacing
+            unit = f" {symbol(voxel.unit)}" if voxel.unit else ""
+            text += f" Voxel size {' × '.join(f'{step:.3g}' for step in voxel)}{unit}."
         return text
 
     def _list_channels(self, *_: object) -> None:

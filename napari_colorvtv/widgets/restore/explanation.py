@@ -54,8 +54,9 @@ def noise_curves(report: Report, array: Pixels, image: LayerImage) -> list[Serie
 
 
 def _color(image: LayerImage, channel: int, channels: int) -> QColor | str:
-    if image.stacked:  # Dimmed, so that it reads on the light theme too.
-        return QColor.fromRgbF(*(0.75 * image.layers[channel].colormap.colors[-1][:3]).tolist())
+    if image.stacked:  # Toward gray, so that yellow reads on the light theme and blue on the dark.
+        color = 0.2 + 0.6 * image.layers[channel].colormap.colors[-1][:3]
+        return QColor.fromRgbF(*color.tolist())
     return (
         _RGB[channel] if "S" in image.letters and channels == 3 else PALETTE[channel % len(PALETTE)]
     )
