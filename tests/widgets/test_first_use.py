@@ -200,3 +200,10 @@ def test_the_demo_fits_the_screen(viewer, qtbot):
         .availableGeometry()
         .contains(viewer.window._qt_window.geometry())
     )
+
+
+def test_a_channels_name_keeps_its_start_where_that_fits(model, stains):
+    names = [f"Channel {number} · a long name of a file" for number in (1, 2, 3)]
+    model.add_image(stains, channel_axis=0, name=names)
+    rows = DenoiseWidget(model).channels.rows
+    assert [row.switch.native.text() for row in rows] == [f"Channel {n}…" for n in (1, 2, 3)]

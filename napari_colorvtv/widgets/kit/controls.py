@@ -92,24 +92,29 @@ class NamedBox(CheckBox):
         self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
 
     def show_name(self, name: str, among: Sequence[str]) -> None:
-        """What all names `among` start or end with is left out first, where it does not fit."""
+        """Where not all names `among` fit, their shared end is left out, and then their start."""
         metrics, middle = self.native.fontMetrics(), Qt.TextElideMode.ElideMiddle
-        if len(set(among)) > 1 and max(map(metrics.horizontalAdvance, among)) > self._width:
-            short = _distinct_part(name, among)
-        else:
-            short = name
+        short = name
+        if len(set(among)) > 1:
+            for forms in zip(
+                *(_shortenings(other, among) for other in (name, *among)), strict=True
+            ):
+                short = forms[0]
+                if max(map(metrics.horizontalAdvance, forms)) <= self._width:
+                    break
         # "&" would mark a shortcut.
         self.text = metrics.elidedText(short, middle, self._width).replace("&", "&&")
         self.tooltip = tooltip(name)
 
 
-def _distinct_part(name: str, among: Sequence[str]) -> str:
-    """Without the words that all of them begin and end with."""
+def _shortenings(name: str, among: Sequence[str]) -> tuple[str, str, str]:
+    """Whole, without the words that all of them end with, and without those they begin with too."""
     words, others = re.findall(_WORD, name), [re.findall(_WORD, other) for other in among]
     start = min(_shared_start(others), len(words) - 1)
     shared_end = _shared_start([other[start:][::-1] for other in others])
     stop = max(len(words) - shared_end, start + 1)
-    return "…" * (start > 0) + "".join(words[start:stop]) + "…" * (stop < len(words))
+    distinct = "".join(words[start:stop]) + "…" * (stop < len(words))
+    return name, "".join(words[:start]) + distinct, "…" * (start > 0) + distinct
 
 
 def _shared_start(lists: list[list[str]]) -> int:
