@@ -207,3 +207,20 @@ def test_a_channels_name_keeps_its_start_where_that_fits(model, stains):
     model.add_image(stains, channel_axis=0, name=names)
     rows = DenoiseWidget(model).channels.rows
     assert [row.switch.native.text() for row in rows] == [f"Channel {n}…" for n in (1, 2, 3)]
+
+
+@pytest.mark.parametrize("is_open_first", [False, True])
+def test_denoising_goes_on_from_a_repair(model, finish, stains, is_open_first):
+    raw = model.add_image(stains[:, 0], channel_axis=0)
+    denoising = is_open_first and DenoiseWidget(model)
+    inpainting = InpaintWidget(model)
+    inpainting.mask.paint()
+    model.layers[-1].data[5:8, 5:8] = 1
+    inpainting.run()
+    finish(inpainting)
+    repaired, denoising = list(model.layers[-3:]), denoising or DenoiseWidget(model)
+    assert (denoising.picker.layers, inpainting.picker.layers) == (repaired, raw)
+    denoising.run()
+    finish(denoising)
+    assert denoising.picker.layers == repaired
+    assert DenoiseWidget(model).picker.layers == repaired

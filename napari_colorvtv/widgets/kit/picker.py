@@ -73,6 +73,8 @@ class ImagePicker(Column):
         self._by_hand: dict[Layer, bool] = {}
         self._guessed: dict[Layer, bool] = {}
         self._guess: tuple[Any, ...] = ("", "")
+        self.builds_on: Callable[[Layer], bool] = lambda _: False
+        """The results that stand for themselves, and not for their source."""
         self.layer = LayerMenu(viewer, accepts, follow=_is_fresh, keeps_following=True)
         self.axes = LineEdit()
         self.scope = Menu()
@@ -134,7 +136,7 @@ class ImagePicker(Column):
         """Step back from a map or a result to its source, which is what one mostly restores."""
         for mark in ("map", "recipe"):
             layer = self.layer.value
-            if mark not in record_of(layer):
+            if mark not in record_of(layer) or self.builds_on(layer):
                 continue
             if sources := sources_of(layer, self.layer.suitable()):
                 self.choose(*sources)
@@ -188,9 +190,11 @@ class ImagePicker(Column):
         if layer is None or is_preview(layer) or layer is self._selected:
             return
         self._selected, line = layer, [[layer], *ancestors_of(layer, suitable)]
+        if bases := [n for n, members in enumerate(line) if self.builds_on(members[0])]:
+            line = line[: bases[0] + 1]
         original = line[-1]
         is_chosen = any(member in self.layers for members in line for member in members)
-        if not is_chosen and original[0] in suitable and _is_original(original[0]):
+        if not is_chosen and original[0] in suitable and (bases or _is_original(original[0])):
             if len(line) > 1:
                 self.choose(*original)
             else:

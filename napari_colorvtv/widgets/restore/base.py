@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from magicgui.widgets import Widget
 from napari import Viewer
-from napari.layers import Image
+from napari.layers import Image, Layer
 from qtpy.QtWidgets import QFileDialog
 
 from napari_colorvtv.core.casting import FLOAT_ADVICE
@@ -29,6 +29,7 @@ from napari_colorvtv.widgets.kit.forms import Field, NestedField, ValueForm, val
 from napari_colorvtv.widgets.kit.picker import ImagePicker
 from napari_colorvtv.widgets.kit.plot import Series
 from napari_colorvtv.widgets.layers.image import LayerImage
+from napari_colorvtv.widgets.layers.lineage import record_of
 from napari_colorvtv.widgets.layers.view import Overlay, Sight
 from napari_colorvtv.widgets.restore.catalog import RecipeWidget, open_for
 from napari_colorvtv.widgets.restore.explanation import Explanation
@@ -74,6 +75,8 @@ class RestorationWidget(Panel):
         super().__init__(napari_viewer)
         self._loaded = Recipe()
         self.picker = self.make_picker()
+        self._fills_holes = "mask" in self.task.needs
+        self.picker.builds_on = self._is_others_repair
         self.picker.prefer_original()
         self.fields: dict[str, Field] = {"method": self.make_method_field()}
         self.psf = self.make_psf_input()
@@ -95,6 +98,10 @@ class RestorationWidget(Panel):
         self._show_optics()
         self._update_controls()
         warm_up_once()
+
+    def _is_others_repair(self, layer: Layer) -> bool:
+        """Going back to the image from before would bring its damage back."""
+        return not self._fills_holes and record_of(layer).get("output") == INPAINT.parts[0].name
 
     def make_picker(self) -> ImagePicker:
         return ImagePicker(self.viewer)
@@ -289,6 +296,7 @@ class RestorationWidget(Panel):
     def _update_controls(self) -> None:
         self.run_bar.run_button.enabled = self.picker.layer.value is not None
         self.mask.paint_button.enabled = self.picker.layer.value is not None
+        self._fills_holes = "mask" in self.task.needs or self.mask.menu.value is not None
         self.region.follow(self.picker.layer.value)
         self.result_bar.refresh()
         self.explanation.keep_only_for(self.picker.layers)
