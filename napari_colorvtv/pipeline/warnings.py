@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from napari_colorvtv.core.errors import ConvergenceWarning, RestorationWarning
+from napari_colorvtv.core.figures import three_digits
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.source import MeasuredNoise
@@ -48,9 +49,9 @@ def noise_warnings(method: Method, settings: Settings, measured: MeasuredNoise) 
     excess = used._coarse_sigma() - _TOO_HIGH * found._coarse_sigma()
     if excess[channel := int(excess.argmax())] > 0:
         yield (
-            f"The noise given{_of([channel], settings)} (σ = {used.sigma[channel]:.3g}) is far "
-            f"above what the image shows (σ = {found.sigma[channel]:.3g}), so structure may be "
-            "lost; leave the noise to be measured, or look at what was removed."
+            f"The noise given{_of([channel], settings)} (σ = {three_digits(used.sigma[channel])}) "
+            f"is far above what the image shows (σ = {three_digits(found.sigma[channel])}), so "
+            "structure may be lost; leave the noise to be measured, or look at what was removed."
         )
     span = np.ptp(settings.value_range or 0)
     unsure = np.less(used.discount or 1, _UNSURE) & np.greater(used.sigma, _VISIBLE * span)

@@ -1,5 +1,7 @@
 """What has confused on a first use."""
 
+import re
+
 import numpy as np
 import pytest
 from napari._app_model import get_app_model
@@ -224,3 +226,23 @@ def test_denoising_goes_on_from_a_repair(model, finish, stains, is_open_first):
     finish(denoising)
     assert denoising.picker.layers == repaired
     assert DenoiseWidget(model).picker.layers == repaired
+
+
+def test_a_closed_menu_tells_a_result_from_its_source(model, noisy):
+    name = "Alexa Fluor 488 · a long name of a file from the microscope"
+    layers = [model.add_image(noisy, name=name + end) for end in ("", " (denoised)")]
+    widget, pictures = DenoiseWidget(model), []
+    (menu := widget.picker.layer).native.setFixedWidth(210)
+    for layer in (*layers, layers[0]):
+        menu.value = layer
+        pictures.append(menu.native.grab().toImage())
+    assert pictures[0] == pictures[2] != pictures[1]
+
+
+def test_a_large_noise_is_said_without_an_exponent(model, finish, stains):
+    model.add_image(100.0 * stains[:, 0], channel_axis=0)
+    widget = DenoiseWidget(model)
+    widget.run()
+    finish(widget)
+    assert re.fullmatch(r"σ = 1\d\d0", widget.channels.rows[0].noise.value)
+    assert "e+" not in widget.explanation.note.value

@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from napari_colorvtv.core.figures import three_digits
 from napari_colorvtv.core.parameters import Array, Flag, Number, Value, parameter
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise.frequencies import (
@@ -191,9 +192,9 @@ class NoiseModel(Value, key="noise"):
         if not any(self.sigma):
             return "No noise was found."
         if len(self.sigma) > 4:
-            level = f"{min(self.sigma):.3g} to {max(self.sigma):.3g}"
+            level = f"{three_digits(min(self.sigma))} to {three_digits(max(self.sigma))}"
         else:
-            level = ", ".join(f"{sigma:.3g}" for sigma in self.sigma)
+            level = ", ".join(map(three_digits, self.sigma))
         traits = {
             "grows with the signal": any(self.gain) and self.curve is None,
             "varies with brightness": self.curve is not None,

@@ -1,11 +1,10 @@
 """The small parts of which every widget is made."""
 
 import html
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, Container, Label, PushButton, Widget
+from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
 from napari import Viewer
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
@@ -15,11 +14,11 @@ from qtpy.QtWidgets import QComboBox, QFrame, QLabel, QProgressBar, QScrollArea,
 
 from napari_colorvtv.core.monitor import Progress
 from napari_colorvtv.widgets.kit.background import Runner, notify
+from napari_colorvtv.widgets.kit.names import CutInTheMiddle
 from napari_colorvtv.widgets.kit.window import guard_layer_removal, join_tabs
 from napari_colorvtv.widgets.layers.image import is_derived, is_preview, unwrap
 
 _LABEL_WIDTH, _LABEL_LETTERS = 100, 13
-_WORD = r"[^\W_]+|[\W_]"
 
 
 def tooltip(text: str) -> str:
@@ -83,45 +82,6 @@ class Note(Label):
         self.visible = bool(text)
 
 
-class NamedBox(CheckBox):
-    """A check box with a name of any length. It is cut in the middle, as its ends tell it apart."""
-
-    def __init__(self, width: int, *, value: bool = False) -> None:
-        super().__init__(value=value)
-        self._width = width
-        self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-
-    def show_name(self, name: str, among: Sequence[str]) -> None:
-        """Where not all names `among` fit, their shared end is left out, and then their start."""
-        metrics, middle = self.native.fontMetrics(), Qt.TextElideMode.ElideMiddle
-        short = name
-        if len(set(among)) > 1:
-            for forms in zip(
-                *(_shortenings(other, among) for other in (name, *among)), strict=True
-            ):
-                short = forms[0]
-                if max(map(metrics.horizontalAdvance, forms)) <= self._width:
-                    break
-        # "&" would mark a shortcut.
-        self.text = metrics.elidedText(short, middle, self._width).replace("&", "&&")
-        self.tooltip = tooltip(name)
-
-
-def _shortenings(name: str, among: Sequence[str]) -> tuple[str, str, str]:
-    """Whole, without the words that all of them end with, and without those they begin with too."""
-    words, others = re.findall(_WORD, name), [re.findall(_WORD, other) for other in among]
-    start = min(_shared_start(others), len(words) - 1)
-    shared_end = _shared_start([other[start:][::-1] for other in others])
-    stop = max(len(words) - shared_end, start + 1)
-    distinct = "".join(words[start:stop]) + "…" * (stop < len(words))
-    return name, "".join(words[:start]) + distinct, "…" * (start > 0) + distinct
-
-
-def _shared_start(lists: list[list[str]]) -> int:
-    places = list(zip(*lists, strict=False))
-    return next((n for n, words in enumerate(places) if len(set(words)) > 1), len(places))
-
-
 class Menu(ComboBox):
     """A combo box that long entries do not widen."""
 
@@ -173,6 +133,7 @@ class LayerMenu(Menu):
         self._layers = unwrap(viewer).layers
         self._accepts, self._others, self._follow = accepts, list(others), follow
         self._entries: list[tuple[str, Any]] = []
+        self._cut = CutInTheMiddle(self.native)
         self._list_layers()
         events = self._layers.events
         for event in (events.inserted, events.removed, events.reordered, events.changed):

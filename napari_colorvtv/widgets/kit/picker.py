@@ -12,17 +12,19 @@ from psygnal import Signal
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.figures import three_digits
 from napari_colorvtv.files.units import symbol
 from napari_colorvtv.widgets.kit.controls import (
     Column,
     Fold,
     LayerMenu,
     Menu,
-    NamedBox,
     Note,
     Row,
     is_image,
+    tooltip,
 )
+from napari_colorvtv.widgets.kit.names import NamedBox
 from napari_colorvtv.widgets.layers.heritage import heritage_of, in_file_order
 from napari_colorvtv.widgets.layers.image import (
     METADATA_KEY,
@@ -268,7 +270,7 @@ class ImagePicker(Column):
         if self.scope.value == VOLUME and not self._expects_depth:  # There the optics hold it.
             voxel = self.image().spacing
             unit = f" {symbol(voxel.unit)}" if voxel.unit else ""
-            text += f" Voxel size {' × '.join(f'{step:.3g}' for step in voxel)}{unit}."
+            text += f" Voxel size {' × '.join(map(three_digits, voxel))}{unit}."
         return text
 
     def _list_channels(self, *_: object) -> None:
@@ -289,6 +291,7 @@ class ImagePicker(Column):
                 self._add_box(other)
             box = self._boxes[other]
             box.show_name(other.name, [x.name for x in (layer, *others)])
+            box.tooltip = tooltip(other.name)
             with box.changed.blocked():
                 box.value = self._by_hand.get(other, self._guessed[other])
         self._channels_row.visible = bool(others)

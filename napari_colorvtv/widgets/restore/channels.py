@@ -6,10 +6,12 @@ import numpy as np
 from magicgui.widgets import LineEdit
 
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.figures import three_digits
 from napari_colorvtv.core.parameters import Number
 from napari_colorvtv.solver.noise import NoiseModel
-from napari_colorvtv.widgets.kit.controls import Column, NamedBox, Note, tooltip
+from napari_colorvtv.widgets.kit.controls import Column, Note, tooltip
 from napari_colorvtv.widgets.kit.forms import Field, parse_number
+from napari_colorvtv.widgets.kit.names import NamedBox
 from napari_colorvtv.widgets.layers.image import LayerImage
 
 _STRENGTH = Number("A factor on the strength, for this channel alone.", low=0)
@@ -63,7 +65,7 @@ class ChannelStrengths(Field):
     def show_noise(self, noise: NoiseModel | None) -> None:
         if noise is not None and len(noise.sigma) == len(self.rows):
             for row, sigma in zip(self.rows, noise.sigma, strict=True):
-                row.noise.say(f"σ = {sigma:.3g}")
+                row.noise.say(f"σ = {three_digits(sigma)}")
 
     def _get(self) -> tuple[float, ...] | None:
         factors = tuple(row.factor() for row in self.rows)

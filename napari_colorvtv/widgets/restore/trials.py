@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.figures import three_digits
 from napari_colorvtv.core.monitor import Monitor, Progress
 from napari_colorvtv.core.typing import Region
 from napari_colorvtv.metrics import common_range, measure_change, measure_closeness
@@ -67,7 +68,10 @@ def make_judge(
             figures[1] += "" if difference is None else f", ΔE {difference:.2f}"
         elif recipe is not None:
             change = measure_change(pixels, np.asarray(part.read()), axes, monitor)
-            figures = [f"removed {change.removed:.3g} rms", f"structure {change.structure:.2f}"]
+            figures = [
+                f"removed {three_digits(change.removed)} rms",
+                f"structure {change.structure:.2f}",
+            ]
         return Trial(title, recipe, pixels, picture, figures, psnr)
 
     return judge
