@@ -98,6 +98,12 @@ def test_only_evenly_timed_frames_have_an_interval(seconds, interval):
     assert frame_interval([0, 1, 4], seconds) == interval
 
 
+def test_an_oib_with_transmitted_light_is_confocal_and_has_colors(data_dir):
+    metadata = read_image(data_dir / "vendor" / "test.oib").metadata
+    assert metadata.optics["kind"] == "confocal"
+    assert [x.color for x in metadata.channels] == [(0, 255, 0), (255, 0, 0), (255, 255, 255)]
+
+
 def test_pixels_are_those_of_the_libraries_whole_and_in_pieces(data_dir):
     import czifile
     import liffile
