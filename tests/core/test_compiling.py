@@ -82,3 +82,15 @@ napari_colorvtv.denoise(image)
 print(*{"numba", "scipy.ndimage", "scipy.special", "dask"} & set(sys.modules))
 """
     assert not subprocess.check_output([sys.executable, "-c", program], text=True).strip()
+
+
+def test_a_second_process_traces_no_kernel_of_the_one_click_path():
+    program = """
+import numpy as np, napari_colorvtv
+from napari_colorvtv.solver.engine import native
+trace = native._trace
+native._trace = lambda function, *rest: print(function.__name__) or trace(function, *rest)
+napari_colorvtv.denoise(np.random.default_rng(0).normal(20, 20, (64, 64, 3)))
+"""
+    runs = [subprocess.check_output([sys.executable, "-c", program], text=True) for _ in range(2)]
+    assert not runs[1]

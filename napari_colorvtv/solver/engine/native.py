@@ -57,7 +57,7 @@ def _is_in_digest(constant: Any) -> bool:
     """Whether its name and the solver's source say all about it. Others' code must be traced."""
     if isinstance(constant, FunctionType):
         return constant.__module__.startswith(_SOLVER)
-    return isinstance(constant, int | float)
+    return isinstance(constant, int | float | str)
 
 
 def _full_name(value: Any) -> Any:
