@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from io import TextIOWrapper
 
 import typer
@@ -25,7 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
         with _signals_as_interrupt():
-            status = app(arguments, prog_name="colorvtv", standalone_mode=False) or 0
+            status = (
+                _app_for(arguments[0])(arguments, prog_name="colorvtv", standalone_mode=False) or 0
+            )
     except KeyboardInterrupt:  # Typer catches only one that comes after its own set-up.
         status = INTERRUPTED
     except typer.TyperException as error:
@@ -37,6 +40,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if status == INTERRUPTED:
         print_error("interrupted; the same command again does what is missing")
     return status
+
+
+def _app_for(name: str) -> typer.Typer:
+    """Without the other commands, whose hundreds of options take time to prepare."""
+    narrowed = copy(app)
+    named = [command for command in app.registered_commands if command.name == name]
+    narrowed.registered_commands = named or app.registered_commands
+    return narrowed
 
 
 @contextmanager

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.markup import escape
 
 from napari_colorvtv.core.limits import DEEPEST_NESTING
 from napari_colorvtv.core.parameters import Array, Choice, Flag, Nested, Number, Parameter, Value
@@ -16,6 +15,8 @@ from napari_colorvtv.files import read_psf
 from napari_colorvtv.pipeline.options import Interval, Spacing
 
 _DECIMAL_COMMA = re.compile(r"-?\d+,\d+")
+_MARKUP = re.compile(r"\[(?=[a-z#/@][^[]*])")
+"""A bracket that rich would take for a tag. Importing rich to escape it would slow every run."""
 
 
 @dataclasses.dataclass
@@ -36,7 +37,7 @@ def option(
     spelled = f"{flag}/--no-{flag[2:]}" if kind == bool | None else flag
     details = typer.Option(
         spelled,
-        help=escape(text),
+        help=_MARKUP.sub(r"\\[", text),
         metavar=metavar or " ",
         rich_help_panel=panel,
         show_default=False,

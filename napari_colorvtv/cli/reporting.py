@@ -3,13 +3,10 @@
 import logging
 import sys
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import asdict, dataclass
 from functools import partial
-
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from napari_colorvtv._version import __version__
 from napari_colorvtv.batch.computing import Computer, connect
@@ -36,6 +33,24 @@ def _without_logs() -> Iterator[None]:
         logging.disable(previous)
 
 
+@contextmanager
+def _progress_bar(total: int) -> Iterator[Callable[..., None]]:
+    from rich import console, progress  # Slow to import, and of no use in a script.
+
+    with progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        console=console.Console(
+            stderr=True, soft_wrap=True, markup=False, highlight=False, emoji=False
+        ),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
+    ) as bar:
+        yield partial(bar.update, bar.add_task("", total=total))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Reporter:
     scheduler: str | None = None
@@ -50,33 +65,20 @@ class Reporter:
             print_left_out(queue.left_out)
         outcomes: list[Outcome] = []
         waiting = partial(print_note, "--scheduler", "the cluster has no workers; waiting for one")
-        with _without_logs(), connect(self.scheduler) as client, self._progress() as progress:
-            bar = progress.add_task("", total=queue.size)
+        is_watched = not self.quiet and sys.stderr.isatty()
+        bar = _progress_bar(queue.size) if is_watched else nullcontext(lambda **_: None)
+        with _without_logs(), connect(self.scheduler) as client, bar as update:
 
             def advance(share: float, stage: str) -> None:
                 position = f"{len(outcomes) + 1}/{queue.size} {stage}"
-                progress.update(bar, completed=len(outcomes) + share, description=position)
+                update(completed=len(outcomes) + share, description=position)
 
             with closing(queue.run(Computer(advance, client, waiting))) as running:
                 for outcome in running:
                     self._report(outcome)
                     outcomes.append(outcome)
-                    progress.update(bar, completed=len(outcomes))
+                    update(completed=len(outcomes))
         return self._conclude(outcomes)
-
-    def _progress(self) -> Progress:
-        return Progress(
-            TextColumn("{task.description}", markup=False),
-            BarColumn(),
-            TaskProgressColumn(),
-            TimeElapsedColumn(),
-            console=Console(
-                stderr=True, soft_wrap=True, markup=False, highlight=False, emoji=False
-            ),
-            transient=True,
-            redirect_stdout=sys.stdout.isatty(),
-            disable=self.quiet or not sys.stderr.isatty(),
-        )
 
     def _report(self, outcome: Outcome) -> None:
         for sentence in () if self.quiet or outcome.error else outcome.warnings:

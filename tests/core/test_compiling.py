@@ -79,7 +79,7 @@ def test_denoising_imports_neither_numba_nor_scipys_filters():
 import sys, numpy as np, napari_colorvtv.cli
 image = np.random.default_rng(0).normal(20, 20, (128, 128, 3)).clip(0, 255).astype("u1")
 napari_colorvtv.denoise(image)
-print(*{"numba", "scipy.ndimage", "scipy.special", "dask"} & set(sys.modules))
+print(*{"numba", "scipy.ndimage", "scipy.special", "dask", "rich"} & set(sys.modules))
 """
     assert not subprocess.check_output([sys.executable, "-c", program], text=True).strip()
 
