@@ -50,7 +50,7 @@ class NamedBox(CheckBox):
                 *(_shortenings(other, among) for other in (name, *among)), strict=True
             ):
                 short = forms[0]
-                if max(map(metrics.horizontalAdvance, forms)) <= self._width:
+                if max(map(metrics.horizontalAdvance, forms)) < self._width:
                     break
         # "&" would mark a shortcut.
         self.text = metrics.elidedText(short, middle, self._width).replace("&", "&&")
