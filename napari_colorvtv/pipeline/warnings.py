@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from napari_colorvtv.core.digits import three_digits
 from napari_colorvtv.core.errors import ConvergenceWarning, RestorationWarning
-from napari_colorvtv.core.figures import three_digits
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.source import MeasuredNoise

@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from napari_colorvtv.core.figures import three_digits
+from napari_colorvtv.core.digits import three_digits
 from napari_colorvtv.core.parameters import Array, Flag, Number, Value, parameter
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise.frequencies import (

@@ -12,7 +12,7 @@ from psygnal import Signal
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_colorvtv.core.axes import Axes
-from napari_colorvtv.core.figures import three_digits
+from napari_colorvtv.core.digits import three_digits
 from napari_colorvtv.files.units import symbol
 from napari_colorvtv.widgets.kit.controls import (
     Column,

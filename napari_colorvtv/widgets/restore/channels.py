@@ -6,7 +6,7 @@ import numpy as np
 from magicgui.widgets import LineEdit
 
 from napari_colorvtv.core.axes import Axes
-from napari_colorvtv.core.figures import three_digits
+from napari_colorvtv.core.digits import three_digits
 from napari_colorvtv.core.parameters import Number
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.widgets.kit.controls import Column, Note, tooltip

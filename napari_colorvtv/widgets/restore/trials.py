@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_colorvtv.core.axes import Axes
-from napari_colorvtv.core.figures import three_digits
+from napari_colorvtv.core.digits import three_digits
 from napari_colorvtv.core.monitor import Monitor, Progress
 from napari_colorvtv.core.typing import Region
 from napari_colorvtv.metrics import common_range, measure_change, measure_closeness
