@@ -75,12 +75,11 @@ class RestorationWidget(Panel):
         super().__init__(napari_viewer)
         self._loaded = Recipe()
         self.picker = self.make_picker()
-        self._fills_holes = "mask" in self.task.needs
+        self.mask = MaskInput(self.viewer, self.picker.image, required="mask" in self.task.needs)
         self.picker.builds_on = self._is_others_repair
         self.picker.prefer_original()
         self.fields: dict[str, Field] = {"method": self.make_method_field()}
         self.psf = self.make_psf_input()
-        self.mask = MaskInput(self.viewer, self.picker.image, required="mask" in self.task.needs)
         self.region = SelectionInput(self.viewer, self.picker.image)
         self.run_bar = RunBar(self.runner, self.run)
         self.result_bar = ResultBar(self.viewer, self.runner, lambda: self.picker.layers)
@@ -101,7 +100,8 @@ class RestorationWidget(Panel):
 
     def _is_others_repair(self, layer: Layer) -> bool:
         """Going back to the image from before would bring its damage back."""
-        return not self._fills_holes and record_of(layer).get("output") == INPAINT.parts[0].name
+        fills_holes = "mask" in self.task.needs or self.mask.menu.value is not None
+        return not fills_holes and record_of(layer).get("output") == INPAINT.parts[0].name
 
     def make_picker(self) -> ImagePicker:
         return ImagePicker(self.viewer)
@@ -296,7 +296,6 @@ class RestorationWidget(Panel):
     def _update_controls(self) -> None:
         self.run_bar.run_button.enabled = self.picker.layer.value is not None
         self.mask.paint_button.enabled = self.picker.layer.value is not None
-        self._fills_holes = "mask" in self.task.needs or self.mask.menu.value is not None
         self.region.follow(self.picker.layer.value)
         self.result_bar.refresh()
         self.explanation.keep_only_for(self.picker.layers)
