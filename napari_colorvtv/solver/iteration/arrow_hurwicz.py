@@ -1,8 +1,8 @@
 """Plain denoising without extrapolation or over-relaxation: a plane less, and less arithmetic.
 
 It is the method of Zhu and Chan, "An Efficient Primal-Dual Hybrid Gradient Algorithm for Total
-Variation Image Restoration" (2008). With falling steps it needs no more iterations than the general
-one. These steps have no proof of convergence, so only a result with a small duality gap is used.
+Variation Image Restoration" (2008). With falling steps it needs about as many iterations as the
+general one. They have no proof of convergence, so only a result with a small duality gap is used.
 """
 
 from dataclasses import dataclass, fields, replace
