@@ -45,7 +45,7 @@ class Integers:
     equals, differs = _comparison("=="), _comparison("!=")
 
     def __abs__(self) -> Any:
-        return larger(self, 0 - self)
+        return choose(self < 0, 0 - self, self)
 
     def __bool__(self) -> bool:
         raise TypeError("a traced kernel cannot branch with if; use when")

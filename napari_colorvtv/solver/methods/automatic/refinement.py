@@ -5,6 +5,7 @@ guide: once by a threshold and once by Wiener's rule. The same is done at half a
 the size, which supply the low frequencies that 8 × 8 blocks cannot see.
 """
 
+import math
 from functools import lru_cache
 from itertools import product
 from typing import Any
@@ -24,15 +25,15 @@ from napari_colorvtv.solver.methods.automatic.matching import (
     match,
     searchable,
 )
+from napari_colorvtv.solver.methods.automatic.overlaps import LAGS
 from napari_colorvtv.solver.methods.automatic.shrinkage import (
-    LAGS,
     Basis,
     Images,
     Rule,
     filter_groups,
     take_means,
 )
-from napari_colorvtv.solver.methods.automatic.transforms import TRANSFORMS, inverse_gains
+from napari_colorvtv.solver.methods.automatic.transforms import TRANSFORMS
 from napari_colorvtv.solver.noise.frequencies import (
     BLOCK,
     FREQUENCIES,
@@ -46,7 +47,7 @@ PLANE_REACH = 2
 
 
 # Unless it says otherwise, each was tuned on parts of the public image sets, with none held out.
-_CELL = 2 * PLANE_REACH, 4 * REACH, 4 * REACH
+_CELL = 2 * PLANE_REACH, 4 * REACH, 8 * REACH
 _COARSER_SCALES = 2
 _THRESHOLDING, _WIENER = Rule(16, guide_gain=2.0, threshold=8.5), Rule(16, 1.2, threshold=0.0)
 _WIENER_BEHIND_OPTICS = _WIENER._replace(guide_gain=0.95)
@@ -100,75 +101,85 @@ def refine(
     radii = (PLANE_REACH, 2) if first.shape[1] > 1 else (0, 12 if len(noisy) > 1 else 6)
     if movie and first.shape[1] > 1:
         radii = _MOVIE_RADII
-    refined = _refine(
-        first, second, third, density, rules, radii, _COARSER_SCALES, thinned, monitor
-    )
+    pyramid = _pyramid(first, second, third, density, thinned)
+    for number, (rule, shift) in enumerate(zip(rules, _SHIFTS, strict=True)):
+        with monitor.part(number / len(rules), (number + 1) / len(rules)):
+            _filter(pyramid, rule, radii, shift, monitor)
+    refined = pyramid.pop().result()
+    while pyramid:
+        monitor.tick()
+        refined = pyramid.pop().corrected_by(refined)
     return refined.reshape(noisy.shape)
 
 
-def _refine(
-    noisy: Planes,
-    guide: Planes,
-    variance: Planes | None,
-    density: Floats,
-    rules: tuple[Rule, ...],
-    radii: tuple[int, int],
-    coarser: int,
-    thinned: bool,
-    monitor: Monitor,
-) -> Planes:
-    # The tiles of a large image would not agree on the checkerboard of the coarsest scale.
-    width = noisy.shape[-1] if thinned and coarser else 0
-    own = tuple(rule._replace(thinned_width=width) for rule in rules)
-    with monitor.part(0, 0.76):
-        result = _at_one_scale(noisy, guide, variance, density, own, radii, monitor)
-    if not coarser or min(noisy.shape[-2:]) < 4 * BLOCK:
+class _Scale:
+    """The images at one size, as the block filter takes them."""
+
+    def __init__(
+        self, noisy: Planes, guide: Planes, variance: Planes | None, density: Floats, thinned: bool
+    ) -> None:
+        self.shape, self._variance, self._density = noisy.shape, variance, density
+        self._thinned_width = noisy.shape[-1] if thinned else 0
+        by_block = np.ones((1, 1, 1, 1), np.float32)
+        if variance is not None:
+            by_block = _widened(scales.box_means(variance, BLOCK, 0))
+        wide = _widened(noisy)
+        sums, weights = np.zeros((2, *wide.shape), np.float32)
+        self._images = Images(wide, _widened(guide), by_block, sums, weights)
+        # The guide has lost fine texture, which a little of the noisy image lets the search see.
+        self._searched = searchable(_toward(guide[0], noisy[0]))
+
+    def filter(self, grid: BlockGrid, rule: Rule, radii: tuple[int, int]) -> None:
+        groups = match(self._searched, grid, radii, rule.members)
+        own = rule._replace(thinned_width=self._thinned_width)
+        filter_groups(self._images, groups, own, _basis(self._density, rule.transform))
+
+    def end_pass(self) -> None:
+        width = self.shape[-1]
+        take_means(self._images, width)
+        self._searched[:, REACH:-REACH, REACH:-REACH] = self._images.guide[0, ..., :width]
+
+    def result(self) -> Planes:
+        """It takes the place of the noisy image, since fresh memory is slow to get."""
+        result = self._images.noisy.reshape(-1)[: math.prod(self.shape)].reshape(self.shape)
+        result[...] = self._images.guide[..., : self.shape[-1]]
+        del self._images, self._searched
         return result
-    with monitor.part(0.76, 1):
+
+    def corrected_by(self, coarser: Planes) -> Planes:
+        """The result, with the low frequencies of that at half the size, which is used up."""
+        result, is_low = self.result(), np.pi / 4 > FREQUENCIES
+        variance = None if self._variance is None else scales.halve_positive(self._variance)
+        low = self._density[:, is_low][..., is_low].mean(axis=(1, 2))
+        shares = (_LARGEST_CORRECTION**2 * low).astype(np.float32)
+        for index, (coarse, halved) in enumerate(zip(coarser, scales.halve(result), strict=True)):
+            allowed = shares[index] * (1 if variance is None else variance[index])
+            _correction(coarse, halved, allowed, out=coarse)
+        result += scales.double(coarser, result.shape)
+        return result
+
+
+def _pyramid(
+    noisy: Planes, guide: Planes, variance: Planes | None, density: Floats, thinned: bool
+) -> list[_Scale]:
+    pyramid = [_Scale(noisy, guide, variance, density, thinned)]
+    while len(pyramid) <= _COARSER_SCALES and min(noisy.shape[-2:]) >= 4 * BLOCK:
+        noisy, guide, density = (
+            scales.halve(noisy),
+            scales.halve(guide),
+            scales.halve_density(density),
+        )
         variance = None if variance is None else scales.halve_positive(variance)
-        halves = scales.halve(noisy), scales.halve(guide), variance, scales.halve_density(density)
-        correction = _refine(*halves, rules, radii, coarser - 1, thinned, monitor)
-    low = density[:, np.pi / 4 > FREQUENCIES][..., np.pi / 4 > FREQUENCIES].mean(axis=(1, 2))
-    shares = (_LARGEST_CORRECTION**2 * low).astype(np.float32)
-    for index, (coarse, halved) in enumerate(zip(correction, scales.halve(result), strict=True)):
-        allowed = shares[index] * (1 if variance is None else variance[index])
-        _correction(coarse, halved, allowed, out=coarse)
-    result += scales.double(correction, result.shape)
-    return result
+        # The tiles of a large image would not agree on the checkerboard of the coarsest scale.
+        thinned &= len(pyramid) < _COARSER_SCALES
+        pyramid.append(_Scale(noisy, guide, variance, density, thinned))
+    return pyramid
 
 
 @pointwise
 def _correction(coarse: Any, halved: Any, allowed: Any) -> Any:
     """A small difference is noise that the finer scale left, and a large one is its detail."""
     return (coarse - halved) * allowed / (allowed + np.square(coarse - halved))
-
-
-def _at_one_scale(
-    noisy: Planes,
-    guide: Planes,
-    variance: Planes | None,
-    density: Floats,
-    rules: tuple[Rule, ...],
-    radii: tuple[int, int],
-    monitor: Monitor,
-) -> Planes:
-    by_block = np.ones((1, 1, 1, 1), np.float32)
-    if variance is not None:
-        by_block = _widened(scales.box_means(variance, BLOCK, 0))
-    width, wide = noisy.shape[-1], _widened(noisy)
-    sums, weights = np.zeros((2, *wide.shape), np.float32)
-    images = Images(wide, _widened(guide), by_block, sums, weights)
-    # The guide has lost fine texture, which a little of the noisy image lets the search see.
-    searched = _toward(guide[0], noisy[0])
-    for number, (rule, shift) in enumerate(zip(rules, _SHIFTS, strict=True)):
-        basis = _basis(density, rule.transform)
-        with monitor.part(number / len(rules), (number + 1) / len(rules)):
-            _filter(searchable(searched), images, rule, radii, basis, shift, monitor)
-        take_means(images, width)
-        searched = images.guide[0, ..., :width]
-    result = wide.reshape(-1)[: noisy.size].reshape(noisy.shape)  # Fresh memory is slow to get.
-    result[...] = images.guide[..., :width]
-    return result
 
 
 @pointwise
@@ -185,24 +196,25 @@ def _widened(planes: Planes) -> Planes:
 
 
 def _filter(
-    searched: Planes,
-    images: Images,
-    rule: Rule,
-    radii: tuple[int, int],
-    basis: Basis,
-    shift: int,
-    monitor: Monitor,
+    pyramid: list[_Scale], rule: Rule, radii: tuple[int, int], shift: int, monitor: Monitor
 ) -> None:
-    def run(cell: list[BlockGrid]) -> None:
+    """One pass. The scales share its rounds, since a coarse one alone leaves threads idle."""
+
+    def run(task: tuple[_Scale, list[BlockGrid]]) -> None:
+        scale, cell = task
         for grid in cell:
             monitor.tick()
-            filter_groups(images, match(searched, grid, radii, rule.members), rule, basis)
+            scale.filter(grid, rule, radii)
 
-    depth, height, width = searched.shape
-    rounds = _rounds((depth, height - 2 * REACH, width - 2 * REACH), shift)
+    rounds = list(zip(*(_rounds(scale.shape[1:], shift) for scale in pyramid), strict=True))
+    rounds = [cells for cells in rounds if any(cells)]
     for index, cells in enumerate(rounds):
-        parallel_map(run, cells)
+        parallel_map(
+            run, ((scale, cell) for scale, own in zip(pyramid, cells, strict=True) for cell in own)
+        )
         monitor.tick((index + 1) / len(rounds))
+    for scale in pyramid:
+        scale.end_pass()
 
 
 def _rounds(shape: tuple[int, ...], shift: int) -> list[list[list[BlockGrid]]]:
@@ -212,14 +224,13 @@ def _rounds(shape: tuple[int, ...], shift: int) -> list[list[list[BlockGrid]]]:
     """
     planes = [range(z, min(z + _CELL[0], shape[0])) for z in range(0, shape[0], _CELL[0])]
     rows, columns = (_runs(shape[axis], _CELL[axis], shift) for axis in (1, 2))
-    rounds = [
+    return [
         [
             [BlockGrid(z, y, x, down, right) for z, (y, down), (x, right) in product(*cell)]
             for cell in product(planes[first::2], rows[second::2], columns[third::2])
         ]
         for first, second, third in product(range(2), repeat=3)
     ]
-    return list(filter(None, rounds))
 
 
 def _runs(size: int, side: int, shift: int) -> list[list[tuple[int, int]]]:
@@ -246,7 +257,7 @@ def _basis_of(packed_density: bytes, transform: str) -> Basis:
     density = np.frombuffer(packed_density).reshape(-1, len(FREQUENCIES), len(FREQUENCIES))
     shifts = np.cos(np.outer(np.arange(LAGS), FREQUENCIES))
     shifts[-1] = 0
-    gains = response(TRANSFORMS[transform])
+    gains = response(TRANSFORMS[transform].matrix)
     along = (shifts[:, None] * gains / len(FREQUENCIES)).reshape(-1, len(FREQUENCIES))
     covariances = np.einsum("kaf,bf->kab", along @ density, along).reshape(
         -1, LAGS, BLOCK, LAGS, BLOCK
@@ -256,4 +267,4 @@ def _basis_of(packed_density: bytes, transform: str) -> Basis:
     correlations = covariances / variances[:, None, None]
     if np.allclose(correlations, correlations[0], atol=1e-3):
         correlations = correlations[:1]
-    return Basis(*map(aligned, (variances, inverse_gains(TRANSFORMS[transform]), correlations)))
+    return Basis(*map(aligned, (variances, TRANSFORMS[transform].inverse_gains, correlations)))

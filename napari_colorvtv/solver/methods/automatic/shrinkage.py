@@ -1,12 +1,13 @@
 """Filter groups of similar blocks in a transform across their rows, columns and members."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.solver.engine.control import Variable, across, loop, when
+from napari_colorvtv.solver.engine.machine import register_lanes
 from napari_colorvtv.solver.engine.native import in_strips, native
 from napari_colorvtv.solver.engine.operands import (
     Memory,
@@ -18,19 +19,9 @@ from napari_colorvtv.solver.engine.operands import (
     total,
 )
 from napari_colorvtv.solver.engine.vector_sizes import BLOCK, LANES, aligned, aligned_zeros
-from napari_colorvtv.solver.methods.automatic.matching import STEP
-from napari_colorvtv.solver.methods.automatic.transforms import (
-    FACTORS,
-    TRANSFORMS,
-    from_coefficients,
-    haar,
-    haar_sizes,
-    inverse_haar,
-    to_coefficients,
-)
-
-LAGS = 16
-"""Blocks share noise at fewer than this many offsets along an axis; the last stands for none."""
+from napari_colorvtv.solver.methods.automatic.matching import REACH, STEP
+from napari_colorvtv.solver.methods.automatic.overlaps import LAGS, find_lags, overlap_factors
+from napari_colorvtv.solver.methods.automatic.transforms import FACTORS, TRANSFORMS, Transform
 
 _TAPER = aligned(np.kaiser(BLOCK, 2))
 """Along each axis, how much a sample of a filtered block counts."""
@@ -74,14 +65,27 @@ class Basis(NamedTuple):
     """(components or 1, LAGS, LAGS, 64): between the same coefficient of two shifted blocks."""
 
 
+class _Work(NamedTuple):
+    """Room for one group."""
+
+    coefficients: Any
+    """The noisy blocks', the guide's, and the `overlap_factors`."""
+    lags: Any
+    starts: Any
+    """Of the members, within a component."""
+    rows: Any
+    """Of a block, from its start."""
+
+
 def filter_groups(images: Images, groups: NDArray[np.int32], rule: Rule, basis: Basis) -> None:
     """Add each filtered group from `match` to the sums and weights."""
-    count = rule.members
-    work = aligned_zeros(3, count, LANES), np.empty(count * (count + 1), np.int32)
+    count, rows = rule.members, np.arange(BLOCK, dtype=np.int64) * images.noisy.shape[-1]
+    lags, starts = np.empty((count + 1, count), np.int32), np.empty(count, np.int64)
+    work = _Work(aligned_zeros(3, count, LANES), lags, starts, rows)
     numbers = np.array([rule.guide_gain, rule.threshold], np.float32)
     form = {"count": count, "is_hard": rule.threshold > 0, "transform": rule.transform}
     _filter_groups(
-        images, groups, basis, (numbers, _WINDOW, _MEAN, FACTORS), *work, rule.thinned_width, **form
+        images, groups, basis, (numbers, _WINDOW, _MEAN, FACTORS), work, rule.thinned_width, **form
     )
 
 
@@ -120,8 +124,7 @@ def _filter_groups(
     groups: Memory,
     basis: Basis,
     tables: tuple[Memory, ...],
-    work: Memory,
-    lags: Memory,
+    work: _Work,
     thinned_width: Any,
     *,
     count: int,
@@ -129,57 +132,110 @@ def _filter_groups(
     transform: str,
 ) -> None:
     (components, depth, height, width), (numbers, taper, mean, cosines) = images.noisy.shape, tables
-    values, guides, factors = (work + part * count * LANES for part in range(3))
-    matrix, varies = TRANSFORMS[transform], smaller(images.variance.shape[3] - 1, 1)
+    values, guides, factors = (work.coefficients + part * count * LANES for part in range(3))
+    blocks, lanes = _Blocks(work, count, TRANSFORMS[transform], cosines), register_lanes()
     for number in loop(groups.shape[0]):
         group = groups + number * 3 * count
-        _find_lags(group, lags, count)
+        find_lags(group, work.lags, count)
+        for member in loop(count):
+            plane, y, x = (group[axis * count + member] for axis in range(3))
+            work.starts[member] = (plane * height + y) * width + x
         top, left_edge = group[count], group[2 * count]
+        _prefetch_below(images, work.starts[0] + left_edge // STEP % STEP * width)
         # Near the sides, no other block of the row may cover the same samples.
         is_inner = (left_edge >= BLOCK) & (left_edge < thinned_width - 2 * BLOCK)
         is_spared = is_inner & ((top // STEP + left_edge // STEP) % 2).equals(1)
         for component in loop(choose(is_spared, 1, components)):
             with when(component < basis.correlations.shape[0]):
-                _overlap_factors(
-                    lags, basis.correlations + component * LAGS**2 * LANES, factors, count
-                )
-
-            def start_of(member: Any) -> Any:
-                plane, y, x = (group[axis * count + member] for axis in range(3))  # noqa: B023
-                return ((component * depth + plane) * height + y) * width + x  # noqa: B023
-
-            level = Variable(filled(0, BLOCK))
-            for member in loop(count):
-                at = start_of(member)
-                level.now = level.now + images.variance.spread(at * varies, BLOCK)
-                for is_guide in loop(2):
-                    image = Memory.at(
-                        choose(is_guide > 0, images.guide.address, images.noisy.address)
-                    )
-                    target = work + (is_guide * count + member) * LANES
-                    for row, line in enumerate(to_coefficients(image + at, width, matrix, cosines)):
-                        target[row * BLOCK] = line
-            left = Variable(filled(0, BLOCK))
-            for at in loop(0, LANES, BLOCK):
-                noise = (
-                    basis.variances.load(component * LANES + at, BLOCK) * level.now * (1 / count)
-                )
+                correlations = basis.correlations + component * LAGS**2 * LANES
+                overlap_factors(work.lags, correlations, factors, count)
+            first = component * depth * height * width
+            for is_guide in loop(2):
+                image = Memory.at(choose(is_guide > 0, images.guide.address, images.noisy.address))
+                blocks.take(image + first, values + is_guide * count * LANES)
+            level, left = blocks.mean_variance(images.variance, first), Variable(filled(0, lanes))
+            for at in loop(0, LANES, lanes):
+                noise = basis.variances.load(component * LANES + at, lanes) * level
                 rows = values + at, guides + at, factors + at
-                is_mean, gains = (x.load(at, BLOCK) for x in (mean, basis.inverse_gains))
-                left.now = left.now + _shrink(
-                    rows, noise, (is_mean, gains), numbers, count, is_hard
-                )
-            weight, tapered = 1 / total(left.now), guides
-            for at in range(0, LANES, BLOCK):
-                tapered[at] = taper.load(at, BLOCK) * weight
-            for member in loop(count):
-                at = start_of(member)
-                for row, line in enumerate(
-                    from_coefficients(values + member * LANES, matrix, cosines)
-                ):
-                    sums = images.sums + (at + row * width)
-                    sums[0] = sums.load(0, BLOCK) + line * tapered.load(row * BLOCK, BLOCK)
-                images.weights[at] = images.weights[at] + shuffle(weight, weight, [0])
+                row = mean.load(at, lanes), basis.inverse_gains.load(at, lanes)
+                left.now = left.now + _shrink(rows, noise, row, numbers, count, is_hard)
+            weight, window = 1 / total(left.now), guides
+            for at in range(0, LANES, lanes):
+                window[at] = taper.load(at, lanes) * weight
+            blocks.add(values, window, weight, images.sums + first, images.weights + first)
+
+
+def _prefetch_below(images: Images, start: Any) -> None:
+    """What the next row of groups can reach. Four neighbors share that work, a row each."""
+    components, depth, height, width = images.noisy.shape
+    for component in loop(components):
+        below = start + (component * depth * height + REACH + STEP) * width
+        for image in images.noisy, images.guide, images.sums, images.weights:
+            for side in -REACH, REACH:
+                image.prefetch(below + side + STEP)
+
+
+class _Blocks:
+    """Between the images and the coefficients of a group's members."""
+
+    def __init__(self, work: _Work, count: int, transform: Transform, cosines: Memory) -> None:
+        self._work, self._count, self._transform, self._cosines = work, count, transform, cosines
+        self._lanes = register_lanes()
+
+    def take(self, image: Memory, coefficients: Memory) -> None:
+        rows, factors = self._constants()
+        for members in self._side_by_side():
+            blocks = [image + self._work.starts[member] for member in members]
+            lines = [_joined([block.load(row, BLOCK) for block in blocks]) for row in rows]
+            for row, line in enumerate(self._transform.to_coefficients(lines, factors)):
+                for member, part in zip(members, _parts(line), strict=True):
+                    (coefficients + member * LANES)[row * BLOCK] = part
+
+    def add(
+        self, coefficients: Memory, window: Memory, weight: Any, sums: Memory, weights: Memory
+    ) -> None:
+        rows, factors = self._constants()
+        for members in self._side_by_side():
+            blocks = [coefficients + member * LANES for member in members]
+            lines = [
+                _joined([block.load(row * BLOCK, BLOCK) for block in blocks])
+                for row in range(BLOCK)
+            ]
+            parts = zip(
+                *map(_parts, self._transform.from_coefficients(lines, factors)), strict=True
+            )
+            for member, lines in zip(members, parts, strict=True):
+                block = sums + (start := self._work.starts[member])
+                for index, (row, line) in enumerate(zip(rows, lines, strict=True)):
+                    block[row] = block.load(row, BLOCK) + line * window.load(index * BLOCK, BLOCK)
+                weights[start] = weights[start] + shuffle(weight, weight, [0])
+
+    def mean_variance(self, variance: Memory, first: Any) -> Any:
+        level = Variable(variance.spread(0, self._lanes))
+        with when(variance.shape[3] > 1):
+            level.now = filled(0, self._lanes)
+            for member in loop(self._count):
+                start = first + self._work.starts[member]
+                level.now = level.now + variance.spread(start, self._lanes)
+            level.now = level.now * (1 / self._count)
+        return level.now
+
+    def _side_by_side(self) -> Iterator[list[Any]]:
+        for member in loop(0, self._count, self._lanes // BLOCK):
+            yield [member + index for index in range(self._lanes // BLOCK)]
+
+    def _constants(self) -> tuple[list[Any], list[Any]]:
+        """Loaded just before a loop, they stay in registers."""
+        factors = [self._cosines.spread(index, self._lanes) for index in range(len(FACTORS))]
+        return [0, *(self._work.rows[row] for row in range(1, BLOCK))], factors
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else shuffle(parts[0], parts[1], range(2 * BLOCK))
+
+
+def _parts(line: Any) -> list[Any]:
+    return [shuffle(line, line, range(at, at + BLOCK)) for at in range(0, register_lanes(), BLOCK)]
 
 
 def _shrink(
@@ -190,51 +246,46 @@ def _shrink(
     count: int,
     is_hard: bool,
 ) -> Any:
-    """Shrink one row of all members' coefficients in place, and return the noise that is left."""
-    (values, guides, factors), (is_mean, inverse_gains) = rows, row
-    gain, threshold = numbers.spread(0, BLOCK), numbers.spread(1, BLOCK)
-    limit = noise * threshold if is_hard else quotient(noise, gain)
-    for member, guide in enumerate(haar([guides.load(m * LANES, BLOCK) for m in range(count)])):
-        guides[member * LANES] = guide * guide
-    shrunk = haar([values.load(member * LANES, BLOCK) for member in range(count)])
-    left = inverse_gains * (0.5 / LANES)
-    for member, (value, size) in enumerate(zip(shrunk, haar_sizes(count), strict=True)):
-        energy, factor = (x.load(member * LANES, BLOCK) for x in (guides, factors))
-        whole = inverse_gains * (1 / size)
+    """Shrink some coefficients of all members in place, and return the noise that is left.
+
+    Haar's transform across the members goes depth first, so that few values wait for their turn.
+    """
+    (values, guides, factors), (is_mean, inverse_gains), lanes = rows, row, register_lanes()
+    gain, threshold = numbers.spread(0, lanes), numbers.spread(1, lanes)
+    unit = threshold if is_hard else quotient(filled(1, lanes), gain)
+    limit, shrunk = noise * unit, {}
+
+    def shrink(member: int, value: Any, guide: Any) -> Any:
+        floor, energy = limit * factors.load(member * LANES, lanes), guide * guide
         if is_hard:
-            kept: Any = 1.0
-            share = np.where(value * value + gain * energy > limit * factor, whole, 0.0)
-        else:
-            kept = quotient(energy, energy + limit * factor)
-            share = kept * whole
-        if member == 0:  # The group's mean stays, so that no intensity is lost.
-            kept, share = np.maximum(kept, is_mean), np.maximum(share, is_mean * whole)
-        left, shrunk[member] = left + share * kept * factor, value * share
-    for member, value in enumerate(inverse_haar(shrunk)):
-        values[member * LANES] = value
-    return left * noise
+            energy = value * value + gain * energy
+            # The group's mean stays, so that no intensity is lost.
+            is_kept = (energy if member else np.maximum(energy, 2 * floor * is_mean)) > floor
+            shrunk[member] = np.where(is_kept, value, 0.0)
+            return np.where(is_kept, floor, 0.0)
+        kept = quotient(energy, energy + floor)
+        kept = kept if member else np.maximum(kept, is_mean)
+        shrunk[member] = kept * value
+        return kept * floor * kept
 
+    def analyze(start: int, size: int) -> tuple[Any, Any, Any]:
+        """The sums of a run of members, and the noise left in its differences, times its size."""
+        if size == 1:
+            return values.load(start * LANES, lanes), guides.load(start * LANES, lanes), None
+        first, second = analyze(start, size // 2), analyze(start + size // 2, size // 2)
+        value, guide = first[0] + second[0], first[1] + second[1]
+        left = shrink(start + size // 2, first[0] - second[0], first[1] - second[1])
+        return value, guide, left if size == 2 else left + 2 * (first[2] + second[2])
 
-def _find_lags(group: Memory, lags: Memory, count: int) -> None:
-    """Where the correlation between each two members stands in its table."""
-    planes, rows, columns = (group.load(axis * count, count) for axis in range(3))
-    for member in loop(count):
-        z, y, x = (group.spread(axis * count + member, count) for axis in range(3))
-        down = smaller(abs(rows - y) + abs(planes - z) * LAGS, LAGS - 1)
-        lags[member * count] = (down * LAGS + smaller(abs(columns - x), LAGS - 1)) * LANES
+    def synthesize(start: int, size: int, mean: Any) -> None:
+        if size == 1:
+            values[start * LANES] = mean
+            return
+        step = shrunk[start + size // 2] * (inverse_gains * (1 / size))
+        synthesize(start, size // 2, mean + step)
+        synthesize(start + size // 2, size // 2, mean - step)
 
-
-def _overlap_factors(lags: Memory, correlations: Memory, factors: Memory, count: int) -> None:
-    """The variances after `haar`, relative to that of one member."""
-    for member in loop(count):
-        factors[member * LANES] = filled(1, LANES)
-    for span in (1 << level for level in range(count.bit_length() - 1)):
-        for start in loop(0, count, 2 * span):
-            shared = Variable(filled(0, LANES))
-            for first in loop(start, start + span):
-                others = lags + (first * count + start + span)
-                for other in range(span):
-                    shared.now = shared.now + correlations.load(others[other], LANES)
-            own = factors.load(start * LANES, LANES) + factors.load((start + span) * LANES, LANES)
-            factors[start * LANES] = np.maximum(own + 2 * shared.now, 0.04 * span)
-            factors[(start + span) * LANES] = np.maximum(own - 2 * shared.now, 0.04 * span)
+    value, guide, left = analyze(0, count)
+    left = left + shrink(0, value, guide) + limit * (0.5 * count / LANES)
+    synthesize(0, count, shrunk[0] * (inverse_gains * (1 / count)))
+    return quotient(left * (inverse_gains * (1 / count)), unit)

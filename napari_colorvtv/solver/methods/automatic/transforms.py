@@ -1,108 +1,109 @@
-"""The transforms of a group of blocks, for traced kernels. A block is a list of its rows."""
+"""The transforms of a group of blocks, for traced kernels. A block is a list of its rows.
 
-from collections.abc import Sequence
-from typing import Any
+Where a vector has room, a row holds those of several blocks side by side.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_colorvtv.solver.engine.operands import Memory, shuffle
+from napari_colorvtv.solver.engine.operands import shuffle
 from napari_colorvtv.solver.engine.vector_sizes import BLOCK, aligned
-from napari_colorvtv.solver.noise.frequencies import COSINES, Floats
+from napari_colorvtv.solver.noise.frequencies import Floats
 
-_HAAR = np.vstack(
-    [np.ones(BLOCK), *(np.kron(np.eye(n), np.repeat([1, -1], BLOCK // n // 2)) for n in (1, 2, 4))]
-)
-TRANSFORMS = {"cosines": COSINES / COSINES[:, :1], "haar": _HAAR}
-"""Orthogonal rows, of which the first takes the mean. Each 1 in them saves a multiplication."""
+_FACTORS = np.array([0.5**0.5, *np.tan(np.pi / 16 * np.arange(1, 4))])
+FACTORS = aligned(_FACTORS)
+"""To be passed as `factors`: LLVM would set up a constant anew for each use."""
 
 
-_FACTORS = np.concatenate([matrix.ravel() for matrix in TRANSFORMS.values()])
-FACTORS = aligned(np.repeat(_FACTORS, BLOCK))
-"""To be passed as `factors`: loading one is free, where a constant takes two instructions."""
+class Transform(NamedTuple):
+    """A matrix of orthogonal rows, of which the first takes the sum. They differ in length."""
+
+    times: Callable[[Sequence[Any], Any], list[Any]]
+    transpose_times: Callable[[Sequence[Any], Any], list[Any]]
+
+    @property
+    def matrix(self) -> Floats:
+        return np.array(self.times(list(np.eye(BLOCK)), _FACTORS))
+
+    @property
+    def inverse_gains(self) -> Floats:
+        squares = np.square(self.matrix).sum(axis=1)
+        return 1 / np.outer(squares, squares)
+
+    def to_coefficients(self, rows: Sequence[Any], factors: Sequence[Any]) -> list[Any]:
+        return self.times(_transposed(self.times(rows, factors)), factors)
+
+    def from_coefficients(self, rows: Sequence[Any], factors: Sequence[Any]) -> list[Any]:
+        """Of coefficients that have been multiplied by their `inverse_gains`."""
+        return self.transpose_times(_transposed(self.transpose_times(rows, factors)), factors)
 
 
-def to_coefficients(block: Memory, stride: Any, matrix: Floats, factors: Memory) -> list[Any]:
-    rows = [(block + row * stride).load(0, BLOCK) for row in range(BLOCK)]
-    return _times(matrix, _transposed(_times(matrix, rows, factors)), factors)
+def _cosines(x: Sequence[Any], factors: Sequence[Any]) -> list[Any]:
+    """After Chen, Smith and Fralick, "A Fast Computational Algorithm for the Discrete Cosine
+    Transform" (1977), with each rotation scaled so that it takes two multiplications."""
+    root_half, tan1, tan2, tan3 = factors
+    even, odd = zip(*(_butterfly(x[n], x[7 - n]) for n in range(4)), strict=True)
+    outer, inner = _butterfly(even[0], even[3]), _butterfly(even[1], even[2])
+    (c0, c4), (c2, c6) = _butterfly(outer[0], inner[0]), _turned(outer[1], inner[1], tan2)
+    plus, minus = _butterfly(odd[1], odd[2])
+    first, second = _butterfly(odd[0], root_half * plus), _butterfly(root_half * minus, odd[3])
+    (c1, c7), (c3, c5) = _turned(first[0], second[0], tan1), _turned(first[1], second[1], tan3)
+    return [c0, c1, c2, c3, c4, c5, c6, c7]
 
 
-def from_coefficients(coefficients: Memory, matrix: Floats, factors: Memory) -> list[Any]:
-    """Of coefficients that have been multiplied by their `inverse_gains`."""
-    rows = [coefficients.load(row * BLOCK, BLOCK) for row in range(BLOCK)]
-    return _times(matrix.T, _transposed(_times(matrix.T, rows, factors)), factors)
+def _cosines_transposed(c: Sequence[Any], factors: Sequence[Any]) -> list[Any]:
+    root_half, tan1, tan2, tan3 = factors
+    sums, differences = _butterfly(c[0], c[4]), _turned(c[2], c[6], tan2)
+    outer, inner = _butterfly(sums[0], differences[0]), _butterfly(sums[1], differences[1])
+    low, high = _turned(c[1], c[7], tan1), _turned(c[3], c[5], tan3)
+    (first, plus), (minus, last) = _butterfly(low[0], high[0]), _butterfly(low[1], high[1])
+    even = outer[0], *inner, outer[1]
+    odd = first, *(root_half * value for value in _butterfly(plus, minus)), last
+    front, back = zip(*map(_butterfly, even, odd), strict=True)
+    return [*front, *reversed(back)]
 
 
-def inverse_gains(matrix: Floats) -> Floats:
-    squares = np.square(matrix).sum(axis=1)
-    return 1 / np.outer(squares, squares)
+def _haar(x: Sequence[Any], factors: Any) -> list[Any]:
+    if len(x) == 1:
+        return list(x)
+    sums, differences = zip(*map(_butterfly, x[::2], x[1::2]), strict=True)
+    return [*_haar(sums, factors), *differences]
 
 
-def haar(members: Sequence[Any]) -> list[Any]:
-    """Plain sums and differences, each of as many members as `haar_sizes` says."""
-    if len(members) == 1:
-        return list(members)
-    first, second = haar(members[: len(members) // 2]), haar(members[len(members) // 2 :])
-    return [first[0] + second[0], *first[1:], first[0] - second[0], *second[1:]]
+def _haar_transposed(c: Sequence[Any], factors: Any) -> list[Any]:
+    if (half := len(c) // 2) == 0:
+        return list(c)
+    pairs = map(_butterfly, _haar_transposed(c[:half], factors), c[half:])
+    return [value for pair in pairs for value in pair]
 
 
-def inverse_haar(values: Sequence[Any]) -> list[Any]:
-    """Of values that have been divided by their `haar_sizes`."""
-    if (half := len(values) // 2) == 0:
-        return list(values)
-    first = inverse_haar([values[0] + values[half], *values[1:half]])
-    return first + inverse_haar([values[0] - values[half], *values[half + 1 :]])
+TRANSFORMS = {
+    "cosines": Transform(_cosines, _cosines_transposed),
+    "haar": Transform(_haar, _haar_transposed),
+}
 
 
-def haar_sizes(count: int) -> list[int]:
-    return [count, *(2 * (member & -member) for member in range(1, count))]
+def _butterfly(first: Any, second: Any) -> tuple[Any, Any]:
+    return first + second, first - second
 
 
-def _times(matrix: Floats, vectors: Sequence[Any], factors: Memory) -> list[Any]:
-    """The product, by halves wherever the rows or the columns are even and odd in turn."""
-    size, half = len(matrix), len(matrix) // 2
-    signs = (-1.0) ** np.arange(size)
-    if size > 2 and np.allclose(matrix[:, ::-1], signs[:, None] * matrix):
-        pairs = list(zip(vectors[:half], vectors[::-1], strict=False))
-        even = _times(matrix[::2, :half], [a + b for a, b in pairs], factors)
-        odd = _times(matrix[1::2, :half], [a - b for a, b in pairs], factors)
-        return [value for pair in zip(even, odd, strict=True) for value in pair]
-    if size > 2 and np.allclose(matrix[::-1], matrix * signs):
-        even, odd = (
-            _times(matrix[:half, first::2], vectors[first::2], factors) for first in (0, 1)
-        )
-        pairs = list(zip(even, odd, strict=True))
-        return [a + b for a, b in pairs] + [a - b for a, b in reversed(pairs)]
-    if np.count_nonzero(matrix[-1]) == 2 < size:  # Haar's: the finest are plain differences.
-        pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
-        coarse = _times(matrix[:half, ::2], [a + b for a, b in pairs], factors)
-        return coarse + [a - b for a, b in pairs]
-    if np.count_nonzero(matrix[:, -1]) < size > 2:  # And its transpose.
-        coarse = _times(matrix[::2, :half], vectors[:half], factors)
-        pairs = list(zip(coarse, vectors[half:], strict=True))
-        return [value for a, b in pairs for value in (a + b, a - b)]
-    return [_combination(row, vectors, factors) for row in matrix]
-
-
-def _combination(row: Floats, vectors: Sequence[Any], factors: Memory) -> Any:
-    result: Any = 0.0
-    for number, vector in zip(row, vectors, strict=True):
-        if np.isclose(abs(number), 1):
-            result = result + vector if number > 0 else result - vector
-        else:
-            result = result + vector * factors.load(BLOCK * abs(_FACTORS - number).argmin(), BLOCK)
-    return result
+def _turned(first: Any, second: Any, tangent: Any) -> tuple[Any, Any]:
+    return first + tangent * second, tangent * first - second
 
 
 def _transposed(rows: Sequence[Any]) -> list[Any]:
-    """In the three steps that processors have instructions for."""
-    rows = list(rows)
-    for span, order in (
-        (1, (0, 8, 1, 9, 4, 12, 5, 13)),
-        (2, (0, 1, 8, 9, 4, 5, 12, 13)),
-        (4, (0, 1, 2, 3, 8, 9, 10, 11)),
-    ):
+    """Each of the blocks, in the three steps that processors have instructions for."""
+    rows, lanes = list(rows), rows[0].value.type.count
+    for span, group in (1, 4), (2, 4), (4, 8):
+        lane = np.arange(lanes)
+        order = lane // group * group + lane % group // (2 * span) * span + lane % span
+        order += lanes * (lane // span % 2)
         for first in (row for row in range(BLOCK) if not row & span):
             a, b = rows[first], rows[first + span]
-            rows[first] = shuffle(a, b, order)
-            rows[first + span] = shuffle(a, b, (lane + max(span, 2) for lane in order))
+            rows[first], rows[first + span] = (
+                shuffle(a, b, order),
+                shuffle(a, b, order + group // 2),
+            )
     return [rows[row] for row in (0, 2, 1, 3, 4, 6, 5, 7)]

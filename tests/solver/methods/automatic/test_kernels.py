@@ -9,7 +9,7 @@ from scipy import fft, ndimage, signal
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.solver.engine.native import native
-from napari_colorvtv.solver.methods.automatic import bands, refinement, scales, shrinkage
+from napari_colorvtv.solver.methods.automatic import bands, overlaps, refinement, scales, shrinkage
 from napari_colorvtv.solver.methods.automatic.matching import REACH, BlockGrid, match, searchable
 from napari_colorvtv.solver.methods.automatic.transforms import TRANSFORMS
 from napari_colorvtv.solver.noise.frequencies import FREQUENCIES, power_density, response
@@ -45,13 +45,13 @@ def test_no_value_makes_a_match_leave_the_image(value):
 
 @native
 def overlap_factors(group, lags, correlations, factors):
-    shrinkage._find_lags(group, lags, 4)
-    shrinkage._overlap_factors(lags, correlations, factors, 4)
+    overlaps.find_lags(group, lags, 4)
+    overlaps.overlap_factors(lags, correlations, factors, 4)
 
 
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_the_variances_of_overlapping_blocks_match_a_simulation(name):
-    kernel, matrix = np.array([0.25, 0.5, 0.25]), TRANSFORMS[name]
+    kernel, matrix = np.array([0.25, 0.5, 0.25]), TRANSFORMS[name].matrix
     noise = gaussian((6000, 24, 24))
     for axis, taps in (1, kernel), (2, kernel[1:]):
         noise = ndimage.convolve1d(noise, taps, axis, mode="wrap")
@@ -61,7 +61,7 @@ def test_the_variances_of_overlapping_blocks_match_a_simulation(name):
 
     basis = refinement._basis(np.outer(response(kernel), response(kernel[1:]))[None], name)
     factors = np.empty((4, 8, 8), np.float32)
-    overlap_factors(group, np.empty(16, np.int32), basis.correlations, factors)
+    overlap_factors(group, np.empty(20, np.int32), basis.correlations, factors)
     np.testing.assert_allclose((factors * basis.variances).swapaxes(1, 2), measured, rtol=0.08)
 
 
