@@ -58,15 +58,17 @@ class Number(Parameter):
         return tuple(self._convert_one(name, entry) for entry in value)
 
     def _convert_one(self, name: str, value: Any) -> float:
-        complaint = f"{name} must be {self._needs()}, got {value!r:.60}"
+        def complaint() -> str:
+            return f"{name} must be {self._needs()}, got {value!r:.60}"
+
         if isinstance(value, bool) or not isinstance(value, Integral if self.integer else Real):
-            raise TypeError(complaint)
+            raise TypeError(complaint())
         if isinstance(value, int) and value.bit_length() > 1023:  # No float holds it.
-            raise ValueError(complaint)
+            raise ValueError(complaint())
         number = int(value) if isinstance(value, Integral) and self.integer else float(value)
         on_limit = self.exclusive and number in (self.low, self.high)
         if on_limit or not (math.isfinite(number) and self.low <= number <= self.high):
-            raise ValueError(complaint)
+            raise ValueError(complaint())
         return number
 
     def _needs(self) -> str:

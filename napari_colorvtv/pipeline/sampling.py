@@ -121,8 +121,7 @@ class BlockSample(Sequence[Planes]):
 
 def _varies(values: np.ndarray, missing: Missing) -> bool:
     known = values if missing is None else (v[~m] for v, m in zip(values, missing, strict=True))
-    limits = [finite_limits(channel) for channel in known]
-    return any(low < high for low, high in limits)
+    return any(low < high for low, high in map(finite_limits, known))
 
 
 def _most_contrast(plane: np.ndarray) -> tuple[float, tuple[int, int]]:

@@ -42,7 +42,8 @@ def cut_windows(
         if count >= _WANTED:
             break
     most = max(_BUDGET // len(stacks[0]), _WANTED // 2)
-    windows = np.concatenate([_spread(grid, most / count) for grid in grids], axis=1)
+    parts = [_spread(grid, most / count) for grid in grids]
+    windows = np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
     if hide_fill:
         _hide_fill(windows)
     coverage = windows[0].size / sum(stack[0].size for stack in stacks)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
+from napari_colorvtv.solver.noise.ranking import ranked
 from napari_colorvtv.solver.noise.white import HIGH, RADIUS, band_mean
 
 LOWEST = (RADIUS > 0) & (RADIUS < 2.1)
@@ -151,7 +152,7 @@ def measure_floor(level: Floats, coefficients: NDArray[np.float32]) -> Floor:
     """Rank the blocks by each half of the frequencies, and measure them in the other half."""
     energy = np.square(coefficients)
     bins = int(np.clip(len(level) // 300, 1, _BINS))
-    members = np.argsort(level, kind="stable")[: len(level) // bins * bins].reshape(bins, -1)
+    members = ranked(level)[: len(level) // bins * bins].reshape(bins, -1)
     count = members.shape[1]
     typical = np.median(energy[:: len(energy) // 256 + 1], axis=0)
     relative = energy / (typical + np.float32(1e-6 * typical.max() + _TINY))
@@ -159,10 +160,10 @@ def measure_floor(level: Floats, coefficients: NDArray[np.float32]) -> Floor:
     spectra, logs = np.empty((bins, BLOCK**2)), np.zeros((3, bins))
     flattest = max(count // 14, min(count // 4, 16))
     for ranking, measured, half in ((odd, even, ~_ODD), (even, odd, _ODD)):
-        ranked = np.take_along_axis(members, np.argsort(ranking[members], kind="stable"), axis=1)
-        floor, following = ranked[:, : 2 * flattest], ranked[:, 2 * flattest : 5 * flattest]
+        order = np.take_along_axis(members, ranked(ranking[members]), axis=1)
+        floor, following = order[:, : 2 * flattest], order[:, 2 * flattest : 5 * flattest]
         spectra[:, half] = energy[floor].mean(axis=1)[:, half]
-        for row, blocks in enumerate((floor, ranked[:, :flattest], following)):
+        for row, blocks in enumerate((floor, order[:, :flattest], following)):
             logs[row] += np.log(measured[blocks]).mean(axis=1) / 2
     return Floor(
         level[members].mean(axis=1), spectra + _TINY, np.exp(logs[0]), np.exp(logs[2] - logs[1])

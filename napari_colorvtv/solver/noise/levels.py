@@ -67,9 +67,10 @@ def _standardized_bands(
         usable = (np.sum(blocks > low, axis=1) > 0.75 * BLOCK**2) & (blocks < high).all(axis=1)
         if own.sigma[0] and usable.sum() >= max(FEWEST_BLOCKS * coverage, len(usable) / 4):
             level, coefficients = white.cosine_coefficients(channel[usable])
-            spectrum = 1 if own.spectrum is None else own.spectrum.ravel()
-            deviations = np.sqrt(own.variance(level[None]).T * spectrum)
-            return index, white.bands_of(level, (coefficients / deviations).astype("f4")), coverage
+            coefficients /= np.sqrt(own.variance(level[None]).T).astype(np.float32)
+            if own.spectrum is not None:
+                coefficients /= np.sqrt(own.spectrum.ravel()).astype(np.float32)
+            return index, white.bands_of(level, coefficients), coverage
         return None
 
     return list(filter(None, parallel_map(measure, range(len(windows)))))

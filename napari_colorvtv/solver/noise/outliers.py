@@ -82,23 +82,24 @@ def _suggestions(planes: Planes) -> tuple[Planes, Planes]:
 
 @native
 def _replace_isolated(stack: Memory, out: Memory) -> None:
-    """The range of the neighbors leaves out their extremes, which may be outliers too."""
+    """The range of the neighbors leaves out their extremes, which may be outliers too.
+
+    All rows are taken as one, since a window's are shorter than a vector. The borders are put back.
+    """
     depth, height, width = stack.shape
+    first = width + 1
+    for at, lanes in across(first, larger(depth * height * width - first, first), (8, 1)):
+        left, right, *others = (stack.load(at + dy * width + dx, lanes) for dy, dx in _NEIGHBORS)
+        top, high = np.maximum(left, right), np.minimum(left, right)
+        bottom, low = high, top
+        for value in others:
+            top, high = np.maximum(top, value), np.maximum(high, np.minimum(top, value))
+            bottom, low = np.minimum(bottom, value), np.minimum(low, np.maximum(bottom, value))
+        center = stack.load(at, lanes)
+        isolated = np.maximum(center - high, low - center) > _ISOLATION * (high - low)
+        out[at] = np.where(isolated, (high + low) * 0.5, center)
     for z in loop(depth):
-        for y in loop(1, height - 1):
-            start = (z * height + y) * width
-            for at, lanes in across(start + 1, start + larger(width - 1, 1), (8, 1)):
-                left, right, *others = (
-                    stack.load(at + dy * width + dx, lanes) for dy, dx in _NEIGHBORS
-                )
-                top, high = np.maximum(left, right), np.minimum(left, right)
-                bottom, low = high, top
-                for value in others:
-                    top, high = np.maximum(top, value), np.maximum(high, np.minimum(top, value))
-                    bottom, low = (
-                        np.minimum(bottom, value),
-                        np.minimum(low, np.maximum(bottom, value)),
-                    )
-                center = stack.load(at, lanes)
-                isolated = np.maximum(center - high, low - center) > _ISOLATION * (high - low)
-                out[at] = np.where(isolated, (high + low) * 0.5, center)
+        for step, count, far in (1, width, (height - 1) * width), (width, height, width - 1):
+            for index in loop(count):
+                at = z * height * width + index * step
+                out[at], out[at + far] = stack[at], stack[at + far]

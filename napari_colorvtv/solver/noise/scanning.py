@@ -4,11 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.solver.noise.frequencies import BLOCK, COSINES, Floats
-from napari_colorvtv.solver.noise.white import CORNER
+from napari_colorvtv.solver.noise.ranking import ranked
+from napari_colorvtv.solver.noise.white import CORNER, band_mean
 
 _ALONG, _ACROSS = np.s_[:, 5:, 2:4], np.s_[:, 2:4, 5:]
 """Slow along a row and fast across rows, and the reverse. Isotropic texture fills both alike."""
-_FASTEST, _RANKING = np.s_[:, 5:, 5:], np.s_[:, 2:5, 2:5]
+_FASTEST = np.s_[:, 5:, 5:]
+_RANKING = np.isin(np.divmod(np.arange(BLOCK**2), BLOCK), (2, 3, 4)).all(axis=0)
 _SIGNIFICANCE = 4.0  # Standard errors.
 _LARGEST = 0.45  # The correlation of neighbors. At 0.5 the highest frequency is gone.
 _NEIGHBORS = 2 * np.sum(COSINES[:, 1:] * COSINES[:, :-1], axis=1)
@@ -21,13 +23,13 @@ def scan_spectrum(standardized: NDArray[np.float32], coverage: float) -> Floats 
     Its spectrum then falls along that axis and is flat along the other, which no texture's is.
     """
     energy = np.square(standardized).reshape(-1, BLOCK, BLOCK)
-    flat = energy[np.argsort(energy[_RANKING].sum(axis=(1, 2)), kind="stable")[: len(energy) // 2]]
+    flat = energy[ranked(band_mean(energy.reshape(-1, BLOCK**2), _RANKING))[: len(energy) // 2]]
     flat = np.minimum(flat, 12 * flat[_ALONG].mean() + 12 * flat[_ACROSS].mean())  # Hot pixels.
+    spread = np.std(flat[_ALONG].mean(axis=(1, 2)) - flat[_ACROSS].mean(axis=(1, 2)))
     for blocks, transposed in (flat, False), (flat.swapaxes(1, 2), True):
         along, across, corner = (
             blocks[band].mean(dtype=float) for band in (_ALONG, _ACROSS, _FASTEST)
         )
-        spread = np.std(blocks[_ALONG].mean(axis=(1, 2)) - blocks[_ACROSS].mean(axis=(1, 2)))
         excess = along - max(across, corner)
         if excess > _SIGNIFICANCE * spread * np.sqrt(coverage / len(blocks)) and (
             across - corner < excess / 2

@@ -21,6 +21,7 @@ from napari_colorvtv.solver.noise.compression import compressed_noise
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.gaps import line_from_residuals
 from napari_colorvtv.solver.noise.line import Line, fit_line
+from napari_colorvtv.solver.noise.ranking import ranked
 from napari_colorvtv.solver.noise.scanning import scan_spectrum
 
 _PROCESSED = 4.0
@@ -136,7 +137,7 @@ def _flattest(coefficients: NDArray[np.float32]) -> tuple[NDArray[np.intp], Floa
     count, whitened = max(coefficients.shape[1] // 5, FEWEST_BLOCKS), coefficients
     for last in (False, True):
         energy = white.band_mean(np.square(whitened), ~white.HIGH).sum(axis=0)
-        flat = np.argsort(energy, kind="stable")[:count]
+        flat = ranked(energy)[:count]
         moments = _moments(coefficients[:, flat][..., white.HIGH])
         sizes, directions = np.linalg.eigh(moments)
         if last or sizes[0] >= 0.7 * sizes[-1]:

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.solver.engine.mixing import mixed
-from napari_colorvtv.solver.noise.frequencies import BLOCK, COSINES, Floats
+from napari_colorvtv.solver.noise.coefficients import centered_cosines
+from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.line import Line, fit_line
+from napari_colorvtv.solver.noise.ranking import ranked
 from napari_colorvtv.solver.noise.tails import quantiles
-
-_TRANSFORM = np.kron(COSINES, COSINES).astype(np.float32)
 
 RADIUS = np.hypot(*np.divmod(np.arange(BLOCK**2), BLOCK))
 """How high each of a block's 64 frequencies is."""
@@ -50,8 +49,7 @@ def cosine_coefficients(windows: NDArray[np.float32]) -> tuple[Floats, NDArray[n
     """The mean of each block, and the 64 coefficients of the rest."""
     values = windows.reshape(*windows.shape[:-2], BLOCK**2)
     level = band_mean(values, RADIUS >= 0)
-    centered = values - level[..., None].astype(np.float32)
-    return level, mixed(centered.reshape(-1, BLOCK**2), _TRANSFORM.T).reshape(values.shape)
+    return level, centered_cosines(values, level)
 
 
 def band_mean(values: NDArray[np.float32], band: NDArray[np.bool_]) -> Floats:
@@ -122,6 +120,6 @@ def clipping_loss(below: Floats, above: Floats) -> Floats:
 def _flattest_by_level(bands: Bands) -> Floats:
     """1 for the flatter blocks at every intensity: a start that presumes no line."""
     weights = np.zeros_like(bands.level)
-    for part in np.array_split(np.argsort(bands.level, kind="stable"), 8):
-        weights[part[np.argsort(bands.middle[part], kind="stable")[: len(part) // 4 + 1]]] = 1
+    for part in np.array_split(ranked(bands.level), 8):
+        weights[part[ranked(bands.middle[part])[: len(part) // 4 + 1]]] = 1
     return weights

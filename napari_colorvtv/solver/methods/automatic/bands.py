@@ -6,6 +6,7 @@ wavelet transform, and each is shrunk where its local energy is small beside tha
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -146,6 +147,7 @@ def _blurred(plane: Planes, depth: int) -> Planes:
     return plane
 
 
+@cache
 def _taps(depth: int) -> Floats:
     """Of `_blurred`, along one axis."""
     taps = np.ones(1)

@@ -88,6 +88,7 @@ class ChannelFamily:
         # Correlated noise was mixed after it was clipped, if at all, so a limit bounds nothing.
         self._declips = not noise._is_shared and bool(np.isfinite(noise._limits()).any())
         self._spills = self._declips and self._squares.sum(axis=1).max() > _QUIET
+        self._varies = any(noise.gain) or noise.curve is not None or self._spills
 
     @property
     def dimensions(self) -> int:
@@ -171,25 +172,29 @@ class ChannelFamily:
         return not could_change and bool(data.any())
 
     def _denoised(self, data: Planes, monitor: Monitor, level: Level | None) -> Planes:
-        (data, estimate, clipping), refined = self._first_guess(data, monitor), self._refined
+        refined, needs_estimate = self._refined, self._varies or self._declips
+        estimate, clipping = data, None
+        if needs_estimate:
+            data, estimate, clipping = self._first_guess(data, monitor)
         rounds, share = _ROUNDS if self._spills else 1, 0.15 if refined else 1
         for index in range(rounds):
             with monitor.part(share * index / rounds, share * (index + 1) / rounds, "Smoothing"):
                 signals = self.components_of(data)
                 monitor.tick()
                 smooth = self._smooth(signals, self._variance(estimate, clipping, level), monitor)
-            estimate = self._image(data, smooth - signals)
+            if needs_estimate:
+                estimate = self._image(data, smooth - signals)
             if clipping:
                 monitor.tick()
                 data[clipping.pixels] = clipping.expected(estimate, _SMOOTHED_ERROR_VARIANCE)
-        if not refined:
+        if clipping:
             signals = self.components_of(data)
-            variance = self._variance(estimate, clipping, level)
+        variance = self._variance(estimate, clipping, level)
+        del estimate
+        if not refined:
             self._shrink_bands(smooth, signals, variance, monitor, _UNREFINED)
             return self._with_flux(self._image(data, smooth - signals), data)
         with monitor.part(share, 1, "Refining"):
-            signals, variance = self.components_of(data), self._variance(estimate, clipping, level)
-            del estimate
             monitor.tick()
             filtered = refine(
                 signals,
@@ -261,7 +266,7 @@ class ChannelFamily:
         self, estimate: Planes, clipping: Clipping | None, level: Level | None
     ) -> Planes | None:
         """The noise variance of each component at each sample, unless that is 1 everywhere."""
-        if not any(self.noise.gain) and self.noise.curve is None and not self._spills:
+        if not self._varies:
             return None if level is None else np.ones_like(estimate) * level
         variance = self.component_variance(estimate)
         if level is not None:

@@ -1,4 +1,4 @@
-"""The transforms of a group of blocks, for traced kernels. A block is a list of its rows.
+"""The transforms of 8 × 8 blocks, for traced kernels. A block is a list of its rows.
 
 Where a vector has room, a row holds those of several blocks side by side.
 """
@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_colorvtv.solver.engine.operands import shuffle
 from napari_colorvtv.solver.engine.vector_sizes import BLOCK, aligned
-from napari_colorvtv.solver.noise.frequencies import Floats
 
 _FACTORS = np.array([0.5**0.5, *np.tan(np.pi / 16 * np.arange(1, 4))])
 FACTORS = aligned(_FACTORS)
@@ -24,20 +24,20 @@ class Transform(NamedTuple):
     transpose_times: Callable[[Sequence[Any], Any], list[Any]]
 
     @property
-    def matrix(self) -> Floats:
+    def matrix(self) -> NDArray[np.float64]:
         return np.array(self.times(list(np.eye(BLOCK)), _FACTORS))
 
     @property
-    def inverse_gains(self) -> Floats:
+    def inverse_gains(self) -> NDArray[np.float64]:
         squares = np.square(self.matrix).sum(axis=1)
         return 1 / np.outer(squares, squares)
 
     def to_coefficients(self, rows: Sequence[Any], factors: Sequence[Any]) -> list[Any]:
-        return self.times(_transposed(self.times(rows, factors)), factors)
+        return self.times(transposed(self.times(rows, factors)), factors)
 
     def from_coefficients(self, rows: Sequence[Any], factors: Sequence[Any]) -> list[Any]:
         """Of coefficients that have been multiplied by their `inverse_gains`."""
-        return self.transpose_times(_transposed(self.transpose_times(rows, factors)), factors)
+        return self.transpose_times(transposed(self.transpose_times(rows, factors)), factors)
 
 
 def _cosines(x: Sequence[Any], factors: Sequence[Any]) -> list[Any]:
@@ -93,7 +93,7 @@ def _turned(first: Any, second: Any, tangent: Any) -> tuple[Any, Any]:
     return first + tangent * second, tangent * first - second
 
 
-def _transposed(rows: Sequence[Any]) -> list[Any]:
+def transposed(rows: Sequence[Any]) -> list[Any]:
     """Each of the blocks, in the three steps that processors have instructions for."""
     rows, lanes = list(rows), rows[0].value.type.count
     for span, group in (1, 4), (2, 4), (4, 8):
