@@ -67,24 +67,20 @@ def headline(arguments: Namespace) -> None:
         return bisect_left(range(256), True, 1, key=lambda n: distance(peer(n), exact) <= accuracy)
 
     reached = distance(ours(image), exact)
-    enough = needed_for(ACCURACY)
+    counts = {"as close as ours": needed_for(reached), f"within {ACCURACY}": needed_for(ACCURACY)}
     # Taking turns, since a shared machine changes its pace.
-    rounds = [
-        (seconds(partial(ours, image), 21), seconds(partial(peer, enough), 1)) for _ in range(7)
-    ]
-    (own, other), ratios = np.median(rounds, axis=0), [theirs / own for own, theirs in rounds]
+    turns = [(partial(ours, image), partial(peer, n)) for n in counts.values()]
+    rounds = np.array([[(seconds(a, 21), seconds(b, 1)) for a, b in turns] for _ in range(7)])
+    own = float(np.median(rounds[..., 0]))
     opponent = seconds(partial(vtv.denoise, image, vtv.OpponentTV(), weight=0.03), 21)
     heading("1024 × 1024 RGB, σ = 0.1, the whole call", "figure", "value")
     row("`ChannelTV`, weight 0.08, ms", 1e3 * own)
     row("its distance from the exact minimizer, gray levels", reached)
-    row(f"scikit-image, {enough} iterations for {ACCURACY} gray levels, ms", 1e3 * other)
-    row("times faster than scikit-image", other / own)
-    row("the same in the worst and the best round", f"{min(ratios):.0f}, {max(ratios):.0f}")
-    row("its iterations to come as close as ours", equal := needed_for(reached))
-    row(
-        "times faster at that accuracy",
-        seconds(partial(peer, equal), 3) / seconds(partial(ours, image), 63),
-    )
+    for (aim, iterations), times in zip(counts.items(), rounds.swapaxes(0, 1), strict=True):
+        (mine, other), ratios = np.median(times, axis=0), times[:, 1] / times[:, 0]
+        row(f"scikit-image, {iterations} iterations to come {aim}, ms", 1e3 * other)
+        row("times faster than that", other / mine)
+        row("the same in the worst and the best round", f"{min(ratios):.0f}, {max(ratios):.0f}")
     row("`OpponentTV`, weight 0.03, over `ChannelTV`", opponent / own)
     row("time at ten times the pixels, ratio", seconds(partial(ours, large), 9) / own)
     row("peak memory over the float32 image", peak_bytes(partial(ours, large)) / large.nbytes)
