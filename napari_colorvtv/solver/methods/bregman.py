@@ -8,6 +8,7 @@ from itertools import count, islice
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_colorvtv.core.digits import three_digits
 from napari_colorvtv.core.limits import MOST_BREGMAN_STEPS
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Array, Choice, Nested, Number, parameter
@@ -221,9 +222,8 @@ class ColorBregman(Method, key="bregman"):
 
     def _describe(self, settings: Settings) -> str:
         steps = "1 step" if self.steps == 1 else f"{self.steps} steps"
-        return (
-            f"{self.title} took {steps} of {self.prior.title}, with weight {settings.weight:.3g}."
-        )
+        weight = three_digits(settings.weight or 0)
+        return f"{self.title} took {steps} of {self.prior.title}, with weight {weight}."
 
 
 def _first_within_noise(images: Iterator[Planes], trial: SureTrial, psf: Planes) -> int:

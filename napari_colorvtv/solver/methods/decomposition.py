@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
+from napari_colorvtv.core.digits import three_digits
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Number, parameter
 from napari_colorvtv.core.typing import Planes
@@ -88,5 +89,6 @@ class Decompose(PriorTool):
         return 2 * super()._bytes_per_sample(channels, settings)
 
     def _describe(self, settings: Settings) -> str:
-        weights = f"weight {settings.weight:.3g} and texture weight {self.texture_weight:.3g}"
+        weight, other = (three_digits(each or 0) for each in (settings.weight, self.texture_weight))
+        weights = f"weight {weight} and texture weight {other}"
         return f"{self.prior.title} split the image, with {weights}."

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from napari_colorvtv.core.digits import three_digits
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Method, Settings
@@ -32,4 +33,5 @@ class Denoiser(Method):
         return self, replace(settings, weight=weight, strength=1.0)
 
     def _describe(self, settings: Settings) -> str:
-        return f"{self.title} removed the noise, with weight {settings.weight:.3g}."
+        weight = three_digits(settings.weight or 0)
+        return f"{self.title} removed the noise, with weight {weight}."

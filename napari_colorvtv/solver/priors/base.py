@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import permutations
 
+from napari_colorvtv.core.digits import three_digits
 from napari_colorvtv.core.errors import NotTileableError
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
@@ -126,10 +127,8 @@ class Prior(Method):
         fidelity = settings.fidelity or Gaussian()
         if isinstance(fidelity, NoiseBall):
             return f"{self.title} smoothed as far as the noise level allows."
-        blur = settings.operator.undone
-        return (
-            f"{self.title} removed {fidelity.title} noise{blur}, with weight {settings.weight:.3g}."
-        )
+        blur, weight = settings.operator.undone, three_digits(settings.weight or 0)
+        return f"{self.title} removed {fidelity.title} noise{blur}, with weight {weight}."
 
     def _probe(self, channels: int, settings: Settings) -> Energy:
         """The terms on a tiny image, to learn their size."""
