@@ -17,7 +17,7 @@ FACTORS = aligned(_FACTORS)
 """To be passed as `factors`: LLVM would set up a constant anew for each use."""
 
 
-class Transform(NamedTuple):
+class BlockTransform(NamedTuple):
     """A matrix of orthogonal rows, of which the first takes the sum. They differ in length."""
 
     times: Callable[[Sequence[Any], Any], list[Any]]
@@ -80,8 +80,8 @@ def _haar_transposed(c: Sequence[Any], factors: Any) -> list[Any]:
 
 
 TRANSFORMS = {
-    "cosines": Transform(_cosines, _cosines_transposed),
-    "haar": Transform(_haar, _haar_transposed),
+    "cosines": BlockTransform(_cosines, _cosines_transposed),
+    "haar": BlockTransform(_haar, _haar_transposed),
 }
 
 

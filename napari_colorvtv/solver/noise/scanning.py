@@ -10,7 +10,7 @@ from napari_colorvtv.solver.noise.white import CORNER, band_mean
 _ALONG, _ACROSS = np.s_[:, 5:, 2:4], np.s_[:, 2:4, 5:]
 """Slow along a row and fast across rows, and the reverse. Isotropic texture fills both alike."""
 _FASTEST = np.s_[:, 5:, 5:]
-_RANKING = np.isin(np.divmod(np.arange(BLOCK**2), BLOCK), (2, 3, 4)).all(axis=0)
+_RANKING = np.pad(np.ones((3, 3), bool), (2, BLOCK - 5)).ravel()
 _SIGNIFICANCE = 4.0  # Standard errors.
 _LARGEST = 0.45  # The correlation of neighbors. At 0.5 the highest frequency is gone.
 _NEIGHBORS = 2 * np.sum(COSINES[:, 1:] * COSINES[:, :-1], axis=1)

@@ -7,7 +7,7 @@ the size, which supply the low frequencies that 8 × 8 blocks cannot see.
 
 import math
 from functools import lru_cache
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -27,10 +27,10 @@ from napari_colorvtv.solver.methods.automatic.matching import (
     searchable,
 )
 from napari_colorvtv.solver.methods.automatic.overlaps import LAGS
+from napari_colorvtv.solver.methods.automatic.rules import Rule
 from napari_colorvtv.solver.methods.automatic.shrinkage import (
     Basis,
     Images,
-    Rule,
     filter_groups,
     take_means,
 )
@@ -164,11 +164,8 @@ def _pyramid(
 ) -> list[_Scale]:
     pyramid = [_Scale(noisy, guide, variance, density, thinned)]
     while len(pyramid) <= _COARSER_SCALES and min(noisy.shape[-2:]) >= 4 * BLOCK:
-        noisy, guide, density = (
-            scales.halve(noisy),
-            scales.halve(guide),
-            scales.halve_density(density),
-        )
+        noisy, guide = scales.halve(noisy), scales.halve(guide)
+        density = scales.halve_density(density)
         variance = None if variance is None else scales.halve_positive(variance)
         # The tiles of a large image would not agree on the checkerboard of the coarsest scale.
         thinned &= len(pyramid) < _COARSER_SCALES
@@ -206,12 +203,13 @@ def _filter(
             monitor.tick()
             scale.filter(grid, rule, radii)
 
-    rounds = list(zip(*(_rounds(scale.shape[1:], shift) for scale in pyramid), strict=True))
-    rounds = [cells for cells in rounds if any(cells)]
-    for index, cells in enumerate(rounds):
-        parallel_map(
-            run, ((scale, cell) for scale, own in zip(pyramid, cells, strict=True) for cell in own)
-        )
+    by_scale = (
+        [[(scale, cell) for cell in cells] for cells in _rounds(scale.shape[1:], shift)]
+        for scale in pyramid
+    )
+    rounds = [parts for parts in zip(*by_scale, strict=True) if any(parts)]
+    for index, parts in enumerate(rounds):
+        parallel_map(run, chain(*parts))
         monitor.tick((index + 1) / len(rounds))
     for scale in pyramid:
         scale.end_pass()

@@ -13,15 +13,15 @@ from napari_colorvtv.solver.engine.operands import (
     Memory,
     choose,
     filled,
-    quotient,
     shuffle,
     smaller,
     total,
 )
-from napari_colorvtv.solver.engine.transforms import FACTORS, TRANSFORMS, Transform
+from napari_colorvtv.solver.engine.transforms import FACTORS, TRANSFORMS, BlockTransform
 from napari_colorvtv.solver.engine.vector_sizes import BLOCK, LANES, aligned, aligned_zeros
 from napari_colorvtv.solver.methods.automatic.matching import REACH, STEP
 from napari_colorvtv.solver.methods.automatic.overlaps import LAGS, find_lags, overlap_factors
+from napari_colorvtv.solver.methods.automatic.rules import Rule, shrink
 
 _TAPER = aligned(np.kaiser(BLOCK, 2))
 """Along each axis, how much a sample of a filtered block counts."""
@@ -39,20 +39,6 @@ class Images(NamedTuple):
     sums: Any
     weights: Any
     """Of the blocks that start here, without their taper."""
-
-
-class Rule(NamedTuple):
-    """How a coefficient y is shrunk, given the guide's g and the noise variance v."""
-
-    members: int
-    """Blocks in a group, a power of two."""
-    guide_gain: float
-    """Wiener's rule takes guide_gain·g² for the signal's energy."""
-    threshold: float
-    """If positive, y is kept whole where y² + guide_gain·g² > threshold·v, and else dropped."""
-    transform: str = "cosines"
-    thinned_width: int = 0
-    """Given the image's width, all components but the first take only a checkerboard of groups."""
 
 
 class Basis(NamedTuple):
@@ -158,10 +144,10 @@ def _filter_groups(
                 noise = basis.variances.load(component * LANES + at, lanes) * level
                 rows = values + at, guides + at, factors + at
                 row = mean.load(at, lanes), basis.inverse_gains.load(at, lanes)
-                left.now = left.now + _shrink(rows, noise, row, numbers, count, is_hard)
+                left.now = left.now + shrink(rows, noise, row, numbers, count, is_hard)
             weight, window = 1 / total(left.now), guides
-            for at in range(0, LANES, lanes):
-                window[at] = taper.load(at, lanes) * weight
+            for lane in range(0, LANES, lanes):
+                window[lane] = taper.load(lane, lanes) * weight
             blocks.add(values, window, weight, images.sums + first, images.weights + first)
 
 
@@ -178,7 +164,7 @@ def _prefetch_below(images: Images, start: Any) -> None:
 class _Blocks:
     """Between the images and the coefficients of a group's members."""
 
-    def __init__(self, work: _Work, count: int, transform: Transform, cosines: Memory) -> None:
+    def __init__(self, work: _Work, count: int, transform: BlockTransform, cosines: Memory) -> None:
         self._work, self._count, self._transform, self._cosines = work, count, transform, cosines
         self._lanes = register_lanes()
 
@@ -204,9 +190,9 @@ class _Blocks:
             parts = zip(
                 *map(_parts, self._transform.from_coefficients(lines, factors)), strict=True
             )
-            for member, lines in zip(members, parts, strict=True):
+            for member, own in zip(members, parts, strict=True):
                 block = sums + (start := self._work.starts[member])
-                for index, (row, line) in enumerate(zip(rows, lines, strict=True)):
+                for index, (row, line) in enumerate(zip(rows, own, strict=True)):
                     block[row] = block.load(row, BLOCK) + line * window.load(index * BLOCK, BLOCK)
                 weights[start] = weights[start] + shuffle(weight, weight, [0])
 
@@ -236,56 +222,3 @@ def _joined(parts: Sequence[Any]) -> Any:
 
 def _parts(line: Any) -> list[Any]:
     return [shuffle(line, line, range(at, at + BLOCK)) for at in range(0, register_lanes(), BLOCK)]
-
-
-def _shrink(
-    rows: Sequence[Memory],
-    noise: Any,
-    row: tuple[Any, Any],
-    numbers: Memory,
-    count: int,
-    is_hard: bool,
-) -> Any:
-    """Shrink some coefficients of all members in place, and return the noise that is left.
-
-    Haar's transform across the members goes depth first, so that few values wait for their turn.
-    """
-    (values, guides, factors), (is_mean, inverse_gains), lanes = rows, row, register_lanes()
-    gain, threshold = numbers.spread(0, lanes), numbers.spread(1, lanes)
-    unit = threshold if is_hard else quotient(filled(1, lanes), gain)
-    limit, shrunk = noise * unit, {}
-
-    def shrink(member: int, value: Any, guide: Any) -> Any:
-        floor, energy = limit * factors.load(member * LANES, lanes), guide * guide
-        if is_hard:
-            energy = value * value + gain * energy
-            # The group's mean stays, so that no intensity is lost.
-            is_kept = (energy if member else np.maximum(energy, 2 * floor * is_mean)) > floor
-            shrunk[member] = np.where(is_kept, value, 0.0)
-            return np.where(is_kept, floor, 0.0)
-        kept = quotient(energy, energy + floor)
-        kept = kept if member else np.maximum(kept, is_mean)
-        shrunk[member] = kept * value
-        return kept * floor * kept
-
-    def analyze(start: int, size: int) -> tuple[Any, Any, Any]:
-        """The sums of a run of members, and the noise left in its differences, times its size."""
-        if size == 1:
-            return values.load(start * LANES, lanes), guides.load(start * LANES, lanes), None
-        first, second = analyze(start, size // 2), analyze(start + size // 2, size // 2)
-        value, guide = first[0] + second[0], first[1] + second[1]
-        left = shrink(start + size // 2, first[0] - second[0], first[1] - second[1])
-        return value, guide, left if size == 2 else left + 2 * (first[2] + second[2])
-
-    def synthesize(start: int, size: int, mean: Any) -> None:
-        if size == 1:
-            values[start * LANES] = mean
-            return
-        step = shrunk[start + size // 2] * (inverse_gains * (1 / size))
-        synthesize(start, size // 2, mean + step)
-        synthesize(start + size // 2, size // 2, mean - step)
-
-    value, guide, left = analyze(0, count)
-    left = left + shrink(0, value, guide) + limit * (0.5 * count / LANES)
-    synthesize(0, count, shrunk[0] * (inverse_gains * (1 / count)))
-    return quotient(left * (inverse_gains * (1 / count)), unit)

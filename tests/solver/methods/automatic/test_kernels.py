@@ -12,6 +12,7 @@ from napari_colorvtv.solver.engine.native import native
 from napari_colorvtv.solver.engine.transforms import TRANSFORMS
 from napari_colorvtv.solver.methods.automatic import bands, overlaps, refinement, scales, shrinkage
 from napari_colorvtv.solver.methods.automatic.matching import REACH, BlockGrid, match, searchable
+from napari_colorvtv.solver.methods.automatic.rules import Rule
 from napari_colorvtv.solver.noise.frequencies import FREQUENCIES, power_density, response
 
 
@@ -71,7 +72,7 @@ def test_a_group_is_filtered_as_its_formula_says(name, threshold):
     images = shrinkage.Images(noisy, guide, np.ones((1,) * 4, "f4"), 0 * noisy, 0 * noisy)
     group = np.array([[[0] * 4, [0] * 4, [0, 8, 16, 24]]], np.int32)
     basis = refinement._basis(power_density(np.ones((1, 8, 8))), name)
-    shrinkage.filter_groups(images, group, shrinkage.Rule(4, 1.5, threshold, name), basis)
+    shrinkage.filter_groups(images, group, Rule(4, 1.5, threshold, name), basis)
 
     haar = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 0, 0], [0, 0, 1, -1]])
     plane = np.vstack([np.kron(haar, [1, 1]), np.kron(np.eye(4), [1, -1])])
@@ -81,6 +82,8 @@ def test_a_group_is_filtered_as_its_formula_says(name, threshold):
     values, energy = whole @ noisy.ravel(), 1.5 * (whole @ guide.ravel()) ** 2
     kept = values**2 + energy > threshold if threshold else energy / (energy + 1)
     kept[0] = 1
+    weight = 1 / (np.square(kept, dtype=float).sum() + 0.5)
+    np.testing.assert_allclose(images.weights[0, 0, 0, ::8], weight, rtol=1e-4)
     shrinkage.take_means(images, 32)
     np.testing.assert_allclose(images.guide.ravel(), (kept * values) @ whole, atol=1e-4)
 
