@@ -9,11 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.solver.noise.coefficients import centered_cosines
-from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
+from napari_colorvtv.solver.engine.mixing import mixed
+from napari_colorvtv.solver.noise.frequencies import BLOCK, COSINES, Floats
 from napari_colorvtv.solver.noise.line import Line, fit_line
 from napari_colorvtv.solver.noise.ranking import ranked
 from napari_colorvtv.solver.noise.tails import quantiles
+
+_TRANSFORM = np.kron(COSINES, COSINES).astype(np.float32)
+"""As one product. A faster, factored one leaves exact zeros in a JPEG's emptied blocks, which
+`measure_floor` takes for a sharp floor: that costs the PolyU crops up to 1 dB."""
 
 RADIUS = np.hypot(*np.divmod(np.arange(BLOCK**2), BLOCK))
 """How high each of a block's 64 frequencies is."""
@@ -49,7 +53,8 @@ def cosine_coefficients(windows: NDArray[np.float32]) -> tuple[Floats, NDArray[n
     """The mean of each block, and the 64 coefficients of the rest."""
     values = windows.reshape(*windows.shape[:-2], BLOCK**2)
     level = band_mean(values, RADIUS >= 0)
-    return level, centered_cosines(values, level)
+    centered = values - level[..., None].astype(np.float32)
+    return level, mixed(centered.reshape(-1, BLOCK**2), _TRANSFORM.T).reshape(values.shape)
 
 
 def band_mean(values: NDArray[np.float32], band: NDArray[np.bool_]) -> Floats:

@@ -16,7 +16,6 @@ from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.engine.native import pointwise
-from napari_colorvtv.solver.engine.transforms import TRANSFORMS
 from napari_colorvtv.solver.engine.vector_sizes import aligned
 from napari_colorvtv.solver.methods.automatic import scales
 from napari_colorvtv.solver.methods.automatic.matching import (
@@ -34,6 +33,7 @@ from napari_colorvtv.solver.methods.automatic.shrinkage import (
     filter_groups,
     take_means,
 )
+from napari_colorvtv.solver.methods.automatic.transforms import TRANSFORMS
 from napari_colorvtv.solver.noise.frequencies import (
     BLOCK,
     FREQUENCIES,

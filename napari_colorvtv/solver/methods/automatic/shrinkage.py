@@ -17,11 +17,11 @@ from napari_colorvtv.solver.engine.operands import (
     smaller,
     total,
 )
-from napari_colorvtv.solver.engine.transforms import FACTORS, TRANSFORMS, BlockTransform
 from napari_colorvtv.solver.engine.vector_sizes import BLOCK, LANES, aligned, aligned_zeros
 from napari_colorvtv.solver.methods.automatic.matching import REACH, STEP
 from napari_colorvtv.solver.methods.automatic.overlaps import LAGS, find_lags, overlap_factors
 from napari_colorvtv.solver.methods.automatic.rules import Rule, shrink
+from napari_colorvtv.solver.methods.automatic.transforms import FACTORS, TRANSFORMS, BlockTransform
 
 _TAPER = aligned(np.kaiser(BLOCK, 2))
 """Along each axis, how much a sample of a filtered block counts."""

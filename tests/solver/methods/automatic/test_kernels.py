@@ -9,10 +9,10 @@ from scipy import fft, ndimage, signal
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.solver.engine.native import native
-from napari_colorvtv.solver.engine.transforms import TRANSFORMS
 from napari_colorvtv.solver.methods.automatic import bands, overlaps, refinement, scales, shrinkage
 from napari_colorvtv.solver.methods.automatic.matching import REACH, BlockGrid, match, searchable
 from napari_colorvtv.solver.methods.automatic.rules import Rule
+from napari_colorvtv.solver.methods.automatic.transforms import TRANSFORMS
 from napari_colorvtv.solver.noise.frequencies import FREQUENCIES, power_density, response
 
 

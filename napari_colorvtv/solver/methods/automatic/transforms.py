@@ -33,11 +33,11 @@ class BlockTransform(NamedTuple):
         return 1 / np.outer(squares, squares)
 
     def to_coefficients(self, rows: Sequence[Any], factors: Sequence[Any]) -> list[Any]:
-        return self.times(transposed(self.times(rows, factors)), factors)
+        return self.times(_transposed(self.times(rows, factors)), factors)
 
     def from_coefficients(self, rows: Sequence[Any], factors: Sequence[Any]) -> list[Any]:
         """Of coefficients that have been multiplied by their `inverse_gains`."""
-        return self.transpose_times(transposed(self.transpose_times(rows, factors)), factors)
+        return self.transpose_times(_transposed(self.transpose_times(rows, factors)), factors)
 
 
 def _cosines(x: Sequence[Any], factors: Sequence[Any]) -> list[Any]:
@@ -93,7 +93,7 @@ def _turned(first: Any, second: Any, tangent: Any) -> tuple[Any, Any]:
     return first + tangent * second, tangent * first - second
 
 
-def transposed(rows: Sequence[Any]) -> list[Any]:
+def _transposed(rows: Sequence[Any]) -> list[Any]:
     """Each of the blocks, in the three steps that processors have instructions for."""
     rows, lanes = list(rows), rows[0].value.type.count
     for span, group in (1, 4), (2, 4), (4, 8):
