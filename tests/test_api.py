@@ -50,6 +50,12 @@ def test_the_recipe_in_the_report_makes_the_same_image(method):
     assert report.summary.startswith(report.noise.describe())
 
 
+@pytest.mark.parametrize("method", [vtv.ChannelTV(), vtv.ColorBregman(steps=2)], ids=str)
+def test_a_summary_writes_a_16_bit_weight_without_an_exponent(method):
+    report = vtv.Recipe(method=method, weight=1024).run(60_000 * NOISY[:16, :16]).report
+    assert "with weight 1020." in report.summary
+
+
 @pytest.mark.parametrize(
     "recipe",
     [
