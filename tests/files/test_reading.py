@@ -12,6 +12,7 @@ from PIL import Image
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import Channel, read_header, read_image
 from napari_colorvtv.files.tiff import reading
+from napari_colorvtv.files.tiff.lazy_reading import _Pixels
 
 RGB = np.random.default_rng(0).integers(0, 256, (24, 32, 3), np.uint8)
 GRAY = RGB[..., 0]
@@ -53,6 +54,14 @@ def test_planar_big_endian(tmp_path, read, options):
     data, metadata = read(path)
     assert metadata.axes == "SYX"
     np.testing.assert_array_equal(data, planes)
+
+
+@pytest.mark.parametrize("part", [np.s_[3:7], np.s_[20:37, 5:9], np.s_[39, 18:]], ids=str)
+def test_part_of_a_tile_is_read_lazily(tmp_path, part):
+    plane = np.arange(40 * 50, dtype=np.uint16).reshape(40, 50)
+    tifffile.imwrite(path := tmp_path / "a.tif", plane, compression="zlib", tile=(16, 16))
+    pixels = _Pixels(path, {}, (0, 0), plane.shape, plane.dtype)
+    np.testing.assert_array_equal(pixels[part], plane[part])
 
 
 def test_a_lookup_table_leaves_intensities_alone(tmp_path):

@@ -41,6 +41,8 @@ class _Pixels:
     def _open(self) -> Callable[[], Chunked]:
         import zarr
 
+        from napari_colorvtv.files.tiff.byte_ranges import WithByteRanges
+
         with guards.silenced("tifffile"), tifffile.TiffFile(self.path, **self.options) as file:
             index, level = self.place
             series = file.series[index].levels[level]
@@ -49,7 +51,8 @@ class _Pixels:
                 stored = self.dtype.newbyteorder(holder.byteorder)
                 # A mapping that is kept would hold all that was ever read in memory.
                 return partial(np.memmap, holder.filehandle.path, stored, "r", start, self.shape)
-            array = zarr.open_array(file.series[index].aszarr(level=level), mode="r")
+            store = WithByteRanges(file.series[index].aszarr(level=level))
+            array = zarr.open_array(store, mode="r")
             return lambda: array
 
 
