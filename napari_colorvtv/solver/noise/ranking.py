@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 
 def ranked(values: NDArray[Any]) -> NDArray[np.int64]:
-    """A stable `argsort` along the last axis, of finite values as float32, in a fifth of the time.
+    """A stable `argsort` along the last axis, of finite values as float32, by one integer sort.
 
     NumPy's own fast one breaks ties differently on each kind of processor.
     """
