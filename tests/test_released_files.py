@@ -1,4 +1,4 @@
-"""Recipes and results of the first release open, and make the same pixels."""
+"""Recipes and results of each release open, and make the same pixels."""
 
 import tomllib
 from pathlib import Path
@@ -11,6 +11,7 @@ from napari_colorvtv.files import read_image
 from tests.measures import rms
 
 FOLDER = Path(__file__).with_name("fixtures") / "version-1"
+MICROSCOPY = FOLDER.with_name("version-1-microscopy")
 IMAGE = read_image(FOLDER / "input.tif").data
 each_recipe = pytest.mark.parametrize("path", sorted(FOLDER.glob("*.toml")), ids=lambda p: p.stem)
 
@@ -58,6 +59,16 @@ def test_provenance_in_every_format(suffix):
     np.testing.assert_allclose(
         expected.run(IMAGE).image, read_image(FOLDER / "other.png").data, atol=1
     )
+
+
+@pytest.mark.parametrize("path", sorted(MICROSCOPY.glob("*.toml")), ids=lambda p: p.stem)
+def test_results_with_optics_defects_and_time_open_whole_and_repeat(path):
+    image, stored = (read_image(path.with_suffix(end)) for end in (".input.tif", ".tif"))
+    assert_whole(path.read_text("utf-8"))
+    assert_whole(stored.metadata.provenance.recipe)
+    again = cv.Recipe.load(path.with_suffix(".tif")).run(image.data).image
+    # The automatic method may be improved, but it must use the noise that was stored.
+    assert rms(again - stored.data) < 0.35 * rms(stored.data - image.data)
 
 
 def test_there_is_a_fixture_for_each_method_and_task():
