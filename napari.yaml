@@ -139,8 +139,9 @@ contributions:
   readers:
     - command: napari-colorvtv.read
       accepts_directories: true
-      filename_patterns: ["*.czi", "*.nd2", "*.lif", "*.oib", "*.lsm", "*.svs", "*.tif", "*.tiff",
-                          "*.btf", "*.zarr", "*.zarr.zip", "*.ozx"]
+      filename_patterns: ["*.czi", "*.nd2", "*.lif", "*.oib", "*.dv", "*.r3d", "*.mrc", "*.mrcs",
+                          "*.ims", "*.lsm", "*.svs", "*.stk", "*.qptiff", "*.ndpi", "*.tif",
+                          "*.tiff", "*.btf", "*.zarr", "*.zarr.zip", "*.ozx"]
   writers:
     - command: napari-colorvtv.write_ome_tiff
       display_name: OME-TIFF

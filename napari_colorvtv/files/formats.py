@@ -7,7 +7,7 @@ from typing import NamedTuple
 from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import jpeg, omezarr, png, tiff
 from napari_colorvtv.files.metadata import Header, ImageFile, Storage, no_such_image
-from napari_colorvtv.files.vendor import czi, leica, nikon, olympus
+from napari_colorvtv.files.vendor import compound, czi, imaris, leica, mrc, nikon, olympus
 from napari_colorvtv.files.vendor.reader import Opener, Reader
 
 
@@ -65,13 +65,15 @@ def _of_one_picture(
     )
 
 
-def _of_vendor(suffix: str, opened: Opener, *signatures: bytes) -> Format:
+def _of_vendor(
+    title: str, suffixes: str, opened: Opener, starts_right: Callable[[Path], bool]
+) -> Format:
     """Some of their signatures are those of a container, so the name must agree."""
-    starts_right, reader = _starts_with(*signatures), Reader(opened)
+    reader, names = Reader(opened), tuple(suffixes.split())
     return Format(
-        suffix[1:].upper(),
-        (suffix,),
-        lambda path: path.suffix.lower() == suffix and starts_right(path),
+        title,
+        names,
+        lambda path: path.suffix.lower() in names and not path.is_dir() and starts_right(path),
         reader.header,
         reader.read,
         reader.storage,
@@ -95,7 +97,10 @@ ZARR = Format(
 )
 TIFF = Format(
     "TIFF",
-    (".ome.tiff", ".ome.tif", ".ome.btf", ".tiff", ".tif", ".btf", ".lsm", ".svs"),
+    (
+        *(".ome.tiff", ".ome.tif", ".ome.btf", ".tiff", ".tif", ".btf"),
+        *(".lsm", ".svs", ".stk", ".qptiff", ".ndpi"),
+    ),
     _starts_with(*tiff.SIGNATURES),
     tiff.read_header,
     tiff.read,
@@ -110,10 +115,12 @@ FORMATS = (
     TIFF,
     _of_one_picture("PNG", (".png",), png.SIGNATURE, png.read_header, png.read),
     _of_one_picture("JPEG", (".jpeg", ".jpg"), jpeg.SIGNATURE, jpeg.read_header, jpeg.read),
-    _of_vendor(".czi", czi.opened, czi.SIGNATURE),
-    _of_vendor(".nd2", nikon.opened, *nikon.SIGNATURES),
-    _of_vendor(".lif", leica.opened, leica.SIGNATURE),
-    _of_vendor(".oib", olympus.opened, olympus.SIGNATURE),
+    _of_vendor("CZI", ".czi", czi.opened, _starts_with(czi.SIGNATURE)),
+    _of_vendor("ND2", ".nd2", nikon.opened, _starts_with(*nikon.SIGNATURES)),
+    _of_vendor("LIF", ".lif", leica.opened, _starts_with(leica.SIGNATURE)),
+    _of_vendor("OIB", ".oib", olympus.opened, _starts_with(compound.SIGNATURE)),
+    _of_vendor("MRC", ".dv .r3d .mrc .mrcs", mrc.opened, mrc.recognizes),
+    _of_vendor("Imaris", ".ims", imaris.opened, _starts_with(imaris.SIGNATURE)),
 )
 TITLES = f"{', '.join(entry.title for entry in FORMATS[1:])} or {FORMATS[0].title}"
 

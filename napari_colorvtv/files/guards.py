@@ -19,6 +19,7 @@ from napari_colorvtv.core.typing import Chunked
 TRUNCATED = "the file is cut short or damaged"
 MOST_PLANES = 10**7
 """A header that counts more is false."""
+DEFLATE_BEST_RATIO = 1032
 _NOT_WORDS = re.compile(r"""\n|\bb['"]""")
 """Further lines, and raw bytes."""
 _UNSUPPORTED = re.compile(r"not supported|cannot handle|No Zarr data type")

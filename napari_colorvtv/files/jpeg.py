@@ -63,6 +63,8 @@ def _describe(file: JpegImageFile, path: Path) -> Header:
     info = file.info
     dpi = [positive(count) for count in info.get("dpi", ())]
     scale = {axis: 1 / count for axis, count in zip("XY", dpi, strict=False) if count}
+    if len(scale) == 2 and picture.is_placeholder(scale["X"], scale["Y"], "inch"):
+        scale = {}
     metadata = Metadata(
         axes="YX" if file.mode == "L" else "YXS",
         scale=scale,

@@ -9,8 +9,10 @@ from napari_colorvtv.files import units
 from napari_colorvtv.files.colors import unpremultiply
 from napari_colorvtv.files.guards import format_shape, require_memory
 from napari_colorvtv.files.metadata import Header, ImageFile, Metadata
+from napari_colorvtv.files.privacy import public_exif
 
 _ORIENTATION = 0x0112
+_SCREEN_DPI = 1, 72, 96
 
 
 def check_picture(header: Header, name: str, dtypes: tuple[str, ...], alpha: bool) -> None:
@@ -56,13 +58,19 @@ def exif_orientation(block: bytes | None) -> int:
 
 
 def exif_block(metadata: Metadata) -> bytes:
-    """The source's Exif block, or one that holds the orientation, without JPEG's prefix."""
-    block = metadata.native.get("exif") or b""
-    if exif_orientation(block) != metadata.orientation:
-        exif = Image.Exif()
+    """What may be passed on of the source's Exif, and the orientation, without JPEG's prefix."""
+    exif = public_exif(metadata.native.get("exif"))
+    if metadata.orientation != 1:
         exif[_ORIENTATION] = metadata.orientation
-        block = exif.tobytes()
-    return block.removeprefix(b"Exif\0\0")
+    return exif.tobytes().removeprefix(b"Exif\0\0") if exif else b""
+
+
+def is_placeholder(width: float, height: float, unit: str | None) -> bool:
+    """Whether a pixel has a size that programs write where they know none, such as 72 dpi."""
+    if not units.is_length(unit):
+        return False
+    found = [1 / units.convert(size, unit, "inch") for size in (width, height)]
+    return any(np.allclose(found, dpi, rtol=1e-3) for dpi in _SCREEN_DPI)
 
 
 def pixels_per(unit: str, metadata: Metadata) -> tuple[float, float] | None:

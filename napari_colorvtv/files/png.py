@@ -11,14 +11,15 @@ import numpy as np
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import guards, picture
 from napari_colorvtv.files.metadata import PRODUCT, Header, ImageFile, Metadata, Provenance
+from napari_colorvtv.files.privacy import public_png_text
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER_END = len(SIGNATURE) + 25
 _STORED_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 _PALETTE = 3
-_DEFLATE_BEST_RATIO = 1032
 _LARGEST_PROFILE = 1 << 26
-_KEPT = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
+_TEXTS = b"tEXt", b"zTXt", b"iTXt"
+_KEPT = b"gAMA", b"cHRM", b"sRGB", b"cICP", *_TEXTS
 _PROVENANCE = PRODUCT.encode() + b"\0"
 
 
@@ -53,14 +54,14 @@ def _parse(content: bytes) -> Header:
     found = dict(chunks)
     width, height, bits, color_type = struct.unpack_from(">IIBB", found[b"IHDR"])
     samples = _STORED_SAMPLES[color_type]
-    if width * height * samples * bits / 8 > _DEFLATE_BEST_RATIO * len(content):
+    if width * height * samples * bits / 8 > guards.DEFLATE_BEST_RATIO * len(content):
         raise guards.false_header((height, width), len(content))
     samples = 3 if color_type == _PALETTE else samples
     samples += b"tRNS" in found and samples in (1, 3)
 
     scale, units = {}, {}
     x, y, in_meters = struct.unpack(">IIB", found.get(b"pHYs", bytes(9)))
-    if x and y and (in_meters or x != y):
+    if x and y and (not picture.is_placeholder(1 / x, 1 / y, "meter") if in_meters else x != y):
         length = 1e6 if in_meters else max(x, y)
         scale = {"X": length / x, "Y": length / y}
         units = dict.fromkeys("XY", "micrometer") if in_meters else {}
@@ -101,7 +102,9 @@ def _chunks(content: bytes) -> Iterator[tuple[bytes, bytes]]:
 def _metadata_chunks(metadata: Metadata) -> Iterator[tuple[bytes, bytes]]:
     if metadata.icc_profile:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc_profile)
-    yield from metadata.native.get("chunks", ())
+    for chunk in metadata.native.get("chunks", ()):
+        if public := public_png_text(*chunk) if chunk[0] in _TEXTS else chunk:
+            yield public
     density = picture.pixels_per("meter", metadata)
     in_meters = density is not None
     if density is None and {"X", "Y"} <= set(metadata.scale):

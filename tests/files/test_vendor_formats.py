@@ -14,10 +14,11 @@ from napari_colorvtv.files import (
     read_image,
     write_image,
 )
+from napari_colorvtv.files.calibration import frame_interval
 from napari_colorvtv.files.loading import in_pieces
-from napari_colorvtv.files.vendor.reader import frame_interval
 
 DIVISION, MOSAIC = "CellDivision_T3_Z6_CH1_X300_Y200_DCV_ZSTD.czi", "S3_1Pos_2Mosaic_T1_Z1_CH1.czi"
+DYES = ["FITC", "TRITC"]
 SWEEP = [f"{length} nm" for length in range(550, 600, 5)]
 # The file and its image: axes, shape, voxel size in µm, channel names and aperture.
 IMAGES = {
@@ -32,12 +33,12 @@ IMAGES = {
         SWEEP,
         1.3,
     ),
-    ("xz-example.lif", 0): ("TCZX", (20, 2, 128, 128), (0.140279, 0.14028), [None, None], 1.3),
+    ("xz-example.lif", 0): ("TCZX", (20, 2, 128, 128), (0.140279, 0.14028), DYES, 1.3),
     ("xz-example.lif", 1): (
         "YCZX",
         (23, 2, 128, 128),
         (0.229062, 0.140279, 0.14028),
-        [None, None],
+        DYES,
         1.3,
     ),
     ("test.oib", None): (
@@ -48,6 +49,8 @@ IMAGES = {
         0.75,
     ),
     ("test.lsm", None): ("YX", (512, 512), (0.691888, 0.691888), ["ChS1"], 1.3),
+    ("toxo.dv", None): ("CZYX", (2, 17, 128, 128), (0.3, 0.13262, 0.13262), None, 1.35),
+    ("scanimage.tif", None): ("TYX", (30, 64, 64), None, [], None),
     ("cmu_small_region.svs", None): ("YXS", (2967, 2220, 3), (0.499, 0.499), [], None),
 }
 SIGNATURES = {
@@ -55,6 +58,8 @@ SIGNATURES = {
     ".nd2": b"\xda\xce\xbe\x0a",
     ".lif": b"p\0\0\0",
     ".oib": b"\xd0\xcf\x11\xe0",
+    ".dv": bytes(96) + b"\xa0\xc0",
+    ".ims": b"\x89HDF\r\n\x1a\n",
 }
 
 
@@ -69,7 +74,7 @@ def test_an_image_keeps_its_calibration_through_the_command(name, series, data_d
     picked = [] if series is None else ["--series", str(series)]
     quick = ["--method", "channel", "--weight", "0.5", "--tol", "0.1", "--quiet"]
     assert main(["denoise", str(path), str(tmp_path), *quick, *picked]) == 0
-    result, kept = read_image(tmp_path / f"{path.stem}.ome.tif")
+    result, kept = read_image(next(tmp_path.glob(f"{path.stem}.*")))
     assert (kept.scale, kept.units) == (pytest.approx(metadata.scale), metadata.units)
     assert kept.channels == metadata.channels
     result = result if "Y" in axes else result.squeeze(kept.axes.index("Y"))
@@ -87,15 +92,15 @@ def test_the_frames_times_give_an_interval_that_is_not_stated(name, seconds, dat
 @pytest.mark.parametrize(
     ("seconds", "interval"),
     [
-        ([5, 7.1, 13], 2),
+        ([5, 7.1, 9], 2),
         ([0, 1, 60], None),
-        ([3, 3, 3], None),
-        ([0, 2], None),
-        ([0, np.nan, 8], None),
+        ([3, 3, 3], 7),
+        ([0, 2], 7),
+        ([0, np.nan, 8], 7),
     ],
 )
-def test_only_evenly_timed_frames_have_an_interval(seconds, interval):
-    assert frame_interval([0, 1, 4], seconds) == interval
+def test_evenly_timed_frames_have_an_interval_and_untimed_ones_the_planned(seconds, interval):
+    assert frame_interval(seconds, 3, planned=7) == interval
 
 
 def test_an_oib_with_transmitted_light_is_confocal_and_has_colors(data_dir):
@@ -142,7 +147,7 @@ def test_junk_and_a_missing_library_are_named(suffix, tmp_path, monkeypatch):
     (path := tmp_path / f"junk{suffix}").write_bytes(SIGNATURES[suffix] + bytes(range(256)) * 4)
     with pytest.raises(FileError, match="junk"):
         read_image(path)
-    for name in "czifile", "nd2", "liffile", "oiffile":
+    for name in "czifile", "nd2", "liffile", "oiffile", "mrc", "h5py":
         monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(FileError, match=r"napari-colorvtv\[vendor\]"):
         read_image(path)

@@ -10,6 +10,7 @@ import tifffile
 
 from napari_colorvtv.files import units
 from napari_colorvtv.files.metadata import Channel, Header, Metadata, nonzero, positive
+from napari_colorvtv.files.privacy import scrubbed
 from napari_colorvtv.files.tiff import resolution
 
 _ORDER = "TZCYXS"
@@ -71,7 +72,7 @@ def describe(
         origin=origin,
         channels=_channels(entries, labels, channel_count) or metadata.channels,
         format="imagej",
-        native={**metadata.native, "imagej": entries},
+        native={**metadata.native, "imagej": scrubbed(entries)},
     )
 
 
@@ -104,6 +105,8 @@ def write_options(header: Header) -> dict[str, Any]:
     shape, dtype, metadata = header
     metadata = _in_storable_units(metadata)
     entries = _new_entries(header) | metadata.native.get("imagej", {}) | _calibration(metadata)
+    if description := metadata.native.get("description"):
+        entries.setdefault("Info", description)
     binary = {key: entries.pop(key) for key in _BINARY if key in entries}
     for key in _SIZES:
         entries.pop(key, None)

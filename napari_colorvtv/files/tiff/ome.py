@@ -13,6 +13,7 @@ from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import units
 from napari_colorvtv.files.guards import MOST_PLANES, TRUNCATED, false_header
 from napari_colorvtv.files.metadata import Channel, Header, Metadata, positive
+from napari_colorvtv.files.privacy import scrubbed
 
 LETTERS = "TZCYXSAPRHEQ"
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
@@ -70,7 +71,7 @@ def describe(image: ElementTree.Element, metadata: Metadata, channel_count: int)
     kept = {
         "Name": image.get("Name"),
         "AcquisitionDate": image.findtext("{*}AcquisitionDate"),
-        "Description": image.findtext("{*}Description"),
+        "Description": scrubbed(image.findtext("{*}Description")),
         "Channel": listed,
         "Plane": [dict(plane.attrib) for plane in pixels.findall("{*}Plane")],
     }
@@ -96,6 +97,7 @@ def write_options(header: Header, index: int) -> dict[str, Any]:
     if len(metadata.channels) == count:
         for entry, channel in zip(channels, metadata.channels, strict=True):
             entry |= {"Name": channel.name, "Color": _pack_color(channel.color)}
+    entries["Description"] = entries.get("Description") or metadata.native.get("description")
     entries |= {"axes": metadata.axes, "Channel": channels}
     entries["Plane"] = _ordered_planes(entries.get("Plane", []), sizes)
     for axis, key in _STEPS.items():

@@ -1,18 +1,12 @@
 """What OME-XML says about the objective and the light."""
 
+from collections.abc import Mapping
 from typing import Any
 from xml.etree.ElementTree import Element
 
 from napari_colorvtv.files import units
 from napari_colorvtv.files.metadata import positive
-
-_INDICES = {"Air": 1.0, "Water": 1.333, "WaterDipping": 1.333, "Glycerol": 1.47, "Oil": 1.515}
-MICROSCOPES = {
-    "WideField": "widefield",
-    "LaserScanningConfocalMicroscopy": "confocal",
-    "SpinningDiskConfocal": "confocal",
-    "MultiPhotonMicroscopy": "two-photon",
-}
+from napari_colorvtv.files.optics import Light, immersion_index, known_optics, ome_light
 
 
 def optics_of(root: Element, image: Element) -> dict[str, Any]:
@@ -22,24 +16,31 @@ def optics_of(root: Element, image: Element) -> dict[str, Any]:
     objectives = [entry.attrib for entry in root.iterfind("{*}Instrument/{*}Objective")]
     objectives = [entry for entry in objectives if settings.get("ID") in (None, entry.get("ID"))]
     objective = objectives[0] if len(objectives) == 1 else {}
-    medium = settings.get("Medium") or objective.get("Immersion", "")
-    channels = image.findall("{*}Pixels/{*}Channel")
-    kinds = {MICROSCOPES.get(channel.get("AcquisitionMode", "")) for channel in channels}
-    found = {
-        "kind": kinds.pop() if len(kinds) == 1 else None,
-        "na": positive(objective.get("LensNA")),
-        "immersion": positive(settings.get("RefractiveIndex")) or _INDICES.get(medium),
-        "wavelength": _wavelengths(channels, "EmissionWavelength"),
-        "excitation": _wavelengths(channels, "ExcitationWavelength"),
-    }
-    return {name: value for name, value in found.items() if value}
+    immersion = (
+        positive(settings.get("RefractiveIndex"))
+        or immersion_index(settings.get("Medium"))
+        or immersion_index(objective.get("Immersion"))
+    )
+    lights = (_light(root, channel) for channel in image.findall("{*}Pixels/{*}Channel"))
+    return known_optics(objective.get("LensNA"), immersion, lights)
 
 
-def _wavelengths(channels: list[Element], key: str) -> tuple[float, ...]:
-    """In nm. Empty unless every channel has one."""
-    found = [
-        units.convert(value, units.unit_name(channel.get(f"{key}Unit", "nm")), "nanometer")
-        for channel in channels
-        if (value := positive(channel.get(key)))
-    ]
-    return tuple(round(value, 6) for value in found) if len(found) == len(channels) else ()
+def _light(root: Element, channel: Element) -> Light:
+    """Its ExcitationWavelength is often the dye's peak, so the laser comes first."""
+    used = channel.find("{*}LightSourceSettings")
+    source = {} if used is None else used.attrib
+    lasers = (entry.attrib for entry in root.iterfind("{*}Instrument/{*}Laser"))
+    laser = next((entry for entry in lasers if entry.get("ID") == source.get("ID")), {})
+    excitation = (
+        _nanometers(source, "Wavelength")
+        or _nanometers(laser, "Wavelength")
+        or _nanometers(channel.attrib, "ExcitationWavelength")
+    )
+    emission = _nanometers(channel.attrib, "EmissionWavelength")
+    # Its PinholeSize is in µm behind optics whose magnification it does not give.
+    return ome_light(channel.attrib, emission, excitation, None)
+
+
+def _nanometers(entries: Mapping[str, str], key: str) -> float | None:
+    value, unit = positive(entries.get(key)), units.unit_name(entries.get(f"{key}Unit", "nm"))
+    return value and units.convert(value, unit, "nanometer")

@@ -12,7 +12,7 @@ import tifffile
 
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import guards
-from napari_colorvtv.files.tiff import imagej, ome, sets, shaped, soundness
+from napari_colorvtv.files.tiff import imagej, lsm, ome, scanimage, sets, shaped, soundness
 from napari_colorvtv.files.tiff.ome_optics import optics_of
 
 _AS_PLAIN_STACK = dict.fromkeys(("is_ome", "is_mmstack", "is_imagej", "is_shaped"), False)
@@ -71,6 +71,8 @@ def _stacks(file: tifffile.TiffFile) -> list[Stack]:
     images = [s for s in file.series if not (s.keyframe.is_subifd and s.keyframe.is_reduced)]
     if not images:
         raise FileError(f"{guards.TRUNCATED}: it has no page with pixels")
+    if file.is_lsm:
+        return [Stack(series, *lsm.layout(series)) for series in images]
     return [Stack(series, series.axes, series.shape) for series in images]
 
 
@@ -104,7 +106,9 @@ def _open_ome(contents: Contents, root: Element, path: Path, open_file: _Open) -
 def _open_other(contents: Contents, path: Path, open_file: _Open) -> None:
     file, first = contents.file, contents.file.pages.first
     entries, claim = shaped.entries_in(first), None
-    if entries:
+    if file.is_scanimage and not (entries or contents.imagej):
+        _open_scanimage(contents, path, open_file)
+    elif entries:
         claim = shaped.claimed_planes(entries, first)
     elif contents.imagej and not (file.is_mmstack or file.is_lsm):
         claim = imagej.claimed_planes(contents.imagej, first) or None
@@ -124,6 +128,16 @@ def _open_other(contents: Contents, path: Path, open_file: _Open) -> None:
                 f"its {planes:,} planes follow one page in a way that cannot be read here; save "
                 "it again from ImageJ"
             )
+
+
+def _open_scanimage(contents: Contents, path: Path, open_file: _Open) -> None:
+    """tifffile would guess the pages' places and axes. Only beyond 2 GB are its guesses needed."""
+    if contents.file.is_bigtiff or contents.file.filehandle.size < 2**31:
+        contents.options = {"is_scanimage": False}
+        contents.file = open_file(path, contents.options)
+    series, page = contents.file.series[0], contents.file.series[0].keyframe
+    claim = dict(scanimage.claimed_planes(page, series.size // page.size))
+    contents.stacks = [Stack(series, "".join(claim) + page.axes, (*claim.values(), *page.shape))]
 
 
 def _follow_first(file: tifffile.TiffFile, planes: int) -> bool:

@@ -29,19 +29,16 @@ from napari_colorvtv.files.metadata import (
 from napari_colorvtv.files.tiff import (
     appearance,
     imagej,
+    makers,
     ome,
     resolution,
-    scanners,
     shaped,
     soundness,
+    tags,
 )
 from napari_colorvtv.files.tiff.lazy_reading import open_lazily
 from napari_colorvtv.files.tiff.opening import Contents, Stack, opened
-
-PROVENANCE_TAG = 65271
-"""In the range that TIFF 6.0 leaves for private use."""
-_TEXT_TAGS = (269, 271, 272, 285, 306, 315, 33432)
-"""DocumentName, Make, Model, PageName, DateTime, Artist and Copyright."""
+from napari_colorvtv.files.tiff.tags import PROVENANCE_TAG
 
 
 def read_header(path: Path, series: int | None = None) -> Header:
@@ -93,7 +90,7 @@ class _Source:
         self.indices = [self.first]
         if index is None and count > 1 and all(map(self._is_alike, range(count))):
             self.indices = list(range(count))
-        is_whole = index is not None or scanners.is_scan(self.file)
+        is_whole = index is not None or makers.is_scan(self.file)
         self.left_out = 0 if is_whole else count - len(self.indices)
         for number in self.indices:
             soundness.check_series(self.stacks[number].series)
@@ -229,23 +226,16 @@ class _Source:
             channels[number] = replace(channels[number], color=channels[number].color or color)
         if set(channels) != {Channel()}:
             metadata = replace(metadata, channels=tuple(channels))
-        if index == 0 and scanners.is_scan(self.file):
-            metadata = scanners.describe(self.file, metadata, count)
         if index < len(images := self.contents.ome_images):
-            native.pop("description", None)
             metadata = replace(metadata, native=native, optics=self.contents.optics[index])
             metadata = ome.describe(images[index], metadata, count)
+        if index == 0 and not ours:  # In a file of ours, a maker's header is only passed on.
+            metadata = makers.describe(self.file, Header(tuple(shape), dtype, metadata))
         return Header(tuple(shape), dtype, supplement.completed(metadata, ours, count))
 
     def _native(self, page: tifffile.TiffPage) -> dict[str, Any]:
-        texts = {code: page.tags.valueof(code) for code in _TEXT_TAGS}
-        native: dict[str, Any] = {
-            "texts": {code: text for code, text in texts.items() if isinstance(text, str)},
-            "compressed": page.compression != COMPRESSION.NONE,
-        }
-        # A description that a reader parses would be wrong for a file laid out anew.
-        if not page.flags - {"tiled", "contiguous", "final", "memmappable", "subsampled"}:
-            native["description"] = page.description
+        native = tags.kept_entries(page.aspage())
+        native["compressed"] = page.compression != COMPRESSION.NONE
         if self.conversion is None and page.photometric == PHOTOMETRIC.PALETTE:
             native["colormap"] = page.colormap
         if self.conversion is None and page.photometric == PHOTOMETRIC.MINISWHITE:

@@ -8,7 +8,7 @@ from tifffile import RESUNIT
 
 from napari_colorvtv.files import units
 from napari_colorvtv.files.metadata import Metadata, positive
-from napari_colorvtv.files.picture import pixels_per
+from napari_colorvtv.files.picture import is_placeholder, pixels_per
 
 _UNITS = {
     RESUNIT.INCH: "inch",
@@ -23,6 +23,8 @@ def of_page(page: tifffile.TiffPage) -> tuple[dict[str, float], dict[str, str]]:
     x, y = map(positive, page.resolution)
     unit = _UNITS.get(page.resolutionunit)  # type: ignore[call-overload]
     if not x or not y or "XResolution" not in page.tags or (x == y == 1 and not unit):
+        return {}, {}
+    if is_placeholder(1 / x, 1 / y, unit):
         return {}, {}
     return {"X": 1 / x, "Y": 1 / y}, dict.fromkeys("XY", unit) if unit else {}
 

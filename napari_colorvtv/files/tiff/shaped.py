@@ -7,6 +7,7 @@ import tifffile
 
 from napari_colorvtv.files import units
 from napari_colorvtv.files.metadata import UNNAMED, Metadata, nonzero, parse_json_object
+from napari_colorvtv.files.privacy import scrubbed
 from napari_colorvtv.files.tiff import resolution
 
 
@@ -40,14 +41,18 @@ def describe(entries: dict[str, Any], metadata: Metadata) -> Metadata:
         metadata,
         scale=scale,
         units={**(dict.fromkeys(scale, unit) if unit else {}), **metadata.units},
-        native={**metadata.native, "shaped": kept},
+        native={**metadata.native, "shaped": scrubbed(kept)},
     )
 
 
 def write_options(metadata: Metadata) -> dict[str, Any]:
     """Arguments of `TiffWriter.write`."""
     description = metadata.native.get("description", "").encode() or None
-    if description and not set(metadata.axes) - set("YXS" + UNNAMED):
+    if (
+        description
+        and "shaped" not in metadata.native
+        and not set(metadata.axes) - set("YXS" + UNNAMED)
+    ):
         return {"description": description, "metadata": None}
     entries = {**metadata.native.get("shaped", {}), "axes": metadata.axes}
     if "Z" in metadata.scale:

@@ -16,8 +16,7 @@ from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import supplement
 from napari_colorvtv.files.metadata import PRODUCT, Header, Metadata, reorder
-from napari_colorvtv.files.tiff import imagej, ome, resolution, shaped
-from napari_colorvtv.files.tiff.reading import PROVENANCE_TAG
+from napari_colorvtv.files.tiff import imagej, ome, resolution, shaped, tags
 
 _PYRAMID_SIDE = 8192
 _TILE = 512
@@ -166,15 +165,14 @@ def _layout(header: Header, kind: str) -> dict[str, Any]:
 
 def _tags(header: Header, first: bool) -> dict[str, Any]:
     metadata = header.metadata
-    texts = metadata.native.get("texts", {})
-    tags: list[Any] = [(code, "s", 0, text.encode(), True) for code, text in texts.items()]
+    extra = tags.extra_tags(metadata)
     if metadata.orientation != 1:
-        tags.append((274, "H", 1, metadata.orientation, False))
-    options: dict[str, Any] = {"extratags": tags, "iccprofile": metadata.icc_profile}
+        extra.append((274, "H", 1, metadata.orientation, False))
+    options: dict[str, Any] = {"extratags": extra, "iccprofile": metadata.icc_profile}
     provenance, more = metadata.provenance, supplement.entries_of(metadata)
     if first and (provenance or more):
         ours = provenance.to_json(**more) if provenance else json.dumps(more)
-        tags.append((PROVENANCE_TAG, "s", 0, ours, True))
+        extra.append((tags.PROVENANCE_TAG, "s", 0, ours, True))
     if first and provenance:
         options["software"] = f"{PRODUCT} {provenance.version}"
     return options | resolution.write_options(metadata)

@@ -12,6 +12,7 @@ from napari_colorvtv._version import __version__
 from napari_colorvtv.batch.fitting import fit_recipe, relabel
 from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import Channel, Header, ImageFile, Metadata, Provenance, write_image
+from napari_colorvtv.files.optics import joined
 from napari_colorvtv.files.tiff import imagej
 from napari_colorvtv.files.writing import Compute, as_imagej, format_of
 from napari_colorvtv.pipeline.recipe import Recipe
@@ -31,6 +32,7 @@ _MIXED = (
     "Its channels are not all from one run, so it holds no recipe; save them one by one for that."
 )
 _OTHER_CHANNELS = "Its channels are not all, or not in the order, that its recipe was run on."
+_OF_ANY_PART = "zarr_format", "texts", "description"
 _TURNED = "The layer's rotation, shear or affine transform is not saved."
 
 
@@ -121,20 +123,13 @@ def _is_whole(image: LayerImage, shape: tuple[int, ...]) -> bool:
 def _of_part(stored: Metadata, image: LayerImage, axes: str, shape: tuple[int, ...]) -> Metadata:
     """What still holds of a file's metadata where planes or channels are others."""
     count = next((shape[axes.index(letter)] for letter in "CS" if letter in axes), 1)
-    optics = [optics_of(layer) for layer in image.layers]
-    found = {name: value for name, value in optics[0].items() if np.ndim(value) == 0}
-    for name in "wavelength", "excitation":
-        found.pop(name, None)
-        listed = [float(nm) for each in optics for nm in np.atleast_1d(each.get(name, ()))]
-        found |= {name: tuple(listed)} if len(listed) == count else {}
+    found = joined(list(map(optics_of, image.layers)), count // len(image.layers))
     return replace(
         stored,
         axes=axes,
         channels=stored.channels if len(stored.channels) == count else (),
         optics=found,
-        native={
-            key: stored.native[key] for key in ("zarr_format", "texts") if key in stored.native
-        },
+        native={key: value for key, value in stored.native.items() if key in _OF_ANY_PART},
     )
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from napari.layers import Image, Layer
 
 from napari_colorvtv.files.metadata import UNNAMED, Channel, Header
+from napari_colorvtv.files.optics import of_channel
 
 HERITAGE_KEY = "colorvtv_file"
 BEFORE_FILE_NAME = " · "
 """In a layer's name, after that of its channel."""
-_PER_CHANNEL = "wavelength", "excitation"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +41,7 @@ class Heritage:
     def optics(self) -> dict[str, Any]:
         """Of the layer's own channel."""
         optics = dict(self.header.metadata.optics) if self.header else {}
-        if self.index is not None:
-            listed = {name: optics[name] for name in _PER_CHANNEL if name in optics}
-            optics |= {name: each[self.index : self.index + 1] for name, each in listed.items()}
-        return optics
+        return optics if self.index is None else of_channel(optics, self.index)
 
 
 def heritage_of(layer: Image) -> Heritage:

@@ -1,0 +1,73 @@
+"""What Zeiss LSM adds to a TIFF."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import tifffile
+
+from napari_colorvtv.files.calibration import calibration, frame_interval
+from napari_colorvtv.files.metadata import Channel, Header, Metadata, positive
+from napari_colorvtv.files.optics import Light, exciting_line, known_optics, objective_named
+
+_SMALLEST_STEP = 1e-12
+"""In meters. A single plane gets a depth of 1e-19."""
+
+
+def layout(series: tifffile.TiffPageSeries) -> tuple[str, tuple[int, ...]]:
+    """Tiles and positions, which come first, are one series. A line's repeats are its rows."""
+    axes = series.axes.lstrip("MP")
+    shape = series.shape[-len(axes) :]
+    if (fields := math.prod(series.shape[: -len(axes)])) > 1:
+        axes, shape = "R" + axes, (fields, *shape)
+    return (axes if {"Y", "Z"} & set(axes) else axes.replace("T", "Y")), shape
+
+
+def describe(file: tifffile.TiffFile, header: Header) -> Metadata:
+    entries, (shape, _, metadata) = file.lsm_metadata or {}, header
+    sizes = dict(zip(metadata.axes, shape, strict=True))
+    meters = {axis: entries.get(f"VoxelSize{axis}", 0) for axis in "ZYX"}
+    steps: dict[str, Any] = {
+        axis: 1e6 * size
+        for axis, size in meters.items()
+        if size > _SMALLEST_STEP and axis in file.series[0].axes
+    }
+    times = list(entries.get("TimeStamps", ()))
+    steps["T"] = frame_interval(times, sizes.get("T", 1), entries.get("TimeIntervall"))
+    count = sizes.get("C", sizes.get("S", 1))
+    listed = entries.get("ChannelColors") or {}
+    pairs = list(zip(listed.get("ColorNames", ()), listed.get("Colors", ()), strict=False))
+    channels = tuple(Channel(name, (red, green, blue)) for name, (red, green, blue, *_) in pairs)
+    scan = entries.get("ScanInformation") or {}
+    lights = list(_lights(scan))
+    return replace(
+        metadata,
+        channels=channels if len(channels) == count else metadata.channels,
+        optics=known_optics(
+            *objective_named(scan.get("Objective", "")),
+            lights if len(lights) == count else [Light("confocal")] * count,
+        ),
+        **calibration(metadata.axes, steps),
+    )
+
+
+def _lights(scan: Mapping[str, Any]) -> Iterator[Light]:
+    """Of the detectors that were on, track by track."""
+    for track in scan.get("Tracks", ()):
+        if not track.get("Acquire") or track.get("IsBleachTrack"):
+            continue
+        # tifffile has the key misspelled.
+        lines = (
+            x for x in track.get("IlluminationChannels", ()) if x.get("Aquire", x.get("Acquire"))
+        )
+        lasers = [line.get("Wavelength") for line in lines]
+        for detector in track.get("DetectionChannels", ()):
+            low, high = (positive(detector.get(f"SpiWavelength{x}")) for x in ("Start", "Stop"))
+            if not detector.get("Acquire"):
+                continue
+            if detector.get("ChannelName", "").startswith(("ChD", "T PMT")):
+                yield Light()
+            else:
+                emission = (low + high) / 2 if low and high else None
+                yield Light("confocal", emission, exciting_line(lasers, low))
