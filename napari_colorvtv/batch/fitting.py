@@ -1,7 +1,7 @@
 """Fitting a recipe's axes and spacing, which may come from another image, to a file."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,11 +12,23 @@ from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.files import UNNAMED, Header, Metadata
 from napari_colorvtv.files.arranging import arrange_mask, arrange_psf
 from napari_colorvtv.files.metadata import reorder
+from napari_colorvtv.imaging.known_optics import channels_without_emission, lacking, psf_of
 from napari_colorvtv.imaging.optics import OpticalPSF
-from napari_colorvtv.imaging.sizes import SAME_SIZE, in_micrometers, is_measured, psf_spacing
+from napari_colorvtv.imaging.sizes import (
+    MICROMETER,
+    SAME_SIZE,
+    in_micrometers,
+    is_measured,
+    psf_spacing,
+)
 from napari_colorvtv.pipeline.recipe import Recipe
 
 _WITHIN_IMAGE = SPATIAL + "CS"
+_CALIBRATED = "imagej", "shaped"
+"""Native entries that hold a voxel size of their own."""
+_KINDS = "--psf widefield, confocal or two-photon"
+_NO_PINHOLE = "it does not record its pinhole, so 1 Airy unit is taken; see --pinhole"
+_OF_ANY_AXES = "zarr_format", "texts", "numbers", "description"
 
 
 def relabel(header: Header, letters: str | None) -> Metadata:
@@ -32,9 +44,7 @@ def relabel(header: Header, letters: str | None) -> Metadata:
     )
     if kept == metadata.axes:
         return metadata
-    native = {
-        key: value for key, value in metadata.native.items() if key in ("zarr_format", "texts")
-    }
+    native = {key: value for key, value in metadata.native.items() if key in _OF_ANY_AXES}
     same_channels = all(
         (new in "CS") == (old in "CS") for new, old in zip(kept, metadata.axes, strict=True)
     )
@@ -124,11 +134,51 @@ def fit_psf(recipe: Recipe, asked: PSFRequest, header: Header) -> Recipe:
     """For a fitted recipe."""
     if asked.optics is not None:
         optics = {**header.metadata.optics, **asked.optics}
-        if missing := [f"--{name}" for name in ("na", "wavelength") if name not in optics]:
-            raise ValueError(f"it does not record its optics; give {' and '.join(missing)}")
-        return replace(recipe, psf=OpticalPSF(**optics))
+        if missing := lacking(optics):
+            raise ValueError(_request_for(missing, optics))
+        return replace(recipe, psf=psf_of(optics))
     own = psf_spacing(asked.sizes or {}, Axes.of(header.shape, recipe.axes), recipe.spacing)
     return recipe if own is None else replace(recipe, psf_spacing=own)
+
+
+def with_optics(metadata: Metadata, fitted: Recipe, asked: PSFRequest) -> Metadata:
+    """For the result of an `OpticalPSF`, whose spacing is in µm.
+
+    That is saved if the user gave it for this file, or if the file has none.
+    """
+    if not isinstance(fitted.psf, OpticalPSF) or fitted.spacing is None:
+        return metadata
+    is_typed = asked.optics is not None
+    said = {*metadata.optics, *(asked.optics or ())}
+    if (
+        is_typed
+        and fitted.psf.kind == metadata.optics.get("kind") == "confocal"
+        and "pinhole" not in said
+    ):
+        metadata = replace(metadata, notes=(*metadata.notes, _NO_PINHOLE))
+    own = replace(metadata, axes=fitted.axes or metadata.axes).spacing
+    letters = [letter for letter in fitted.axes or "" if letter in SPATIAL]
+    sizes = np.broadcast_to(in_micrometers(fitted.spacing), len(letters)).tolist()
+    if is_measured(own) and not (is_typed and not np.allclose(in_micrometers(own), sizes, 1e-5, 0)):
+        return metadata
+    return replace(
+        metadata,
+        scale={**metadata.scale, **dict(zip(letters, sizes, strict=True))},
+        units={**metadata.units, **dict.fromkeys(letters, MICROMETER)},
+        origin={},
+        native={key: value for key, value in metadata.native.items() if key not in _CALIBRATED},
+    )
+
+
+def _request_for(missing: Sequence[str], optics: Mapping[str, Any]) -> str:
+    flags = " and ".join(_KINDS if name == "kind" else f"--{name}" for name in missing)
+    if not (channels := channels_without_emission(optics)):
+        return f"it does not record all of its optics; give {flags}"
+    listed = ",".join("?" if nm is None else f"{nm:g}" for nm in optics["wavelength"])
+    return (
+        f"its channel {channels} records no emission, and may be transmitted light, which a "
+        f"fluorescence PSF does not fit; it has {listed} nm; give {flags}"
+    )
 
 
 def _match(wanted: str | None, stored: str) -> str:

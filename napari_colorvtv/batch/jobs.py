@@ -23,6 +23,7 @@ from napari_colorvtv.batch.fitting import (
     fit_recipe,
     relabel,
     unnamed_axis_notes,
+    with_optics,
 )
 from napari_colorvtv.color import gamma_map
 from napari_colorvtv.core.axes import Axes
@@ -152,7 +153,8 @@ class FileJob:
             return None, _gamma_header(header, self.axes)
         recipe, metadata = fit_recipe(self.recipe, header, self.axes)
         recipe = fit_psf(fit_arrays(recipe, self.array_axes, header), self.psf, header)
-        return recipe, Header(header.shape, Plan.of(recipe, header).dtype, metadata)
+        dtype = Plan.of(recipe, header).dtype
+        return recipe, Header(header.shape, dtype, with_optics(metadata, recipe, self.psf))
 
     def _request(self, fitted: Recipe | None) -> str:
         """Names the settings and the input."""

@@ -4,6 +4,7 @@ import inspect
 import os
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import MISSING
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,8 @@ def parse_psf(text: str, asides: Asides) -> Operator:
 def optics_options() -> Iterator[inspect.Parameter]:
     for name in _OPTICS:
         parameter = OpticalPSF.parameters()[name]
-        text = describe(parameter, OpticalPSF._defaults()[name])
+        default = MISSING if name == "immersion" else OpticalPSF._defaults()[name]
+        text = describe(parameter, default)
         yield option_for(name, parameter, text, "Optics, in place of what the file records")
 
 

@@ -33,6 +33,8 @@ _PLANES_BEYOND = 6
 """For a deeper stack it grows, until light reaches from so far outside it to the other end."""
 _FEWEST_LOBES, _USUAL_SAMPLES = 2, 2**23
 """On a very fine grid it goes less far, so as to stay near this size."""
+_FINEST_STEP, _WIDEST_PIXEL, _LONGEST_STEP = 1e-3, 20, 100
+"""In µm, Airy radii and axial radii. A judgment of what nobody records."""
 
 
 class OpticalPSF(GeneratedPSF, key="optical-psf"):
@@ -82,8 +84,14 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         Number("How far the specimen lies below the coverslip, in µm", low=0, high=2000),
         default=0.0,
     )
-    pinhole: float = parameter(
-        Number("A confocal's pinhole diameter, in Airy units", low=0, high=20), default=1.0
+    pinhole: float | tuple[float, ...] = parameter(
+        Number(
+            "A confocal's pinhole diameter in Airy units: one, or one for each channel",
+            low=0,
+            high=20,
+            many=True,
+        ),
+        default=1.0,
     )
     excitation: float | tuple[float, ...] | None = parameter(
         Number(
@@ -102,8 +110,11 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
             raise ValueError(
                 f"na must be below the immersion's index, got {self.na:g} and {self.immersion:g}"
             )
-        if len({np.size(self.wavelength), np.size(self.excitation or 0)} - {1}) > 1:
-            raise ValueError("excitation needs one value, or as many as wavelength")
+        counts = {np.size(self.wavelength)}
+        for name in "excitation", "pinhole":
+            counts.add(np.size(getattr(self, name) or 0))
+            if len(counts - {1}) > 1:
+                raise ValueError(f"{name} needs one value, or as many as wavelength")
 
     def kernel(self, spacing: Sequence[float] | None = None) -> Kernel:
         """The blur, summing to 1, for this voxel size in µm along (Z, Y,) X.
@@ -126,6 +137,7 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
                 f"psf has {len(self._colors)} wavelengths, but the image has "
                 f"{axes.channel_count} channels; it needs one, or one for each"
             )
+        self._check_voxel(voxel)
         remarks.warnings += filter(None, [self._too_coarse(voxel)])
         remarks.notes.append(f"The voxel size was {' × '.join(f'{v:.4g}' for v in voxel)} µm.")
         self._check_size(steps := self._steps(voxel))
@@ -138,7 +150,8 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
 
     def _describe(self) -> str:
         colors = ", ".join(f"{wavelength:g}" for wavelength in np.atleast_1d(self.wavelength))
-        more = f", a pinhole of {self.pinhole:g} Airy units" * (self.kind == "confocal")
+        pinholes = ", ".join(f"{size:g}" for size in np.atleast_1d(self.pinhole))
+        more = f", a pinhole of {pinholes} Airy units" * (self.kind == "confocal")
         if self.sample is not None:
             more += f", {self.depth:g} µm deep in a sample of index {self.sample:g}"
         return (
@@ -165,8 +178,10 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         usual = _STOKES_RATIO * emission
         if self.kind == "two-photon":
             usual = np.where(emission < _INFRARED, _TWO_PHOTON_RATIO, 1) * emission
-        pairs = np.broadcast(emission / 1000, np.divide(self.excitation or usual, 1000))
-        return [(float(emitted), float(exciting)) for emitted, exciting in pairs]
+        each = np.broadcast(
+            emission / 1000, np.divide(self.excitation or usual, 1000), self.pinhole
+        )
+        return [(float(emitted), float(exciting)) for emitted, exciting, _ in each]
 
     def _extent(self, spacing: tuple[float, ...]) -> tuple[float, float]:
         """From the center along Z and along the radius, in µm."""
@@ -174,7 +189,7 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         airy, spread = lens.airy_radius(wavelength), abs(lens.marginal_shift)
         slope = min(math.tan(math.asin(self.na / self.immersion)), 1)
         # Scanning lights little outside the focus, so its PSF ends sooner.
-        usual = {"confocal": min(2.5 + self.pinhole, 6), "two-photon": 3}.get(self.kind, 6)
+        usual = {"confocal": min(2.5 + np.max(self.pinhole), 6), "two-photon": 3}.get(self.kind, 6)
         is_cone = self.kind == "widefield" and len(spacing) == 3
         for lobes in np.linspace(_LOBES if is_cone else usual, _FEWEST_LOBES, 26).tolist():
             depth = lobes * lens.axial_radius(wavelength) + spread / 2
@@ -190,14 +205,16 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         reach = [radius / step for step in spacing[-2:]]
         return [depth // spacing[0], *reach] if len(spacing) == 3 else reach
 
-    def _profiles(self, colors: tuple[float, float], planes: Kernel, radii: Kernel) -> Kernel:
+    def _profiles(
+        self, colors: tuple[float, float], pinhole: float, planes: Kernel, radii: Kernel
+    ) -> Kernel:
         lens, (emission, excitation) = self._lens, colors
         if self.kind == "two-photon":
             return lens.intensity(excitation, planes, radii) ** 2
         emitted = lens.intensity(emission, planes, radii)
         if self.kind == "widefield":
             return emitted
-        detected = through_pinhole(emitted, radii, self.pinhole * lens.airy_radius(emission))
+        detected = through_pinhole(emitted, radii, pinhole * lens.airy_radius(emission))
         return detected * lens.intensity(excitation, planes, radii)
 
     def _focus(self, colors: tuple[float, float]) -> float:
@@ -206,6 +223,22 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         planes = np.linspace(-0.25, 1.25, 601) * lens.marginal_shift
         on_axis = lens.intensity(colors[self.kind == "two-photon"], planes, np.zeros(1))
         return float(planes[on_axis.argmax()])
+
+    def _check_voxel(self, spacing: Sequence[float]) -> None:
+        """Refuse sizes that must be in another unit, such as nm or m."""
+        lens, wavelength = self._lens, max(map(max, self._colors))
+        limits = [
+            ("pixel", size, _WIDEST_PIXEL * lens.airy_radius(wavelength)) for size in spacing[-2:]
+        ]
+        limits += [
+            ("Z step", size, _LONGEST_STEP * lens.axial_radius(wavelength)) for size in spacing[:-2]
+        ]
+        for name, size, most in limits:
+            if not _FINEST_STEP <= size <= most:
+                raise ValueError(
+                    f"a {name} of {size:g} µm cannot be right for NA {self.na:g}; "
+                    f"{self._size_advice}, as in 0.065 for 65 nm"
+                )
 
     def _too_coarse(self, spacing: Sequence[float]) -> str | None:
         """A warning, where a voxel is so large that the blur lies mostly within it."""
@@ -230,15 +263,16 @@ def _kernels(psf: OpticalPSF, spacing: tuple[float, ...], shape: tuple[int, ...]
     depth, height, width = (length // 2 for length in (1, 1, *shape)[-3:])
     step, down, across = (spacing[0], spacing[0], *spacing)[-3:]
     kernels = []
-    for colors in psf._colors:
+    pinholes = np.broadcast_to(psf.pinhole, len(psf._colors)).tolist()
+    for colors, pinhole in zip(psf._colors, pinholes, strict=True):
         airy, focus = psf._lens.airy_radius(min(colors)), psf._focus(colors)
         planes = step * np.arange(-depth, depth + 1) + (
             round(focus / step) * step if depth else focus
         )
-        farthest = math.sqrt(2) * psf._extent(spacing)[1] + (1 + psf.pinhole) * airy
+        farthest = math.sqrt(2) * psf._extent(spacing)[1] + (1 + pinhole) * airy
         radii = np.arange(0, farthest, airy / 24)
         parts = min(2 * math.ceil(3 * max(down, across) / airy) + 1, 41)
-        profiles = psf._profiles(colors, planes, radii)
+        profiles = psf._profiles(colors, pinhole, planes, radii)
         kernel = on_pixels(profiles, radii, (height, width), (down, across), parts)
         kernels.append(kernel.reshape(shape) / kernel.sum())
     return np.stack(kernels)

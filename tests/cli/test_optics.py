@@ -3,7 +3,7 @@ import pytest
 import tifffile
 
 import napari_colorvtv as cv
-from napari_colorvtv.files import read_header
+from napari_colorvtv.files import ImageFile, Metadata, read_header, write_image
 from tests.measures import psnr
 from tests.stacks import CONFOCAL, VOXEL, record, threads, write_with_optics
 
@@ -45,6 +45,9 @@ def test_a_file_gives_its_optics_and_a_flag_corrects_them(colorvtv):
     [
         ("--psf widefield", "give --na and --wavelength"),
         ("--psf widefield --na 1.4 --wavelength 520", "voxel size in µm"),
+        ("--psf widefield --na 0.8 --wavelength 520", "give --immersion"),
+        ("--psf optical --na 1.4 --wavelength 520", "give --psf widefield, confocal or two-photon"),
+        ("--psf widefield --na 1.4 --wavelength 520 --spacing 200,65,65", "0.065 for 65 nm"),
         ("--psf gaussian:1 --na 1.4", "--na belongs to"),
         ("--psf confocal:1.4", "as flags"),
     ],
@@ -54,6 +57,25 @@ def test_missing_or_misplaced_optics_are_named(colorvtv, flags, cause):
     status, _, errors = colorvtv(f"deblur a.tif b.tif {flags}")
     assert status != 0
     assert cause in " ".join(errors)
+
+
+def test_a_typed_voxel_size_reaches_the_result(colorvtv):
+    write("a.tif", IMAGE, (1, 1, 1))
+    flags = "--psf confocal --na 1.4 --wavelength 520 --spacing 0.25,0.1,0.1"
+    assert colorvtv(f"deblur a.tif b.tif {flags}").status == 0
+    with tifffile.TiffFile("b.tif") as file:
+        assert (file.imagej_metadata["spacing"], file.pages.first.resolution) == (0.25, (10, 10))
+
+
+def test_a_channel_without_an_emission_is_named_and_one_without_a_laser_gets_the_usual(colorvtv):
+    optics = {"kind": "confocal", "na": 1.4, "wavelength": (None, 520), "excitation": (None, 470)}
+    place = {"scale": dict.fromkeys("YX", 0.1), "units": dict.fromkeys("YX", "micrometer")}
+    write_image("a.tif", ImageFile(IMAGE[:2], Metadata(axes="CYX", optics=optics, **place)))
+    status, _, errors = colorvtv("deblur a.tif b.tif --psf optical")
+    assert (status, "channel 1 records no emission" in errors[0]) == (1, True)
+    status, _, errors = colorvtv("deblur a.tif b.tif --psf optical --wavelength 600,520")
+    assert (status, "does not record its pinhole" in errors[-1]) == (0, True)
+    assert cv.Recipe.load("b.tif").psf.excitation == (564, 470)
 
 
 def test_a_psf_file_with_another_voxel_size_is_resampled(colorvtv):

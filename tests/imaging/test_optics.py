@@ -53,12 +53,21 @@ def test_each_channel_has_its_own():
         ({"wavelength": 0.52}, VOXEL, "wavelength"),
         ({"wavelength": (450, 520)}, VOXEL, "2 wavelengths"),
         ({}, (2e-7, 1e-7, 1e-7), "µm"),
+        ({}, (0.2, 65, 65), "pixel of 65 µm cannot be right"),
+        ({}, (200, 0.065, 0.065), "Z step of 200 µm cannot be right"),
     ],
 )
 def test_impossible_optics_are_refused(psf, spacing, cause):
     optics = {"na": 1.4, "wavelength": 520} | psf
     with pytest.raises(ValueError, match=cause):
         cv.deblur(np.ones((8, 16, 16)), cv.OpticalPSF(**optics), axes="ZYX", spacing=spacing)
+
+
+def test_each_channel_may_have_its_own_pinhole():
+    both = cv.OpticalPSF(1.4, 520, kind="confocal", pinhole=(0.5, 2)).kernel(VOXEL)
+    wide = cv.OpticalPSF(1.4, 520, kind="confocal", pinhole=2).kernel(VOXEL)
+    np.testing.assert_array_equal(both[1], wide)
+    assert both[0].max() > 1.3 * wide.max()
 
 
 def test_coarse_sampling_is_warned_of():

@@ -125,16 +125,17 @@ def test_what_is_missing_is_said_and_no_input_is_replaced(batch, run, errors, tm
 
 def test_each_file_is_deconvolved_with_its_own_optics(viewer, dock, batch, run, tmp_path, stains):
     place = {"scale": {"Y": 0.1, "X": 0.1}, "units": dict.fromkeys("YX", "micrometer")}
-    metadata = Metadata(axes="YX", optics={"na": 0.8, "wavelength": (600.0,)}, **place)
+    own = {"na": 0.8, "wavelength": (600.0,), "immersion": 1.0, "kind": "confocal"}
+    metadata = Metadata(axes="YX", optics=own, **place)
     write_image(tmp_path / "raw" / "a.tif", ImageFile(stains[0, 0], metadata))
-    optics = {"na": 1.4, "wavelength": 461.0}
+    optics = {"na": 1.4, "wavelength": 461.0, "kind": "widefield"}
     viewer.add_image(stains[0, 0], scale=(0.2, 0.2), units="um", metadata={"optics": optics})
-    dock(DeconvolveWidget).psf.forms[OpticalPSF].fields["immersion"].value = 1.47
+    dock(DeconvolveWidget).psf.forms[OpticalPSF].fields["pinhole"].value = 2
     batch.settings.list_widgets()
     batch.settings.menu.value = "Deconvolve"
     run()
     made = Recipe.load(tmp_path / "out" / "a.tif")
-    assert (made.psf, made.spacing) == (OpticalPSF(0.8, (600.0,), 1.47), (0.1, 0.1))
+    assert (made.psf, made.spacing) == (OpticalPSF(**own, pinhole=2), (0.1, 0.1))
 
 
 def test_a_click_moves_no_row_and_explains_in_sentences(

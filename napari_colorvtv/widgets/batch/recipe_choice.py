@@ -20,7 +20,6 @@ from napari_colorvtv.widgets.layers.heritage import heritage_of
 from napari_colorvtv.widgets.layers.layer_axes import guess_axes
 from napari_colorvtv.widgets.restore import VectorFieldWidget
 from napari_colorvtv.widgets.restore.base import RestorationWidget
-from napari_colorvtv.widgets.restore.optics_form import said_by
 from napari_colorvtv.widgets.restore.request import Request
 
 AUTOMATIC, FROM_FILE = "Denoise automatically", "A recipe or an earlier result…"
@@ -80,7 +79,7 @@ class RecipeChoice(Column):
             return Order(partial(Recipe, widget.task.name, **values_of(widget.fields)))
         request = widget.request()
         is_optical = widget.psf.menu.value is OpticalPSF
-        optics = _typed_optics(request) if is_optical else None
+        optics = widget.psf.forms[OpticalPSF].typed() if is_optical else None
         return Order(partial(_for_other_files, request, _has_own_axes(request)), optics=optics)
 
     def _open_widgets(self) -> dict[str, Any]:
@@ -90,18 +89,6 @@ class RecipeChoice(Column):
 
     def _on_choice(self, choice: str) -> None:
         self.file.visible = choice == FROM_FILE
-
-
-def _typed_optics(request: Request) -> dict[str, Any]:
-    """What the form does not merely have from the open image. Each file gives the rest."""
-    psf, found = request.readers["psf"](), OpticalPSF._defaults() | said_by(request.image)
-    values = {name: getattr(psf, name) for name in OpticalPSF.parameters()}
-    typed = (
-        name
-        for name, value in values.items()
-        if np.ravel(value).tolist() != np.ravel(found.get(name, ())).tolist()
-    )
-    return {name: values[name] for name in ("kind", *typed)}
 
 
 def _has_own_axes(request: Request) -> bool:

@@ -1,32 +1,51 @@
 """The fields for a microscope's optics and voxel size, filled in from the image where it can."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from napari_colorvtv.core.axes import SPATIAL
 from napari_colorvtv.core.parameters import Number
 from napari_colorvtv.core.voxels import VoxelSize
-from napari_colorvtv.imaging.optics import OpticalPSF
+from napari_colorvtv.files.optics import joined
+from napari_colorvtv.imaging.known_optics import channels_without_emission, has_gap, lacking, psf_of
+from napari_colorvtv.imaging.optics import MICROSCOPES, OpticalPSF
 from napari_colorvtv.imaging.sizes import MICROMETER, in_micrometers, is_measured
 from napari_colorvtv.widgets.kit.controls import Fold, Note
-from napari_colorvtv.widgets.kit.forms import Field, NumberField, ValueForm, fields_for, label_for
+from napari_colorvtv.widgets.kit.forms import (
+    ChoiceField,
+    Field,
+    NumberField,
+    ValueForm,
+    label_for,
+    values_of,
+)
 from napari_colorvtv.widgets.layers.image import LayerImage
 from napari_colorvtv.widgets.layers.layer_axes import optics_of
 
 _MAIN = "kind", "na", "immersion", "wavelength", "pixel_size", "z_step"
 _EMPTY = {"sample": "the immersion's", "excitation": "a usual one"}
+_ASKED = "na", "wavelength", "immersion", "kind"
+"""They start empty, since no value is safe."""
+_UNLIT = "Channel {} records no emission. If it is transmitted light, uncheck it above."
 _PIXEL = Number("In the specimen: one size, or Y and X.", low=0, exclusive=True, many=True)
 _STEP = Number("The distance between two slices.", low=0, exclusive=True)
 
 
 class OpticsForm(ValueForm):
     def __init__(self) -> None:
-        fields = fields_for(OpticalPSF, ["kind"])
+        kinds = [("Choose…", None), *((kind.capitalize(), kind) for kind in MICROSCOPES)]
+        help = OpticalPSF.parameters()["kind"].help
+        fields: dict[str, Field] = {"kind": ChoiceField("kind", help, kinds)}
         for name, entry in OpticalPSF.parameters().items():
             if isinstance(entry, Number):
-                empty = _EMPTY.get(name, "")
-                fields[name] = field = NumberField(name, entry, empty=empty)
-                if isinstance(default := OpticalPSF._defaults()[name], float):
-                    field.starting_at(default)
+                entry = replace(entry, optional=True) if name in _ASKED else entry
+                fields[name] = field = NumberField(name, entry, empty=_EMPTY.get(name, ""))
+                if name not in _ASKED:
+                    field.starting_at(OpticalPSF._defaults()[name])
         super().__init__(OpticalPSF, None, **fields)
         self.pixel_size = NumberField("pixel_size", _PIXEL)
         self.z_step = NumberField("z_step", _STEP)
@@ -45,6 +64,7 @@ class OpticsForm(ValueForm):
     def follow(self, image: LayerImage | None) -> None:
         """Show what an image says of itself. What the one before it had said is taken back."""
         found = {} if image is None else said_by(image)
+        unlit = "" if image is None else channels_without_emission(_optics(image))
         self.z_step.visible = image is None or "Z" in image.axes
         with self.edited.blocked():
             for name, field in self._all.items():
@@ -55,7 +75,8 @@ class OpticsForm(ValueForm):
         listed = ", ".join(
             label_for(name).partition(" (")[0] for name in self._all if name in found
         )
-        self.origin.say(listed and f"From the image: {listed}.")
+        said = [f"From the image: {listed}."] * bool(listed)
+        self.origin.say(" ".join(said + [_UNLIT.format(unlit)] * bool(unlit)))
         if found != self._found:
             self._found = found
             self._emit()
@@ -67,7 +88,19 @@ class OpticsForm(ValueForm):
         if len(pixel := pixel if isinstance(pixel, tuple) else (pixel,)) > 2:
             raise ValueError("The pixel size takes one number, or those of Y and X.")
         sizes = {"Y": pixel[0], "X": pixel[-1]}
-        return VoxelSize((sizes.get(letter) or self.z_step.value for letter in letters), MICROMETER)
+        sizes |= {"Z": self.z_step.value} if "Z" in letters else {}
+        self.value._check_voxel([sizes[letter] for letter in SPATIAL if letter in letters])
+        return VoxelSize((sizes[letter] for letter in letters), MICROMETER)
+
+    def typed(self) -> dict[str, Any]:
+        """The optics that are neither the image's own nor left as they started."""
+        usual = {name: x for name, x in OpticalPSF._defaults().items() if name not in _ASKED}
+        start = usual | self._found
+        return {
+            name: value
+            for name, value in self._filled().items()
+            if np.ravel(value).tolist() != np.ravel(start.get(name, ())).tolist()
+        }
 
     def take_spacing(self, spacing: Any, axes: str | None) -> None:
         """Show that of a recipe."""
@@ -76,33 +109,44 @@ class OpticsForm(ValueForm):
         for name, value in _by_field(dict(zip(letters[::-1], steps[::-1], strict=False))).items():
             self._all[name].value = value
 
+    def _filled(self) -> dict[str, Any]:
+        return {name: x for name, x in values_of(self.fields).items() if x is not None}
+
     def _get(self) -> Any:
-        self._require("na", "immersion", "wavelength")
-        return super()._get()
+        _ask_for(lacking(optics := self._filled()))
+        return psf_of(optics)
 
     def _require(self, *names: str) -> None:
-        fields = {label_for(name): self._all[name] for name in names}
-        if empty := [
-            label
-            for label, field in fields.items()
-            if isinstance(field, NumberField) and not field.text.value.strip()
-        ]:
-            raise ValueError(f"Fill in the microscope's {' and '.join(empty)}.")
+        fields = {"pixel_size": self.pixel_size, "z_step": self.z_step}
+        _ask_for([name for name in names if not fields[name].text.value.strip()])
+
+
+def _ask_for(names: Sequence[str]) -> None:
+    if names:
+        raise ValueError(f"Fill in the microscope's {' and '.join(map(label_for, names))}.")
+
+
+def _optics(image: LayerImage) -> dict[str, Any]:
+    channels = image.shape[image.axes.index("C")] if "C" in image.axes else 1
+    return joined(list(map(optics_of, image.layers)), channels // len(image.layers))
 
 
 def said_by(image: LayerImage) -> dict[str, Any]:
-    each = [optics_of(layer) for layer in image.layers]
-    found = {name: value for name, value in each[0].items() if name in OpticalPSF.parameters()}
-    channels = image.shape[image.axes.index("C")] if "C" in image.axes else 1
-    for name in "wavelength", "excitation":
-        listed = [optics.get(name, ()) for optics in each]
-        colors = [c for own in listed for c in (own if isinstance(own, list | tuple) else [own])]
-        found[name] = tuple(colors) if len(colors) == channels else None
+    optics = {name: x for name, x in _optics(image).items() if name in OpticalPSF.parameters()}
+    if not lacking(optics):
+        with suppress(ValueError, TypeError):  # Run says what is wrong with them.
+            psf = psf_of(optics)
+            optics = {name: getattr(psf, name) for name in optics}
+    found = {
+        name: value
+        for name, value in optics.items()
+        if name not in lacking(optics) and not has_gap(value)
+    }
     if is_measured(image.spacing):
         letters = (letter for letter in image.letters if letter in SPATIAL)
         sizes = dict(zip(letters, in_micrometers(image.spacing), strict=True))
         found |= _by_field({letter: float(f"{size:.6g}") for letter, size in sizes.items()})
-    return {name: value for name, value in found.items() if value is not None}
+    return found
 
 
 def _by_field(sizes: dict[str, float]) -> dict[str, Any]:

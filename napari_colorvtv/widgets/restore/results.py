@@ -12,9 +12,12 @@ from napari.layers import Image
 
 from napari_colorvtv.core.axes import SPATIAL
 from napari_colorvtv.core.typing import DaskArray, Pixels, Region
+from napari_colorvtv.imaging.optics import OpticalPSF
+from napari_colorvtv.imaging.sizes import in_micrometers
 from napari_colorvtv.pipeline.recipe import Report
 from napari_colorvtv.pipeline.tasks import task_of
 from napari_colorvtv.widgets.kit.background import Job
+from napari_colorvtv.widgets.layers.calibrating import calibrate
 from napari_colorvtv.widgets.layers.image import (
     METADATA_KEY,
     LayerImage,
@@ -81,8 +84,11 @@ class Delivery:
         return self
 
     def add_to(self, viewer: ViewerModel) -> list[Image]:
-        sources = list(self.image.layers)
+        sources, recipe = list(self.image.layers), self.report.recipe
         earlier = results_of(sources, viewer.layers)
+        is_optical = isinstance(recipe.psf, OpticalPSF)
+        if is_optical and calibrate(viewer, self.image, in_micrometers(recipe.spacing)):
+            self.notes.append("The image now has the voxel size that you typed.")
         for *_, options in self._layers:
             options["metadata"][METADATA_KEY] |= reference_to(sources)
         added = [

@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 
 import napari_colorvtv as cv
+from napari_colorvtv.files import ImageFile, Metadata, read_header, write_image
+from napari_colorvtv.widgets.io.chooser import add_layers
+from napari_colorvtv.widgets.io.reading import read_layers
 from napari_colorvtv.widgets.restore.by_task import DeblurWidget, DeconvolveWidget
 from tests.stacks import CONFOCAL, VOXEL, record, threads
 
@@ -36,7 +39,7 @@ def test_what_is_missing_is_asked_for_and_can_be_typed(viewer, dock):
     widget = dock(DeconvolveWidget)
     assert widget.picker.image().axes == "ZYX"
     form = widget.psf.forms[cv.OpticalPSF]
-    with pytest.raises(ValueError, match="NA and Emission"):
+    with pytest.raises(ValueError, match=r"NA and Emission.* and Immersion n and Kind"):
         widget.request()
     form.value = CONFOCAL
     with pytest.raises(ValueError, match=r"Pixel.*Z step"):
@@ -44,6 +47,38 @@ def test_what_is_missing_is_asked_for_and_can_be_typed(viewer, dock):
     form.pixel_size.text.value, form.z_step.text.value = "0.1", "0.25"
     recipe = widget.request().recipe()
     assert (recipe.psf, recipe.spacing) == (CONFOCAL, VOXEL)
+
+
+def test_a_typed_voxel_size_reaches_the_layers_and_the_saved_file(viewer, dock, finish, tmp_path):
+    other = viewer.add_image(IMAGE[0])
+    labels = viewer.add_labels(np.zeros(IMAGE.shape[1:], np.uint8))
+    source = viewer.add_image(IMAGE, metadata={"optics": OPTICS})
+    widget = dock(DeconvolveWidget)
+    form = widget.psf.forms[cv.OpticalPSF]
+    form.pixel_size.text.value, form.z_step.text.value = "100", "250"
+    with pytest.raises(ValueError, match="100 µm cannot be right"):
+        widget.request()
+    form.pixel_size.text.value, form.z_step.text.value = "0.1", "0.25"
+    widget.run()
+    finish(widget, widget.psf_view)
+    for layer in source, viewer.layers[-1], labels:
+        assert tuple(layer.scale) == VOXEL[-layer.ndim :]
+    assert tuple(other.scale) == (1, 1)
+    widget.result_bar.save(tmp_path / "a.ome.tif")
+    finish(widget)
+    saved = read_header(tmp_path / "a.ome.tif").metadata.spacing
+    assert (saved, saved.unit) == (VOXEL, "micrometer")
+
+
+def test_a_transmitted_channel_leaves_the_others_their_optics(viewer, dock, tmp_path):
+    optics = OPTICS | {"wavelength": (None, 520.0), "pinhole": (None, 0.7)}
+    write_image(tmp_path / "a.tif", ImageFile(IMAGE[:2], Metadata(axes="CYX", optics=optics)))
+    _, stained = add_layers(viewer, read_layers(tmp_path / "a.tif"))
+    widget = dock(DeconvolveWidget)
+    form = widget.psf.forms[cv.OpticalPSF]
+    assert "Channel 1 records no emission" in form.origin.value
+    widget.picker.choose(stained)
+    assert form.value == cv.OpticalPSF(1.4, 520, kind="confocal", pinhole=0.7)
 
 
 def test_one_images_optics_do_not_pass_to_the_next(viewer, dock):
