@@ -1,17 +1,17 @@
 """The one way in which numba kernels are declared. numba is imported when the first is called."""
 
-import threading
+import hashlib
+import pickle
+import sys
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
-from napari_colorvtv.core.caching import SOURCE_DIGEST, cache_folder
+from napari_colorvtv.core.caching import SOURCE_DIGEST, keep, recall
 
 # All of fastmath except the promise that nothing is NaN: NaN marks missing samples.
 _FASTMATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
-_lock = threading.Lock()
+_MOST_KEPT = 400
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -25,7 +25,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 class _Deferred:
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._name = function, function.__qualname__
+        self._function = function
 
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled(*arguments)
@@ -39,23 +39,41 @@ class _Deferred:
     def compiled(self) -> Any:
         import numba
 
-        function, folder = self._function, cache_folder()
         options: dict[str, Any] = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
-        if folder is None:
-            return numba.njit(**options)(function)
-        # numba watches a kernel's own file only, yet compiles in the intrinsics, kernels and
-        # constants that it imports. It names the cache after the function, so the name says those.
-        settings = vars(numba.config)
-        function.__qualname__ = f"{self._name}_{SOURCE_DIGEST}"
-        with _lock:
-            usual, settings["CACHE_DIR"] = settings["CACHE_DIR"], str(folder)
-            try:
-                compiled = numba.njit(cache=True, **options)(function)
-            finally:
-                settings["CACHE_DIR"] = usual
-        module = function.__module__.rpartition(".")[2]
-        with suppress(OSError):
-            for cached in Path(compiled.stats.cache_path).glob(f"{module}.*.nb[ic]"):
-                if SOURCE_DIGEST not in cached.name:
-                    cached.unlink()
+        compiled = numba.njit(**options)(self._function)
+        compiled._cache = _Cache(self._function)
         return compiled
+
+
+class _Cache:
+    """Takes the place of numba's, which fails a call if its files are damaged or the disk is full.
+
+    That also watches a kernel's own file only, yet compiles in all that the kernel imports.
+    """
+
+    cache_path = None
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+
+        context.refresh()
+        stored = recall(self._name(signature, context.codegen()))
+        return None if stored is None else CompileResult._rebuild(context, *pickle.loads(stored))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        from numba.core.serialize import dumps
+
+        if not result.library.has_dynamic_globals:  # Those are addresses in this process.
+            keep(self._name(signature, result.codegen), dumps(result._reduce()), _MOST_KEPT)
+
+    def _name(self, signature: Any, codegen: Any) -> str:
+        import numba
+        import numpy as np
+
+        code = self._function.__module__, self._function.__qualname__, SOURCE_DIGEST
+        host = sys.version, numba.__version__, np.__version__, codegen.magic_tuple()
+        described = repr((code, host, str(signature)))
+        return f"{hashlib.sha256(described.encode()).hexdigest()[:32]}.numba"

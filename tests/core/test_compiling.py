@@ -1,3 +1,4 @@
+import errno
 import os
 import shutil
 import subprocess
@@ -8,6 +9,7 @@ import pytest
 
 import napari_colorvtv
 from napari_colorvtv.core import caching
+from napari_colorvtv.core.compiling import kernel
 
 PROGRAM = """
 import os, sys, numpy as np
@@ -39,7 +41,9 @@ def test_kernels_are_kept_until_what_they_are_made_of_is_edited(tmp_path):
     edited.write_text(tracing.read_text("utf-8").replace('"fmul"', '"fadd"'), "utf-8")
     assert product_and_hits(edited, tracing) == ["6", "1", "1"]
     assert product_and_hits() == ["5", "0", "0"]
-    assert len(list(package.rglob("cells.cell_sums*.nbi"))) == 1
+    for kept in (package / "__pycache__" / "kernels").iterdir():
+        kept.write_bytes(kept.read_bytes()[:-99] + bytes(99))
+    assert product_and_hits() == ["5", "0", "0"]
 
 
 @pytest.fixture
@@ -63,6 +67,26 @@ def test_a_read_only_installation_caches_elsewhere(places, monkeypatch):
         caching.keep("a.code", b"lost")
     monkeypatch.setenv("XDG_CACHE_HOME", str(places / "home"))
     assert caching.cache_folder() == places / "home" / "napari-colorvtv"
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="Windows has no such permissions")
+def test_no_code_comes_from_where_others_can_write(places, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(places / "chosen"))
+    caching.keep("a.code", b"whole")
+    (kept,) = (chosen := caching.cache_folder()).iterdir()
+    kept.chmod(0o666)
+    assert caching.recall(kept.name) is None
+    chosen.chmod(0o775)
+    assert caching.cache_folder() != chosen
+
+
+def test_a_full_disk_fails_no_kernel_and_leaves_nothing(places, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fail)
+    assert kernel(lambda number: number + 1)(1) == 2
+    assert not list(caching.cache_folder().iterdir())
 
 
 def test_damaged_code_is_not_loaded_and_old_code_goes(places):
