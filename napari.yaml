@@ -142,18 +142,20 @@ contributions:
       filename_patterns: ["*.czi", "*.nd2", "*.lif", "*.oib", "*.dv", "*.r3d", "*.mrc", "*.mrcs",
                           "*.ims", "*.lsm", "*.svs", "*.stk", "*.qptiff", "*.ndpi", "*.tif",
                           "*.tiff", "*.btf", "*.zarr", "*.zarr.zip", "*.ozx"]
+  # napari gives a plain layer.save() to the writer that names the fewest types of layer. The second
+  # type, which is refused, leaves that to napari's own writer.
   writers:
     - command: napari-colorvtv.write_ome_tiff
       display_name: OME-TIFF
-      layer_types: [image+]
+      layer_types: [image+, "tracks?"]
       filename_extensions: [.ome.tif, .ome.tiff]
     - command: napari-colorvtv.write_imagej
       display_name: ImageJ TIFF
-      layer_types: [image+]
+      layer_types: [image+, "tracks?"]
       filename_extensions: [.tif, .tiff]
     - command: napari-colorvtv.write_ome_zarr
       display_name: OME-Zarr
-      layer_types: [image+]
+      layer_types: [image+, "tracks?"]
       filename_extensions: [.ome.zarr, .zarr]
   # napari lists every widget under Plugins, with no groups. So one of them is a heading.
   widgets:

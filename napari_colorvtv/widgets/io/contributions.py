@@ -11,6 +11,7 @@ from napari.utils.notifications import show_info
 from napari_colorvtv.files import formats
 from napari_colorvtv.files.reading import titles_of
 from napari_colorvtv.widgets.io.reading import LayerData, read_layers
+from napari_colorvtv.widgets.io.sources import open_layers
 from napari_colorvtv.widgets.io.writing import prepare_saving
 from napari_colorvtv.widgets.kit.background import as_plain_text
 from napari_colorvtv.widgets.layers.heritage import HERITAGE_KEY
@@ -28,8 +29,13 @@ def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
 
 
 def write_layers(path: str, layer_data: list[LayerData]) -> list[str]:
-    saving = prepare_saving(Path(path), [_layer(data, options) for data, options, _ in layer_data])
-    saving.write(None)
+    if any(kind != "image" for *_, kind in layer_data):
+        raise TypeError("This format holds images only; deselect the other layers.")
+    try:
+        layers = [_layer(data, options) for data, options, _ in layer_data]
+        (saving := prepare_saving(Path(path), layers)).write(None)
+    except ValueError as error:  # napari would take that for "no writer was found".
+        raise OSError(str(error)) from None
     if saving.notes:
         show_info(" ".join(saving.notes))
     return [path]
@@ -57,7 +63,5 @@ def _listed(path: Paths) -> list[Path]:
 
 def _layer(data: Any, options: dict[str, Any]) -> Image:
     """The viewer's own if it has it, as only that knows the file that another reader opened."""
-    viewers = getattr(napari.Viewer, "_instances", None) or filter(None, [napari.current_viewer()])
-    layers = (layer for viewer in viewers for layer in viewer.layers)
-    own = next((x for x in layers if x.metadata is options.get("metadata")), None)
+    own = next((x for x in open_layers() if x.metadata is options.get("metadata")), None)
     return Image(data, **{**options, "visible": False}) if own is None else own

@@ -20,7 +20,7 @@ from napari_colorvtv.widgets.kit.controls import Column, Note, Row, button, tool
 from napari_colorvtv.widgets.layers.heritage import heritage_of
 from napari_colorvtv.widgets.layers.lineage import Pair, record_of
 
-FLIP_KEY = "B"
+FLIP_KEY = "K"
 _FORMATS = {
     "OME-TIFF (*.ome.tif)": ".ome.tif",
     "ImageJ TIFF (*.tif)": ".tif",
@@ -74,7 +74,7 @@ class ResultBar(Column):
         """In the background."""
         if (pair := self.pair) is None:
             raise ValueError("There is no result to save yet; press Run first.")
-        saving = prepare_saving(Path(path), pair.after)
+        saving = prepare_saving(Path(path), pair.after, self._viewer.layers)
 
         def work(job: Job) -> None:
             job(Progress(0.0, 0, "Saving"))

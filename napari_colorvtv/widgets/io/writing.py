@@ -1,12 +1,12 @@
 """Layers as one image with its metadata, as the command would write it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from napari.layers import Image
+from napari.layers import Image, Layer
 
 from napari_colorvtv._version import __version__
 from napari_colorvtv.batch.fitting import fit_recipe, relabel
@@ -17,6 +17,7 @@ from napari_colorvtv.files.tiff import imagej
 from napari_colorvtv.files.writing import Compute, as_imagej, format_of
 from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.widgets.io.calibration import as_in_layer, is_turned
+from napari_colorvtv.widgets.io.sources import open_layers, reader_of
 from napari_colorvtv.widgets.layers.heritage import (
     changes_of,
     channel_of,
@@ -43,13 +44,17 @@ class Saving(NamedTuple):
     """What the file will lack."""
 
 
-def prepare_saving(path: Path, layers: Sequence[Image]) -> Saving:
-    """Take note of the layers, as the channels of one image. No pixel is read yet."""
-    kind, heritages = format_of(path), list(map(heritage_of, layers))
-    if any(
-        x.path and path.exists() and x.path.exists() and path.samefile(x.path) for x in heritages
-    ):
-        raise ValueError(f"{path.name} is the file that the image came from; choose another name.")
+def prepare_saving(path: Path, layers: Sequence[Image], others: Iterable[Layer] = ()) -> Saving:
+    """Take note of the layers, as the channels of one image. No pixel is read yet.
+
+    What they, `others` or the layers of any viewer read is never replaced.
+    """
+    kind = format_of(path)
+    if (reader := reader_of(path, dict.fromkeys([*layers, *others, *open_layers()]))) is not None:
+        raise ValueError(
+            f"{path.name} is or holds the file that the image came from, for the layer "
+            f"{reader.name!r}; choose another name."
+        )
     image = LayerImage.of(*in_file_order(layers))
     header, arrange = _arrangement(image)
     notes = [_TURNED] * is_turned(layers[0])
