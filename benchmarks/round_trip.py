@@ -18,8 +18,11 @@ from preview import open_widget, wait_until, working
 from skimage.data import astronaut
 
 from napari_colorvtv import Recipe
+from napari_colorvtv.batch.finding import find_images, inputs_in
 from napari_colorvtv.cli import main as command
 from napari_colorvtv.files import ImageFile, read_image
+from napari_colorvtv.widgets.io.chooser import add_layers
+from napari_colorvtv.widgets.io.reading import read_layers
 
 PLUGIN = "napari-colorvtv"
 
@@ -50,26 +53,28 @@ def files(viewer: Any, data: Path, folder: Path) -> None:
     formats = ".ome.tif", ".tif", ".ome.zarr"
     common.heading("What differs from the command's file, or when reopened", "file", *formats)
     widget = open_widget(viewer, "Denoise")
-    for path in sorted([*(data / "microscopy").iterdir(), *(data / "vendor").iterdir()]):
+    listed = find_images([str(data / "microscopy"), str(data / "vendor")])
+    for image in (x for path in listed.images for x in inputs_in(listed, path, None)):
         viewer.layers.clear()
-        sources = viewer.open(path, plugin=PLUGIN)
+        sources = add_layers(viewer, read_layers(*image))
         widget.run()
         wait_until(lambda: not widget.runner.busy)
-        ours, commands = ([folder / f"{path.name} {who}{x}" for x in formats] for who in "ab")
+        ours, commands = ([folder / f"{image.name} {who}{x}" for x in formats] for who in "ab")
         for target in ours:
             widget.result_bar.save(target)
             wait_until(lambda: not widget.runner.busy)
         cells = []
         for saved, again in zip(ours, commands, strict=True):
             flags = ["--format", "imagej"] if saved == ours[1] else []
-            command(["run", str(saved), str(path), str(again), "--quiet", *flags])
+            flags += [] if image.series is None else ["--series", str(image.series)]
+            command(["run", str(saved), str(image.path), str(again), "--quiet", *flags])
             found = differences(read_image(saved), read_image(again))
             layers = viewer.open(saved, plugin=PLUGIN)
             recipe = Recipe.from_toml(layers[0].metadata["colorvtv"]["recipe"])
             found += ["layers"] * (seen(layers) != seen(sources))
             found += ["recipe"] * (recipe != Recipe.load(again))
             cells.append(", ".join(found) or "nothing")
-        common.row(path.name, *cells)
+        common.row(image.name, *cells)
     viewer.layers.clear()
 
 

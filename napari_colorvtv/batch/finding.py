@@ -3,16 +3,31 @@
 import fnmatch
 import glob
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from napari_colorvtv.core.errors import FileError
-from napari_colorvtv.files import formats
+from napari_colorvtv.files import formats, slices
 from napari_colorvtv.files.omezarr import is_store
 from napari_colorvtv.files.omezarr.plates import Plate
-from napari_colorvtv.files.reading import companions_of, read_plate, storage_of
+from napari_colorvtv.files.reading import companions_of, names_of, read_plate, storage_of
+
+
+class Input(NamedTuple):
+    """One image."""
+
+    path: Path
+    series: int | None = None
+
+    def __str__(self) -> str:
+        return str(self.path) if self.series is None else f"{self.path} #{self.series}"
+
+    @property
+    def name(self) -> str:
+        return str(self._replace(path=Path(self.path.name)))
 
 
 @dataclass
@@ -32,6 +47,12 @@ class Found:
     closed_folders: list[Path] = field(default_factory=list)
     set_members: list[Path] = field(default_factory=list)
     """Files whose pixels are read with one of the `images`."""
+    several: dict[Path, Mapping[int, str]] = field(default_factory=dict)
+    """The names of the images in each file that holds more than one, by their numbers."""
+    stacks: dict[Path, list[Path]] = field(default_factory=dict)
+    """The files of each folder that is one image."""
+    numbered: dict[Path, str] = field(default_factory=dict)
+    """Folders whose planes are taken one by one, each with the axes that it would have as one."""
 
     @property
     def left_out(self) -> dict[str, Sequence[Path]]:
@@ -45,13 +66,19 @@ class Found:
 
 
 def find_images(
-    arguments: Iterable[str], recursive: bool = False, series: int | None = None
+    arguments: Iterable[str],
+    recursive: bool = False,
+    series: int | None = None,
+    axes: str | None = None,
 ) -> Found:
     found, unique = Found(), dict[Path, tuple[Path, Path]]()
     for argument in arguments:
         path = Path(os.path.expanduser(argument))  # noqa: PTH111  # Leaves an unknown ~name alone.
         if _is_plain_folder(path):
-            listed = [(entry, entry.relative_to(path)) for entry in _entries(path, recursive)]
+            entries = list(_entries(path, recursive))
+            folders = [path, *filter(_is_plain_folder, entries if recursive else ())]
+            entries = _with_stacks(folders, entries, axes, found)
+            listed = [(entry, entry.relative_to(path)) for entry in entries]
         elif (matches := _matches(path, recursive)) is not None:
             if argument.endswith(("/", os.sep)) and path.name != "**":
                 matches = list(_in_folders(matches))
@@ -64,7 +91,7 @@ def find_images(
         for entry, name in listed:
             if _is_closed(entry):
                 found.closed_folders.append(entry)
-            elif _is_named_as_image(entry):
+            elif entry in found.stacks or _is_named_as_image(entry):
                 unique.setdefault(absolute(entry), (entry, name))
                 count += 1
             elif not entry.is_dir():
@@ -82,8 +109,18 @@ def find_images(
             found.set_members.append(path)
         else:
             found.images[path] = name
-            covered |= _rest_of_set(path, series)
+            names = names_of(path) if series is None and not plate_at(path, None) else {}
+            found.several |= {path: names} if len(names) > 1 else {}
+            for number in found.several.get(path, [series]):
+                covered |= _rest_of_set(path, number)
     return found
+
+
+def inputs_in(found: Found, path: Path, series: int | None) -> list[Input]:
+    """Every image of a file or field of a plate, unless `series` picks one."""
+    if plate := plate_at(path, series):
+        return [Input(path / name) for name in plate.fields]
+    return [Input(path, number) for number in found.several.get(path, [series])]
 
 
 def plate_at(path: Path, series: int | None) -> Plate | None:
@@ -100,6 +137,25 @@ def real(path: Path) -> Path:
 
 def absolute(path: Path) -> Path:
     return Path(os.path.abspath(path))  # noqa: PTH100  # A link keeps its own name.
+
+
+def _with_stacks(
+    folders: Sequence[Path], entries: Sequence[Path], axes: str | None, found: Found
+) -> list[Path]:
+    """A folder in place of its files, if their names or `axes` say that they are one image."""
+    stacks = {}
+    for folder in folders:
+        if planes := slices.planes_in(folder):
+            numbering, header = planes
+            letters = numbering.axes + header.metadata.axes
+            is_meant = "Z" in numbering.axes if axes is None else len(axes) == len(letters)
+            if is_meant and numbering.is_complete:
+                stacks[folder] = numbering.files
+            elif axes is None and (numbering.is_complete or is_meant):
+                found.numbered[folder] = letters
+    found.stacks |= stacks
+    members = {file for files in stacks.values() for file in files}
+    return [*stacks, *(x for x in entries if x not in members and x not in stacks)]
 
 
 def _rest_of_set(path: Path, series: int | None) -> set[Path]:

@@ -1,4 +1,4 @@
-"""The work on one input file. A job can be sent to a worker, and reports failure as a value."""
+"""The work on one image. A job can be sent to a worker, and reports failure as a value."""
 
 import hashlib
 import time
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from napari_colorvtv._version import __version__
 from napari_colorvtv.batch.computing import Computer
 from napari_colorvtv.batch.failures import explain, explain_write_failure
+from napari_colorvtv.batch.finding import Input
 from napari_colorvtv.batch.fitting import (
     PSFRequest,
     fit_arrays,
@@ -61,6 +62,12 @@ class Outcome:
     seconds: float | None = None
     recipe: dict[str, Any] | None = None
     warnings: list[str] = field(default_factory=list)
+    series: int | None = None
+    """Which of the input's images it is about, if one was picked or there are several."""
+
+    @property
+    def image(self) -> Input:
+        return Input(self.input, self.series)
 
 
 @dataclass(frozen=True)
@@ -78,13 +85,24 @@ class FileJob:
     psf: PSFRequest = field(default_factory=PSFRequest)
     for_imagej: bool = False
 
+    @property
+    def image(self) -> Input:
+        return Input(self.source, self.series)
+
+    def failure(self, message: str) -> Outcome:
+        """`message` may start with the input's path."""
+        reason = message.removeprefix(f"{self.source}: ")
+        return Outcome(
+            self.source, self.targets, "failed", f"{self.image}: {reason}", series=self.series
+        )
+
     def run(self, computer: Computer) -> Outcome:
-        outcome = Outcome(self.source, self.targets, "failed")
+        outcome = Outcome(self.source, self.targets, "failed", series=self.series)
         started = time.perf_counter()
         try:
             self._run(computer, outcome)
         except Exception as error:  # Whatever is wrong with one file, the others go on.
-            outcome.error = explain(error, self.source)
+            outcome.error = self.failure(explain(error, self.source)).error
         outcome.seconds = time.perf_counter() - started
         return outcome
 

@@ -1,6 +1,8 @@
 """The output, or the outputs, that each input gets."""
 
 import os
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from napari_colorvtv.files.omezarr import is_store
 from napari_colorvtv.files.writing import format_of, split_suffix
 
 Pairs = dict[Path, tuple[Path, ...]]
+_LONGEST_NAME = 48
 
 
 def pair_with_outputs(
@@ -37,10 +40,9 @@ def pair_with_outputs(
 
     def pair(left_out: set[Path]) -> Pairs:
         images = {path: name for path, name in found.images.items() if path not in left_out}
-        return {
-            path: _name_parts(target / _output_name(path, relative, suffix, floating), parts)
-            for path, relative in zip(images, _relative_names(images), strict=True)
-        }
+        names = dict(zip(images, _relative_names(images), strict=True))
+        usual = {path: _output_name(path, name, suffix, floating) for path, name in names.items()}
+        return {path: _name_parts(target / name, parts) for path, name in _apart(usual).items()}
 
     folder = real(target)
     results = {
@@ -48,20 +50,34 @@ def pair_with_outputs(
         for path in found.images
         if absolute(path) not in found.named and folder in real(path).parents and _is_result(path)
     }
-    own = _among_outputs(results, pair(results))
+    own = _among_outputs(results, pair(results), found)
     pairs = pair(own)
-    return pairs if _among_outputs(own, pairs) == own else pair(set())
+    return pairs if _among_outputs(own, pairs, found) == own else pair(set())
 
 
 def _output_name(path: Path, relative: Path, suffix: str | None, floating: bool) -> Path:
     name = relative.name or absolute(path).name
     stem, own = split_suffix(name)
-    if not own or (floating and format_of(Path(name)) in ("png", "jpeg")):
+    if path.is_dir() and not _is_zarr(path):
+        stem, own = name, ".ome.tif"
+    elif not own or (floating and format_of(Path(name)) in ("png", "jpeg")):
         known = formats.readable_suffix(name)
         stem = name.removesuffix(known) if known else Path(name).stem
         is_vendors = bool(known and not own)  # Such a format is read, but not written.
         own = ".ome.zarr" if _is_zarr(path) else ".ome.tif" if is_vendors else ".tif"
     return relative.parent / (stem + (f".{suffix}" if suffix else own))
+
+
+def _apart(outputs: Mapping[Path, Path]) -> dict[Path, Path]:
+    """Of a.czi and a.nd2, the results are a_czi.ome.tif and a_nd2.ome.tif."""
+    counts = Counter(str(name).casefold() for name in outputs.values())
+    renamed = {
+        path: _name_parts(name, [own.strip(".").replace(".", "_")])[0]
+        for path, name in outputs.items()
+        if counts[str(name).casefold()] > 1 and name.name != path.name
+        if (own := formats.readable_suffix(path.name) or path.suffix)
+    }
+    return {**outputs, **renamed}
 
 
 def _is_zarr(path: Path) -> bool:
@@ -78,8 +94,14 @@ def _is_result(path: Path) -> bool:
         return False
 
 
-def _among_outputs(paths: set[Path], pairs: Pairs) -> set[Path]:
+def _among_outputs(paths: set[Path], pairs: Pairs, found: Found) -> set[Path]:
     outputs = {real(target) for targets in pairs.values() for target in targets}
+    outputs |= {
+        real(image_output(target, *image))
+        for path, names in found.several.items()
+        for image in names.items()
+        for target in pairs.get(path, ())
+    }
     return {path for path in paths if real(path) in outputs}
 
 
@@ -87,6 +109,13 @@ def _name_parts(target: Path, parts: Sequence[str]) -> tuple[Path, ...]:
     """out_cartoon.tif and so on for a task with several outputs, else the target itself."""
     stem, suffix = split_suffix(target.name)
     return tuple(target.with_name(f"{stem}_{part}{suffix}") for part in parts) or (target,)
+
+
+def image_output(target: Path, number: int, name: str) -> Path:
+    """Where one of the images goes whose file has this output, as in day_2_Series003.ome.tif."""
+    words = re.sub(r"[^\w+-]+", "_", name).strip("_")[-_LONGEST_NAME:]
+    is_telling = words not in ("", str(number), f"Image{number}")
+    return _name_parts(target, [f"{number}_{words}" if is_telling else str(number)])[0]
 
 
 def field_output(target: Path, field: str) -> Path:

@@ -14,10 +14,11 @@ from napari_colorvtv.batch import paths
 from napari_colorvtv.batch.claims import Claims
 from napari_colorvtv.batch.computing import Computer
 from napari_colorvtv.batch.failures import explain
-from napari_colorvtv.batch.finding import find_images, plate_at, real
+from napari_colorvtv.batch.finding import Found, Input, find_images, plate_at, real
 from napari_colorvtv.batch.fitting import PSFRequest
 from napari_colorvtv.batch.jobs import FileJob, Outcome
 from napari_colorvtv.batch.overlapping import run_here
+from napari_colorvtv.batch.reserving import reserved
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.threads import limit_threads
 from napari_colorvtv.files.omezarr.plates import Plate
@@ -37,6 +38,8 @@ class Queue(NamedTuple):
     """By the reason."""
     plates: dict[Path, Plate]
     """The outputs that jobs put their fields into."""
+    notes: list[tuple[str, str]]
+    """Each has a subject and a sentence."""
 
     @property
     def size(self) -> int:
@@ -44,6 +47,14 @@ class Queue(NamedTuple):
         return len(self.jobs) + len(self.refused)
 
     def run(self, computer: Computer) -> Generator[Outcome, None, None]:
+        """Raises at the start if another run is at work on any of the outputs."""
+        apart = (
+            x for job in self.jobs for x in job.targets if self.plates.keys().isdisjoint(x.parents)
+        )
+        with reserved([*self.plates, *apart]):
+            yield from self._run(computer)
+
+    def _run(self, computer: Computer) -> Iterator[Outcome]:
         jobs = self.jobs
         folders = {target.parent for target in (*self.plates, *(job.targets[0] for job in jobs))}
         _sweep(folders)
@@ -56,7 +67,7 @@ class Queue(NamedTuple):
                     lost = [job for job in jobs if any(target in t.parents for t in job.targets)]
                     jobs = [job for job in jobs if job not in lost]
                     reason = f"cannot write {target}: {explain(error)}"
-                    yield from (_failure(job.source, job.targets, reason) for job in lost)
+                    yield from (job.failure(reason) for job in lost)
             yield from _run_all(jobs, computer)
         _sweep(folders)
 
@@ -78,7 +89,7 @@ class Batch:
 
     def queue(self, recipe: Recipe | None, also_read: Sequence[Path] = ()) -> Queue:
         """The work of a recipe, or with None of the γ-map, on every input."""
-        found = find_images(self.inputs, self.recursive, self.series)
+        found = find_images(self.inputs, self.recursive, self.series, self.axes)
         output = real(Path(self.output))
         found.subfolders = [folder for folder in found.subfolders if real(folder) != output]
         floating, names = True, list[str]()
@@ -90,30 +101,51 @@ class Batch:
         suffix = "tif" if for_imagej else self.format
         pairs = paths.pair_with_outputs(found, self.output, suffix, floating, names)
         own = [path for path in found.images if path not in pairs]
-        queue = Queue([], [], found.left_out | {"this command's own output": own}, {})
-        claims = Claims([*pairs, *found.set_members, *also_read])
-        options = self.axes, self.series, self.overwrite, self.array_axes, self.psf, for_imagej
+        left_out = found.left_out | {"this command's own output": own}
+        queue = Queue([], [], left_out, {}, _notes_on_numbered(found, recipe))
+        read = (file for source in pairs for file in found.stacks.get(source, [source]))
+        claims = Claims([*read, *found.set_members, *also_read])
+        options = self.overwrite, self.array_axes, self.psf, for_imagej
         for source, targets in pairs.items():
             kind, plate = format_of(targets[0]), plate_at(source, self.series)
-            reason, work = claims.claim(source, targets), {source: targets}
-            if plate and kind == "ome-zarr":
-                reason = reason or next(filter(None, map(plate.obstacle, targets)), None)
-                queue.plates.update({} if reason else dict.fromkeys(targets, plate))
-            if plate and not reason:
+            work, reason = {Input(source, self.series): targets}, None
+            if source in found.several:
                 work = {
-                    source / name: tuple(paths.field_output(target, name) for target in targets)
-                    for name in plate.fields
+                    Input(source, number): tuple(
+                        paths.image_output(x, number, name) for x in targets
+                    )
+                    for number, name in found.several[source].items()
                 }
-            for image, outputs in work.items():
-                if refusal := reason or claims.claim(image, outputs):
-                    queue.refused.append(_failure(image, outputs, refusal))
+            elif plate:
+                reason = claims.claim(source, targets)
+                if kind == "ome-zarr":
+                    reason = reason or next(filter(None, map(plate.obstacle, targets)), None)
+                    queue.plates.update({} if reason else dict.fromkeys(targets, plate))
+                if not reason:
+                    work = {
+                        Input(source / name): tuple(paths.field_output(x, name) for x in targets)
+                        for name in plate.fields
+                    }
+            for (path, series), outputs in work.items():
+                job = FileJob(path, outputs, kind, recipe, self.axes, series, *options)
+                if refusal := reason or claims.claim(path, outputs):
+                    queue.refused.append(job.failure(refusal))
                 else:
-                    queue.jobs.append(FileJob(image, outputs, kind, recipe, *options))
+                    queue.jobs.append(job)
         return queue
 
 
-def _failure(source: Path, targets: tuple[Path, ...], reason: str) -> Outcome:
-    return Outcome(source, targets, "failed", f"{source}: {reason}")
+def _notes_on_numbered(found: Found, recipe: Recipe | None) -> list[tuple[str, str]]:
+    """Most numbered files are separate images. It matters where a blur reaches across slices."""
+    notes = []
+    for folder, axes in found.numbered.items():
+        alone = "its numbered files are restored one by one"
+        if "Z" in axes:
+            notes.append((str(folder), f"{alone}, since some slices of the stack are missing"))
+        elif recipe is not None and recipe.psf is not None and axes.count("I") == 1:
+            advice = f"pass --axes {axes.replace('I', 'Z')} if they are the slices of one stack"
+            notes.append((str(folder), f"{alone}; {advice}"))
+    return notes
 
 
 @contextmanager
@@ -143,18 +175,18 @@ def _run_all(jobs: list[FileJob], computer: Computer) -> Iterator[Outcome]:
     # Workers take whole files, except those that are large enough to be shared out in tiles.
     tiled = [job for job in jobs if _is_tiled(job)]
     whole = [job for job in jobs if job not in tiled]
-    waiting = {job.source: job for job in jobs}
+    waiting = {job.image: job for job in jobs}
     try:
         with closing(_on_workers(whole, computer)) as remote:
             for outcome in chain(remote, (job.run(computer) for job in tiled)):
                 if outcome.error and computer.has_lost_scheduler:
                     break
-                waiting.pop(outcome.input, None)
+                waiting.pop(outcome.image, None)
                 yield outcome
     except Exception:  # Each call of the client has its own way to fail.
         if not computer.has_lost_scheduler:
             raise
-    yield from (_failure(job.source, job.targets, _LOST) for job in waiting.values())
+    yield from (job.failure(_LOST) for job in waiting.values())
 
 
 def _on_workers(jobs: list[FileJob], computer: Computer) -> Generator[Outcome, None, None]:
@@ -171,7 +203,7 @@ def _on_workers(jobs: list[FileJob], computer: Computer) -> Generator[Outcome, N
             try:
                 yield replace(future.result(), input=job.source, outputs=job.targets)
             except Exception as error:  # It killed every worker that it was given to.
-                yield Outcome(job.source, job.targets, "failed", explain(error, job.source))
+                yield job.failure(explain(error, job.source))
             future.release()
     finally:
         if pending:

@@ -49,7 +49,7 @@ _SETTINGS = {
 """The recipe's fields that every task has, and how their values are written."""
 _INPUTS_HELP = "Image files, OME-Zarr folders, folders of images, or quoted patterns."
 _AXES_HELP = "A letter for each axis, such as ZYX or TCYX, in place of what the file says."
-_SERIES_HELP = "Which image to read from a file that holds several, counted from 0."
+_SERIES_HELP = "Only this image of a file that holds several, counted from 0."
 _RECURSIVE_HELP = "Search the subfolders of a folder too."
 _JSON_HELP = "Print a report as JSON."
 
@@ -210,7 +210,7 @@ def _noise(
     recursive: Annotated[bool, typer.Option("--recursive", help=_RECURSIVE_HELP)] = False,
     json: Json = False,
 ) -> int:
-    return measuring.report_noise(find_images(inputs, recursive, series), axes, series, json)
+    return measuring.report_noise(find_images(inputs, recursive, series, axes), axes, series, json)
 
 
 @app.command("compare", help="Print PSNR, SSIM and CIEDE2000 against a clean reference.")

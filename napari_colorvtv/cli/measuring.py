@@ -1,6 +1,5 @@
 """The commands that print figures and write nothing."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from napari_colorvtv._version import __version__
 from napari_colorvtv.api import estimate_noise
 from napari_colorvtv.batch.failures import explain
-from napari_colorvtv.batch.finding import Found, plate_at
+from napari_colorvtv.batch.finding import Found, inputs_in
 from napari_colorvtv.batch.fitting import unnamed_axis_notes
 from napari_colorvtv.cli.messages import (
     one_line,
@@ -28,22 +27,23 @@ from napari_colorvtv.metrics import compare
 def report_noise(found: Found, axes: str | None, series: int | None, json: bool) -> int:
     entries: list[dict[str, Any]] = []
     print_left_out(found.left_out)
-    for path in _with_fields(found.images, series):
+    for image in (x for path in found.images for x in inputs_in(found, path, series)):
+        path, subject = image.path, {"input": image.path, "series": image.series}
         try:
-            data, metadata = _read(path, axes, series)
+            data, metadata = _read(path, axes, image.series)
             model = estimate_noise(data, axes=metadata.axes)
         except Exception as error:  # Whatever is wrong with one file, the others go on.
-            print_error(message := explain(error, path))
-            entries.append({"input": path, "status": "failed", "error": message})
+            print_error(message := f"{image}: {explain(error, path).removeprefix(f'{path}: ')}")
+            entries.append({**subject, "status": "failed", "error": message})
             continue
         figures = {
             name: np.asarray(getattr(model, name)).tolist()
             for name, parameter in model.parameters().items()
             if not parameter.hidden
         }
-        entries.append({"input": path, "status": "done", "summary": model.describe(), **figures})
+        entries.append({**subject, "status": "done", "summary": model.describe(), **figures})
         if not json:
-            print(one_line(f"{path}: {model.describe()}"), flush=True)
+            print(one_line(f"{image}: {model.describe()}"), flush=True)
     if json:
         print_json({"version": __version__, "files": entries})
     return int(any(entry["status"] == "failed" for entry in entries))
@@ -68,12 +68,6 @@ def report_comparison(image: Path, reference: Path, axes: str | None, json: bool
     else:
         color = "" if result.ciede2000 is None else f", CIEDE2000 {result.ciede2000:.3f}"
         print(f"PSNR {result.psnr:.2f} dB, SSIM {result.ssim:.4f}{color}")
-
-
-def _with_fields(images: Iterable[Path], series: int | None) -> Iterator[Path]:
-    for path in images:
-        plate = plate_at(path, series)
-        yield from (path / name for name in plate.fields) if plate else [path]
 
 
 def _read(path: Path, axes: str | None, series: int | None = None) -> ImageFile:

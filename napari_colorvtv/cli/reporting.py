@@ -60,7 +60,7 @@ class Reporter:
     def run(self, queue: Queue, notes: Sequence[tuple[str, str]] = ()) -> int:
         """Returns the exit status. Each of the `notes` has a subject and a sentence."""
         if not self.quiet:
-            for subject, note in notes:
+            for subject, note in (*notes, *queue.notes):
                 print_note(subject, note)
             print_left_out(queue.left_out)
         outcomes: list[Outcome] = []
@@ -82,18 +82,18 @@ class Reporter:
 
     def _report(self, outcome: Outcome) -> None:
         for sentence in () if self.quiet or outcome.error else outcome.warnings:
-            print_warning(outcome.input, sentence)
+            print_warning(str(outcome.image), sentence)
         if outcome.error:
             print_error(outcome.error)
         elif not self.quiet:
             for note in outcome.notes:
-                print_note(outcome.input, note)
+                print_note(str(outcome.image), note)
             if not self.json:
                 result = (
                     "already done" if outcome.status == "skipped" else outcome.summary or "done"
                 )
                 written = ", ".join(map(str, outcome.outputs))
-                print(one_line(f"{outcome.input} -> {written}: {result}"), flush=True)
+                print(one_line(f"{outcome.image} -> {written}: {result}"), flush=True)
 
     def _conclude(self, outcomes: list[Outcome]) -> int:
         counts = Counter(outcome.status for outcome in outcomes)

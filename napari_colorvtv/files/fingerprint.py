@@ -4,8 +4,10 @@ import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from napari_colorvtv.files import omezarr
-from napari_colorvtv.files.reading import storage_of
+import numpy as np
+
+from napari_colorvtv.files import omezarr, supplement
+from napari_colorvtv.files.reading import read_image, storage_of
 
 _SAMPLED_BYTES = 1 << 18
 
@@ -19,8 +21,16 @@ def fingerprint(path: Path, series: int | None = None) -> str:
 
 
 def _evidence(path: Path, series: int | None) -> Iterator[bytes]:
-    files, in_pieces, part = storage_of(path, series)
+    files, in_pieces, part, is_shared = storage_of(path, series)
     yield part.encode()
+    if (
+        is_shared and not in_pieces
+    ):  # Or each image would read all the others, and change with them.
+        pixels, said = read_image(path, series)
+        described = pixels.shape, pixels.dtype.str, said.axes, supplement.entries_of(said)
+        yield ascii(described).encode()
+        yield hashlib.sha256(np.ascontiguousarray(pixels).data).digest()
+        return
     is_zarr = path.is_dir()
     for file in files:
         if not in_pieces or (is_zarr and file.name in omezarr.METADATA_NAMES):

@@ -1,6 +1,6 @@
 """The table of formats that are read."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,6 +29,8 @@ class Format(NamedTuple):
     """What it is or holds beyond one image, in words that follow its name."""
     titles: Callable[[Path], list[str]] = lambda path: [""]
     """One for each image that there is to choose from."""
+    names: Callable[[Path], Mapping[int, str]] = lambda path: {0: ""}
+    """Of the images that are the file's own and no thumbnails, by number. Any may be empty."""
     overviews: Callable[[Path, int | None], list[Pixels]] = lambda path, series: []
     """The coarser levels that are stored with an image, lazily and from the finest."""
 
@@ -79,6 +81,7 @@ def _of_vendor(
         reader.storage,
         surplus=reader.surplus,
         titles=reader.titles,
+        names=reader.names,
     )
 
 
@@ -93,6 +96,7 @@ ZARR = Format(
     omezarr.check_whole,
     omezarr.surplus,
     omezarr.titles,
+    omezarr.names,
     omezarr.overviews,
 )
 TIFF = Format(
@@ -108,6 +112,7 @@ TIFF = Format(
     tiff.companions,
     surplus=tiff.surplus,
     titles=tiff.titles,
+    names=tiff.names,
     overviews=tiff.overviews,
 )
 FORMATS = (

@@ -118,6 +118,8 @@ class Storage(NamedTuple):
     """Whether it is read as a dask array."""
     part: str = ""
     """Which image it is, where the same files hold others."""
+    is_shared: bool = False
+    """Whether it is one of several in a file, which may hold a whole day's work."""
 
 
 def no_such_image(number: int, count: int) -> FileError:

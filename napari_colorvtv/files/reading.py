@@ -1,5 +1,6 @@
 """Reading any supported file, told apart by its content."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from napari_colorvtv.core.arrays import loaded
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.typing import Pixels
-from napari_colorvtv.files import formats, guards
+from napari_colorvtv.files import formats, guards, slices
 from napari_colorvtv.files.arranging import arrange_psf
 from napari_colorvtv.files.guards import named_errors
 from napari_colorvtv.files.metadata import Header, ImageFile, Storage
@@ -39,6 +40,13 @@ def titles_of(path: Path) -> list[str]:
     """A few words on each image that `series` can pick. Those that are read as one count once."""
     with named_errors(path):
         return _format_of(path).titles(path)
+
+
+def names_of(path: Path) -> Mapping[int, str]:
+    """The images that a batch restores, by their `series`, as far as the file can be read."""
+    with suppress(FileError, OSError, MemoryError), named_errors(path):
+        return _format_of(path).names(path)
+    return {}
 
 
 def read_overviews(path: Path, series: int | None = None) -> list[Pixels]:
@@ -123,6 +131,8 @@ def read_gray_or_color(path: str | Path) -> tuple[np.ndarray, str]:
 
 def _format_of(path: Path) -> formats.Format:
     if (found := formats.recognize(path)) is None:
+        if slices.FORMAT.recognizes(path):
+            return slices.FORMAT
         empty = path.is_file() and path.stat().st_size == 0
         raise FileError("it is empty" if empty else f"it is not a {formats.TITLES} image")
     return found

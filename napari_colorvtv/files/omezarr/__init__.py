@@ -3,6 +3,7 @@
 from napari_colorvtv.files.omezarr.contents import surplus
 from napari_colorvtv.files.omezarr.reading import (
     check_whole,
+    names,
     overviews,
     read,
     read_header,
@@ -20,6 +21,7 @@ __all__ = [
     "companions",
     "create",
     "is_store",
+    "names",
     "overviews",
     "read",
     "read_header",

@@ -70,6 +70,10 @@ def titles(path: Path) -> list[str]:
     return _members(Node.at(path))
 
 
+def names(path: Path) -> dict[int, str]:
+    return dict(enumerate(titles(path)))
+
+
 def _pixels(path: Path, image: _Image, level: Node) -> Pixels:
     import dask.array as da
 

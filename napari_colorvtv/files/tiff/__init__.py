@@ -1,6 +1,7 @@
 """TIFF in its plain, ImageJ and OME kinds, through tifffile."""
 
 from napari_colorvtv.files.tiff.reading import (
+    names,
     overviews,
     read,
     read_header,
@@ -18,6 +19,7 @@ __all__ = [
     "check",
     "companions",
     "is_slide",
+    "names",
     "overviews",
     "read",
     "read_header",

@@ -28,6 +28,11 @@ class Stack(NamedTuple):
     axes: str
     shape: tuple[int, ...]
 
+    @property
+    def is_accessory(self) -> bool:
+        """Whether it is marked as another image's thumbnail or mask."""
+        return bool(self.series.keyframe.is_reduced or self.series.keyframe.is_mask)
+
     def files(self) -> set[Path]:
         pages = self.series.pages if self.series.is_multifile else [self.series.keyframe]
         return {Path(name).resolve() for name in {p.parent.filehandle.path for p in pages if p}}

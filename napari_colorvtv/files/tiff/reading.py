@@ -55,13 +55,29 @@ def read(path: Path, series: int | None = None) -> ImageFile:
 def storage(path: Path, series: int | None = None) -> Storage:
     with opened(path) as contents:
         source = _Source(path, contents, series)
-        return Storage([path, *source.other_files()], source.is_read_in_pieces)
+        is_shared = series is not None and len(contents.stacks) > 1
+        return Storage([path, *source.other_files()], source.is_read_in_pieces, "", is_shared)
 
 
 def titles(path: Path) -> list[str]:
     with opened(path) as contents:
         stacks = contents.stacks if _Source(path, contents, None).left_out else contents.stacks[:1]
         return [guards.title(x.series.name, x.shape, x.axes) for x in stacks]
+
+
+def names(path: Path) -> dict[int, str]:
+    """In a set, those of the images that share files with this file's own."""
+    with opened(path) as contents:
+        source, stacks = _Source(path, contents, None), contents.stacks
+        if not source.left_out:
+            return {source.first: ""}
+        files = [stack.files() for stack in stacks]
+        own = set().union(*(each for each in files if path.resolve() in each))
+        return {
+            number: stack.series.name or ""
+            for number, stack in enumerate(stacks)
+            if not stack.is_accessory and (files[number] & own or not own)
+        }
 
 
 def overviews(path: Path, series: int | None = None) -> list[Pixels]:
@@ -79,7 +95,11 @@ class _Source:
         if not 0 <= (index or 0) < count:
             raise no_such_image(index or 0, count)
         # Each file of a set lists the images of all, and stands for the one that it holds.
-        own = (n for n, stack in enumerate(self.stacks) if path.resolve() in stack.files())
+        own = (
+            n
+            for n, stack in enumerate(self.stacks)
+            if not stack.is_accessory and path.resolve() in stack.files()
+        )
         self.first = next(own, 0) if index is None else index
         self.series = self.stacks[self.first].series
         self.page = self.series.keyframe
@@ -90,7 +110,8 @@ class _Source:
         self.indices = [self.first]
         if index is None and count > 1 and all(map(self._is_alike, range(count))):
             self.indices = list(range(count))
-        is_whole = index is not None or makers.is_scan(self.file)
+        is_alone = all(x.is_accessory for n, x in enumerate(self.stacks) if n != self.first)
+        is_whole = index is not None or is_alone or makers.is_scan(self.file)
         self.left_out = 0 if is_whole else count - len(self.indices)
         for number in self.indices:
             soundness.check_series(self.stacks[number].series)

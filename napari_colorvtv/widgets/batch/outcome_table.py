@@ -1,12 +1,12 @@
 """A row for each file of a batch: how far it is, and what became of it."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QSizePolicy, QTreeWidget, QTreeWidgetItem
 
+from napari_colorvtv.batch.finding import Input
 from napari_colorvtv.batch.jobs import Outcome
 from napari_colorvtv.core.casting import FLOAT_ADVICE
 from napari_colorvtv.widgets.kit.controls import tooltip
@@ -43,7 +43,7 @@ def in_widget_words(message: str) -> str:
 def sentences(outcome: Outcome) -> list[str]:
     """The most urgent first."""
     if outcome.error:
-        return [in_widget_words(outcome.error.removeprefix(f"{outcome.input}: "))]
+        return [in_widget_words(outcome.error.removeprefix(f"{outcome.image}: "))]
     said = [*outcome.warnings, *outcome.notes, outcome.summary or ""]
     parts = [in_widget_words(part).removesuffix(".") for part in said if part]
     return [f"{part[0].upper()}{part[1:]}." for part in parts]
@@ -54,7 +54,7 @@ class OutcomeTable(QTreeWidget):
         super().__init__()
         self.outcomes: dict[int, Outcome] = {}
         """By row."""
-        self._rows: dict[Path, int] = {}
+        self._rows: dict[Input, int] = {}
         self.setHeaderLabels(["File", "Outcome"])
         self.setRootIsDecorated(False)
         self.setUniformRowHeights(True)
@@ -71,19 +71,19 @@ class OutcomeTable(QTreeWidget):
     def states(self) -> list[str]:
         return [self._item(row).text(1) for row in range(self.topLevelItemCount())]
 
-    def list_files(self, paths: Sequence[Path]) -> None:
+    def list_files(self, images: Sequence[Input]) -> None:
         self.clear()
-        self.outcomes, self._rows = {}, {path: row for row, path in enumerate(paths)}
-        for path in paths:
-            self.addTopLevelItem(item := QTreeWidgetItem([path.name, WAITING]))
-            item.setToolTip(0, tooltip(str(path)))
+        self.outcomes, self._rows = {}, {image: row for row, image in enumerate(images)}
+        for image in images:
+            self.addTopLevelItem(item := QTreeWidgetItem([image.name, WAITING]))
+            item.setToolTip(0, tooltip(str(image)))
 
-    def show_state(self, path: Path, state: str) -> None:
-        if (row := self._rows.get(path)) is not None and row not in self.outcomes:
+    def show_state(self, image: Input, state: str) -> None:
+        if (row := self._rows.get(image)) is not None and row not in self.outcomes:
             self._item(row).setText(1, state)
 
     def show_outcome(self, outcome: Outcome) -> None:
-        row = self._rows[outcome.input]
+        row = self._rows[outcome.image]
         self.outcomes[row], item = outcome, self._item(row)
         remark = ", warning" if outcome.warnings else ", note" if outcome.notes else ""
         item.setText(1, _STATES[outcome.status] + remark * (not outcome.error))

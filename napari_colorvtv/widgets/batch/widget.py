@@ -11,6 +11,7 @@ from napari.layers import Image
 from qtpy.QtCore import QModelIndex, QTimer
 
 from napari_colorvtv.batch.computing import Computer
+from napari_colorvtv.batch.finding import Input
 from napari_colorvtv.batch.fitting import PSFRequest
 from napari_colorvtv.batch.jobs import Outcome
 from napari_colorvtv.batch.queue import Batch, Queue
@@ -52,7 +53,7 @@ _FORMATS = [
 ]
 _AXES_HELP = "A letter for each axis, such as ZYX or TCYX, in place of what the files say."
 _SERIES = Number(
-    "Which image to read from files that hold several, counted from 0.",
+    "Only this image of files that hold several, counted from 0.",
     low=0,
     integer=True,
     optional=True,
@@ -65,10 +66,9 @@ _POLL_MS = 50
 class _Log:
     """What the thread of one run tells the window."""
 
-    series: int | None
     queue: Queue | None = None
     outcomes: deque[Outcome] = field(default_factory=deque)
-    at_work: tuple[Path, str] | None = None
+    at_work: tuple[Input, str] | None = None
     is_listed: bool = False
     has_begun: bool = False
     has_ended: bool = False
@@ -79,7 +79,7 @@ class BatchWidget(Panel):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
-        self._log, self._opened = _Log(None), list[list[Image]]([[], []])
+        self._log, self._opened = _Log(), list[list[Image]]([[], []])
         self.opener = Runner()
         self.inputs = PathField(
             "Images", "A folder, files, or a pattern such as *.czi.", "Folder", "Files"
@@ -88,7 +88,7 @@ class BatchWidget(Panel):
         self.output = PathField("Results", "The folder for the results.", "Folder")
         self.format, self.axes = Menu(), LineEdit()
         self.format.offer(_FORMATS)
-        self.series = NumberField("image_number", _SERIES, empty="the first")
+        self.series = NumberField("image_number", _SERIES, empty="all")
         self.recursive = CheckBox(text="Subfolders", tooltip=tooltip("Search them too."))
         self.overwrite = CheckBox(text="Replace", tooltip=tooltip(_REPLACE_HELP))
         options = Row("Format", self.format), Row("Axes", self.axes, help=_AXES_HELP), self.series
@@ -115,7 +115,7 @@ class BatchWidget(Panel):
     def run(self) -> None:
         order = self.settings.order()
         batch = replace(self._batch(), psf=PSFRequest(order.optics))
-        self._log = log = _Log(batch.series)
+        self._log = log = _Log()
         self.table.list_files([])
         for note in self.status, self.details:
             note.say("")
@@ -126,11 +126,10 @@ class BatchWidget(Panel):
         """Show a file and its result, in place of the last that were opened from here."""
         if (outcome := self.table.outcomes.get(row)) is None:
             return
-        self.details.say(" ".join([f"{outcome.input.name}:", *sentences(outcome)]))
+        self.details.say(" ".join([f"{outcome.image.name}:", *sentences(outcome)]))
         if outcome.error is None:
-            series = self._log.series
             self.opener.start(
-                lambda job: (read_layers(outcome.input, series), read_layers(outcome.outputs[0])),
+                lambda job: (read_layers(*outcome.image), read_layers(outcome.outputs[0])),
                 lambda read: self._show_pair(*read),
             )
 
@@ -162,7 +161,7 @@ class BatchWidget(Panel):
         if log.queue is not None and not log.is_listed:
             log.is_listed = self._results.visible = True
             refused, jobs = log.queue.refused, log.queue.jobs
-            table.list_files([*(x.input for x in refused), *(job.source for job in jobs)])
+            table.list_files([*(x.image for x in refused), *(job.image for job in jobs)])
         while log.is_listed and log.outcomes:
             table.show_outcome(log.outcomes.popleft())
         if (at_work := log.at_work) is not None:
@@ -198,7 +197,7 @@ def _work(batch: Batch, order: Order, log: _Log, job: Job) -> None:
     try:
         log.has_begun = True
         log.queue = queue = batch.queue(order.recipe(), order.files)
-        waiting = dict.fromkeys(each.source for each in queue.jobs)
+        waiting = dict.fromkeys(each.image for each in queue.jobs)
         done = 0
 
         def advance(share: float, stage: str) -> None:
@@ -209,7 +208,7 @@ def _work(batch: Batch, order: Order, log: _Log, job: Job) -> None:
             for outcome in outcomes:
                 if outcome.error and job.cancelled.is_set():  # Cancel has ended this file.
                     return
-                waiting.pop(outcome.input, None)
+                waiting.pop(outcome.image, None)
                 log.outcomes.append(outcome)
                 done += 1
     except ValueError as error:
@@ -231,4 +230,5 @@ def _summary(queue: Queue, outcomes: list[Outcome], has_ended: bool) -> str:
     said += ["Click a file to see it before and after."] * (figures["done"] > 0)
     for reason, files in queue.left_out.items():
         said += [in_widget_words(f"{len(files):,} left out, as {reason}.")] * bool(files)
+    said += [in_widget_words(f"{Path(folder).name}: {note}.") for folder, note in queue.notes]
     return " ".join(said)

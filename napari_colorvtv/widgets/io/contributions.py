@@ -8,7 +8,7 @@ import napari
 from napari.layers import Image
 from napari.utils.notifications import show_info
 
-from napari_colorvtv.files import formats
+from napari_colorvtv.files import formats, slices
 from napari_colorvtv.files.reading import titles_of
 from napari_colorvtv.widgets.io.reading import LayerData, read_layers
 from napari_colorvtv.widgets.io.sources import open_layers
@@ -25,7 +25,9 @@ def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
     if len(paths) != 1 or "://" in str(path):
         return None
     is_ours = formats.ZARR.recognizes(paths[0]) or not paths[0].is_dir()
-    return _read if is_ours else None
+    planes = None if is_ours else slices.planes_in(paths[0])
+    is_stack = planes is not None and "Z" in planes[0].axes and planes[0].is_complete
+    return _read if is_ours or is_stack else None
 
 
 def write_layers(path: str, layer_data: list[LayerData]) -> list[str]:

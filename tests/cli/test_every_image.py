@@ -1,0 +1,120 @@
+"""Files of several images, inputs of one stem, and folders of slices."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+
+from napari_colorvtv.files import read_header, read_image
+from tests import vendor_makers as make
+from tests.file_makers import VOLUME, ome_image, ome_xml
+from tests.vendor_makers import PLANE, czi_block, lif_image, numbered
+
+QUICK = "--method channel --weight 0.001"
+
+
+def written(folder="out"):
+    return {path.name: read_header(path).shape for path in Path(folder).iterdir()}
+
+
+def statuses(ran):
+    return [(entry["series"], entry["status"]) for entry in json.loads(ran.out)["files"]]
+
+
+def test_each_image_gets_an_output_and_a_longer_file_resumes(colorvtv):
+    images = [lif_image("../cell: 1", PLANE, "YX"), lif_image("../cell: 1", numbered(2), "ZYX")]
+    make.write_lif(Path("day.lif"), *images)
+    assert statuses(colorvtv(f"denoise . . {QUICK} --json")) == [(0, "done"), (1, "done")]
+    np.testing.assert_array_equal(read_image("day_1_cell_1.ome.tif").data, numbered(2))
+    images[0] = lif_image("../cell: 1", PLANE + 1, "YX")
+    make.write_lif(Path("day.lif"), *images, lif_image("late", PLANE, "YX"))
+    ran = colorvtv(f"denoise . . {QUICK} --json")
+    assert statuses(ran) == [(0, "failed"), (1, "skipped"), (2, "done")]
+    assert "day.lif #0: day_0_cell_1.ome.tif exists" in ran.errors[-1]
+    assert len(json.loads(colorvtv("noise day.lif --json").out)["files"]) == 3
+
+
+def test_a_named_output_is_numbered_unless_one_image_is_picked(colorvtv):
+    make.write_czi(Path("a.czi"), [czi_block(PLANE), czi_block(PLANE[:8], S=1)])
+    for flags in "", " --series 1":
+        assert colorvtv(f"denoise a.czi out/b.tif {QUICK}{flags}").status == 0
+    assert written() == {"b_0.tif": (12, 16), "b_1.tif": (8, 16), "b.tif": (8, 16)}
+
+
+def test_every_image_of_a_tiff_is_restored_but_no_thumbnail(colorvtv):
+    for name, sides in ("a.ome.tif", (12, 8, 10)), ("b.tif", (12,)):
+        with tifffile.TiffWriter(name) as file:
+            for side in sides:
+                file.write(PLANE[:side], metadata={} if sides[1:] else None)
+            if not sides[1:]:
+                file.write(make.RED[:3, :5], subfiletype=1, metadata=None)
+    assert colorvtv(f"denoise . out {QUICK}")[::2] == (0, [])
+    sizes = {f"a_{n}.ome.tif": (side, 16) for n, side in enumerate((12, 8, 10))}
+    assert written() == sizes | {"b.tif": (12, 16)}
+
+
+def test_a_set_whose_files_hold_an_image_each_is_restored_once(colorvtv):
+    planes = VOLUME[0], VOLUME[1, :9]
+    body = "".join(ome_image({number: plane}) for number, plane in enumerate(planes))
+    for number, plane in enumerate(planes):
+        tifffile.imwrite(
+            f"z{number}.ome.tif", plane, description=ome_xml(number, body), metadata=None
+        )
+    assert colorvtv(f"denoise . out {QUICK}").status == 0
+    assert written() == {"z0.ome.tif": (24, 32), "z1.ome.tif": (9, 32)}
+
+
+def test_inputs_of_one_stem_do_not_collide(colorvtv):
+    make.write_czi(Path("a.czi"), [czi_block(PLANE[:8])])
+    make.write_lif(Path("a.lif"), lif_image("only", PLANE[:10], "YX"))
+    tifffile.imwrite("a.ome.tif", PLANE)
+    assert colorvtv(f"denoise . out {QUICK}").status == 0
+    assert written() == {"a_czi.ome.tif": (8, 16), "a_lif.ome.tif": (10, 16), "a.ome.tif": (12, 16)}
+
+
+def write_slices(pattern, pixels):
+    Path("raw/stack.1").mkdir(parents=True)
+    for index in np.ndindex(pixels.shape[:-2]):
+        tifffile.imwrite("raw/stack.1/" + pattern.format(*(n + 8 for n in index)), pixels[index])
+
+
+@pytest.mark.parametrize(
+    ("pattern", "axes", "flags"),
+    [
+        ("cell2_z{}.tif", "ZYX", ""),
+        ("Series001_z{:02}_ch{:02}.tif", "ZCYX", ""),
+        ("image{}.tif", "ZYX", " --axes ZYX"),
+    ],
+)
+def test_a_folder_of_slices_is_one_stack(colorvtv, pattern, axes, flags):
+    write_slices(pattern, pixels := numbered(*(4, 2)[: len(axes) - 2]))
+    member = min(Path("raw/stack.1").glob("*.tif"))
+    assert (
+        "never overwritten"
+        in colorvtv(f"denoise raw/stack.1 {member} --overwrite{flags}").errors[-1]
+    )
+    for line in "raw out --recursive", "raw/stack.1 raw/stack.1":
+        for status in "done", "skipped":
+            assert statuses(colorvtv(f"denoise {line} {QUICK} --json{flags}")) == [(None, status)]
+    data, metadata = read_image("out/stack.1.ome.tif")
+    assert metadata.axes == axes
+    np.testing.assert_array_equal(data, pixels)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "lost", "note"),
+    [("image{}.tif", 11, "pass --axes ZYX"), ("z{}.tif", 9, "slices of the stack are missing")],
+)
+def test_numbered_files_that_are_deconvolved_alone_are_mentioned(colorvtv, pattern, lost, note):
+    write_slices(pattern, numbered(4))
+    Path("raw/stack.1", pattern.format(lost)).unlink()
+    assert note in colorvtv(f"deblur raw/stack.1 out --psf gaussian:1 {QUICK} --tol 0.1").errors[0]
+    assert len(written()) == 3
+
+
+def test_a_slice_of_another_size_is_named(colorvtv):
+    write_slices("z{}.tif", numbered(3))
+    tifffile.imwrite("raw/stack.1/z9.tif", numbered().T)
+    assert "z9.tif: it has another size" in colorvtv("denoise raw/stack.1 out").errors[0]
