@@ -1,5 +1,6 @@
 """Small files in the formats of microscope makers."""
 
+import gzip
 import io
 import struct
 
@@ -256,6 +257,27 @@ def write_mrc(path, pixels, voxel=2.5, is_stack=False):
     with mrcfile.new(path, pixels) as file:
         file.set_image_stack() if is_stack else file.set_volume()
         file.voxel_size = voxel
+    return path
+
+
+def write_ics(path, pixels, order, version=2, compression="uncompressed"):
+    """`order` names the axes from the fastest. There are two channels."""
+    lines = f"""ics_version {version}.0
+        layout order bits {order}
+        layout sizes 16 {" ".join(map(str, pixels.shape[::-1]))}
+        representation compression {compression}
+        representation byte_order {"2 1" if pixels.dtype.byteorder == ">" else "1 2"}
+        parameter scale 1{" 0.2" * pixels.ndim}
+        parameter units relative{" micrometers" * pixels.ndim}
+        sensor type IncohConfMicr
+        sensor s_params NumAperture 1.22
+        sensor s_params LambdaEm 500 625
+        sensor s_params PinholeRadius 0.25 0.25"""
+    header = "\t\n" + "".join("\t".join(line.split()) + "\t\n" for line in lines.splitlines())
+    data = gzip.compress(pixels.tobytes()) if compression == "gzip" else pixels.tobytes()
+    if version == 1:
+        path.with_suffix(".ids").write_bytes(data)
+    path.write_bytes(header.encode() + (b"end\t\n" + data) * (version == 2))
     return path
 
 

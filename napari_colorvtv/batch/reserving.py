@@ -10,7 +10,6 @@ import time
 import uuid
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import takewhile
 from pathlib import Path
 
 from napari_colorvtv.batch.finding import real
@@ -44,19 +43,15 @@ def _listed(targets: Collection[Path]) -> Iterator[Path]:
     from filelock import FileLock  # It imports asyncio, which is slow.
 
     folder = Path(os.path.commonpath([target.parent for target in targets]))
-    new = list(takewhile(lambda place: not place.exists(), (folder, *folder.parents)))
     listing = folder / f"{_PREFIX}{uuid.uuid4().hex}.list"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(listing.with_suffix(".lock"), timeout=0, thread_local=False):
+        with FileLock(listing.with_suffix(".lock"), timeout=0, mode=0o666, thread_local=False):
             # Relative, since another machine may have the folder under another path.
             listing.write_bytes(b"\0".join(_name(target, folder) for target in targets))
             yield listing
     finally:
         _remove(listing)
-        with suppress(OSError):
-            for place in new:
-                place.rmdir()
 
 
 def _taken(targets: Collection[Path], own: Path | None) -> Path | None:

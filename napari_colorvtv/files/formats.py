@@ -7,7 +7,7 @@ from typing import NamedTuple
 from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import jpeg, omezarr, png, tiff
 from napari_colorvtv.files.metadata import Header, ImageFile, Storage, no_such_image
-from napari_colorvtv.files.vendor import compound, czi, imaris, leica, mrc, nikon, olympus
+from napari_colorvtv.files.vendor import compound, czi, ics, imaris, leica, mrc, nikon, olympus
 from napari_colorvtv.files.vendor.reader import Opener, Reader
 
 
@@ -68,7 +68,11 @@ def _of_one_picture(
 
 
 def _of_vendor(
-    title: str, suffixes: str, opened: Opener, starts_right: Callable[[Path], bool]
+    title: str,
+    suffixes: str,
+    opened: Opener,
+    starts_right: Callable[[Path], bool],
+    companions: Callable[[Path], Iterable[Path]] = lambda path: (),
 ) -> Format:
     """Some of their signatures are those of a container, so the name must agree."""
     reader, names = Reader(opened), tuple(suffixes.split())
@@ -78,7 +82,8 @@ def _of_vendor(
         lambda path: path.suffix.lower() in names and not path.is_dir() and starts_right(path),
         reader.header,
         reader.read,
-        reader.storage,
+        lambda path, series: reader.storage(path, series)._replace(files=[path, *companions(path)]),
+        companions,
         surplus=reader.surplus,
         titles=reader.titles,
         names=reader.names,
@@ -126,6 +131,7 @@ FORMATS = (
     _of_vendor("OIB", ".oib", olympus.opened, _starts_with(compound.SIGNATURE)),
     _of_vendor("MRC", ".dv .r3d .mrc .mrcs", mrc.opened, mrc.recognizes),
     _of_vendor("Imaris", ".ims", imaris.opened, _starts_with(imaris.SIGNATURE)),
+    _of_vendor("ICS", ".ics", ics.opened, ics.recognizes, ics.companions),
 )
 TITLES = f"{', '.join(entry.title for entry in FORMATS[1:])} or {FORMATS[0].title}"
 

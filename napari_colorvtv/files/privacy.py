@@ -10,11 +10,14 @@ from typing import Any
 
 from PIL import ExifTags, Image
 
-_KEY = r"(?:serial[ _-]?(?:number|num|no\.?|#)?|dnumber|instrument ?id|scanscope id|gps[ _:]?\w*)"
+_KEY = (
+    r"(?:serial[ _-]?(?:number|num|no\.?|#)?"
+    r"|(?<![a-z])(?:dnumber|instrumentid|scanscope id|gps[ _:]?\w*))"
+)
 _PRIVATE_KEY = re.compile(rf"{_KEY}$", re.IGNORECASE)
 _PRIVATE_ENTRY = re.compile(
     rf"""({_KEY}(?: #\d+)?(?:" type="\w+" value="|["']?[ \t]*[=:][ \t]*["']?|>))"""
-    r"""[^\r\n\0|,;"'<}\s][^\r\n\0|,;"'<}]*""",
+    r"""[^\r\n\0|,;"'<{}[\s][^\r\n\0|,;"'<}]*""",
     re.IGNORECASE,
 )
 """As INI, JSON, XML and MetaMorph write one."""

@@ -191,7 +191,10 @@ def test_inputs_with_one_name_do_not_share_an_output(colorvtv, raw, noisy):
     assert set(contents("raw/out")) == {Path("raw/out/a.tif"), Path("raw/out/day2/a.tif")}
 
     Image.fromarray(noisy).save(raw / "a.png")
-    (line,) = colorvtv(f"denoise raw/a.* out --format tif {FAST}").errors
+    assert colorvtv(f"denoise raw/a.* out --format tif {FAST}").status == 0
+    assert set(contents("out")) == {Path("out/a.tif"), Path("out/a_png.tif")}
+    shutil.copy(raw / "a.tif", raw / "a_png.tif")
+    (line,) = colorvtv(f"denoise raw/a*.* again --format tif {FAST}").errors
     assert "already the output for" in line
 
 

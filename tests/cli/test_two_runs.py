@@ -22,7 +22,7 @@ def test_a_run_is_refused_only_while_another_has_its_outputs(colorvtv, noisy):
             other.stdout.readline()
             status, _, errors = colorvtv("denoise free.tif noisy.tif out/deep --overwrite")
             assert (status, "another run is at work on" in errors[0]) == (2, True)
-            assert not Path("out/deep").exists()
+            assert not list(Path("out/deep").iterdir())
             assert colorvtv("denoise free.tif out/deep/").status == 0
         finally:
             other.kill()

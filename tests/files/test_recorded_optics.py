@@ -5,7 +5,7 @@ import pytest
 import tifffile
 
 from napari_colorvtv.files import read_header
-from napari_colorvtv.files.optics import joined, objective_named, of_channel
+from napari_colorvtv.files.microscope import joined, objective_named, of_channel
 from tests import vendor_makers as make
 from tests.file_makers import ome_xml
 from tests.vendor_makers import PLANE, czi_block, lif_image, numbered

@@ -102,6 +102,13 @@ def test_metaseries(tmp_path):
     assert b"A4711" not in copied(path, "b.tif").read_bytes()
 
 
+def test_a_makers_header_that_is_broken_costs_no_pixels(tmp_path):
+    options = {"software": "MetaSeries", "description": "<MetaData><</MetaData>"}
+    data, metadata = read_image(write_pages(tmp_path / "a.tif", [PLANE], lambda _: options))
+    np.testing.assert_array_equal(data, PLANE)
+    assert "header cannot be read" in metadata.notes[0]
+
+
 def test_metamorph_stk(tmp_path):
     pixels, path = numbered(3), tmp_path / "a.stk"
     planes = [number for z in range(3) for number in (1, 2, 2459000, z, 2459000, z)]
@@ -161,7 +168,7 @@ def test_a_tiff_keeps_its_description_and_the_tags_that_are_still_true(tmp_path,
     tags = [(33550, "d", 3, kept[33550]), (34735, "H", 4, kept[34735]), (34682, "s", 0, FEI)]
     tags += [(65000, "s", 0, kept[65000].encode()), (50735, "s", 0, "4711"), (281, "H", 1, 199)]
     tags += [(34377, "B", 9, b"thumbnail"), (700, "B", 4, b"4711")]
-    description = "exposure=200ms\nSerial number: 4711\nserial section: 3"
+    description = "exposure=200ms\nSerial number: 4711\nserial section: 3\nFieldNumber=22"
     path = tmp_path / "a.tif"
     tifffile.imwrite(path, PLANE, description=description, metadata=shaped, extratags=tags)
     assert read_image(path).metadata.spacing == (0.005, 0.005)

@@ -9,7 +9,7 @@ import pytest
 from napari_colorvtv.cli import main
 from napari_colorvtv.files import FileError, read_header, read_image
 from napari_colorvtv.files.loading import in_pieces
-from napari_colorvtv.files.reading import titles_of
+from napari_colorvtv.files.reading import companions_of, titles_of
 from tests import vendor_makers as make
 from tests.vendor_makers import PLANE, RED, czi_block, lif_image, numbered
 
@@ -177,6 +177,21 @@ def test_mrc(tmp_path):
     pixels = numbered(3, dtype=np.float32)
     assert check(make.write_mrc(tmp_path / "a.mrc", pixels), "ZYX", pixels).spacing == (2.5e-4,) * 3
     assert not check(make.write_mrc(tmp_path / "b.mrcs", pixels, 1, True), "QYX", pixels).scale
+
+
+@pytest.mark.parametrize("compression", ["uncompressed", "gzip"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_ics(tmp_path, version, compression):
+    pixels, path = numbered(2, 3), tmp_path / "a.ics"
+    make.write_ics(path, pixels.astype(">u2"), "x y z ch", version, compression)
+    metadata = check(path, "CZYX", pixels)
+    assert (metadata.spacing, metadata.optics["pinhole"]) == ((0.2,) * 3, (1, 0.8))
+    with in_pieces():
+        lazy = read_image(path).data
+    np.testing.assert_array_equal([np.asarray(lazy[c]) for c in (1, 0)], pixels[::-1])
+    assert companions_of(path) == [path.with_suffix(".ids")] * (version == 1)
+    interleaved = np.moveaxis(pixels, 0, -1)
+    check(make.write_ics(path, interleaved, "ch x y z", version, compression), "ZYXC", interleaved)
 
 
 def test_imaris(tmp_path):

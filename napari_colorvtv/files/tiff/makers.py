@@ -11,13 +11,14 @@ import numpy as np
 import tifffile
 
 from napari_colorvtv.files import units
-from napari_colorvtv.files.calibration import calibration, frame_interval
 from napari_colorvtv.files.metadata import Channel, Header, Metadata, nonzero, positive
-from napari_colorvtv.files.optics import Light, known_optics
+from napari_colorvtv.files.microscope import Light, known_optics
+from napari_colorvtv.files.scales import calibration, frame_interval
 from napari_colorvtv.files.tiff import lsm, scanimage
 
 _MICRO_MANAGER_TAG = 51123
 _TIMED_FRAMES = 32
+_UNREAD = "its maker's header cannot be read, so its calibration may be missing"
 
 
 def is_scan(file: tifffile.TiffFile) -> bool:
@@ -28,7 +29,10 @@ def is_scan(file: tifffile.TiffFile) -> bool:
 def describe(file: tifffile.TiffFile, header: Header) -> Metadata:
     """For the file's first image."""
     own = (read for flag, read in _MAKERS.items() if getattr(file.pages.first, f"is_{flag}"))
-    return next(own, lambda *_: header.metadata)(file, header)
+    try:
+        return next(own, lambda *_: header.metadata)(file, header)
+    except (ValueError, TypeError, LookupError, AttributeError, ElementTree.ParseError):
+        return replace(header.metadata, notes=(_UNREAD,))  # The pixels may be sound without it.
 
 
 def _with_steps(metadata: Metadata, steps: Mapping[str, Any]) -> Metadata:

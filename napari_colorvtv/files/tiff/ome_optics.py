@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 
 from napari_colorvtv.files import units
 from napari_colorvtv.files.metadata import positive
-from napari_colorvtv.files.optics import Light, immersion_index, known_optics, ome_light
+from napari_colorvtv.files.microscope import Light, immersion_index, known_optics, ome_light
 
 
 def optics_of(root: Element, image: Element) -> dict[str, Any]:

@@ -118,7 +118,7 @@ class _Source:
 
     def header(self) -> Header:
         shape, dtype, metadata = self._header_of(self.indices[0])
-        metadata = replace(metadata, notes=tuple(self._notes()))
+        metadata = replace(metadata, notes=(*self._notes(), *metadata.notes))
         if len(self.indices) == 1:
             return Header(shape, dtype, metadata)
         native = {**metadata.native, "separate_images": True}

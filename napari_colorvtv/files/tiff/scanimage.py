@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import tifffile
 
-from napari_colorvtv.files.calibration import calibration
 from napari_colorvtv.files.metadata import Header, Metadata, nonzero, positive
+from napari_colorvtv.files.scales import calibration
 
 _NAMES = {
     "channels": ("channelSave", "channelsSave"),

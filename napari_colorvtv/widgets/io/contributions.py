@@ -10,8 +10,8 @@ from napari.utils.notifications import show_info
 
 from napari_colorvtv.files import formats, slices
 from napari_colorvtv.files.reading import titles_of
+from napari_colorvtv.widgets.io.in_use import open_layers
 from napari_colorvtv.widgets.io.reading import LayerData, read_layers
-from napari_colorvtv.widgets.io.sources import open_layers
 from napari_colorvtv.widgets.io.writing import prepare_saving
 from napari_colorvtv.widgets.kit.background import as_plain_text
 from napari_colorvtv.widgets.layers.heritage import HERITAGE_KEY

@@ -12,12 +12,12 @@ from napari_colorvtv._version import __version__
 from napari_colorvtv.batch.fitting import fit_recipe, relabel
 from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import Channel, Header, ImageFile, Metadata, Provenance, write_image
-from napari_colorvtv.files.optics import joined
+from napari_colorvtv.files.microscope import joined
 from napari_colorvtv.files.tiff import imagej
 from napari_colorvtv.files.writing import Compute, as_imagej, format_of
 from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.widgets.io.calibration import as_in_layer, is_turned
-from napari_colorvtv.widgets.io.sources import open_layers, reader_of
+from napari_colorvtv.widgets.io.in_use import open_layers, reader_of
 from napari_colorvtv.widgets.layers.heritage import (
     changes_of,
     channel_of,

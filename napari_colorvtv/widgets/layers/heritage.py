@@ -11,7 +11,7 @@ import numpy as np
 from napari.layers import Image, Layer
 
 from napari_colorvtv.files.metadata import UNNAMED, Channel, Header
-from napari_colorvtv.files.optics import of_channel
+from napari_colorvtv.files.microscope import of_channel
 
 HERITAGE_KEY = "colorvtv_file"
 BEFORE_FILE_NAME = " · "

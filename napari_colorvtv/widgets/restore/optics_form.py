@@ -10,7 +10,7 @@ import numpy as np
 from napari_colorvtv.core.axes import SPATIAL
 from napari_colorvtv.core.parameters import Number
 from napari_colorvtv.core.voxels import VoxelSize
-from napari_colorvtv.files.optics import joined
+from napari_colorvtv.files.microscope import joined
 from napari_colorvtv.imaging.known_optics import channels_without_emission, has_gap, lacking, psf_of
 from napari_colorvtv.imaging.optics import MICROSCOPES, OpticalPSF
 from napari_colorvtv.imaging.sizes import MICROMETER, in_micrometers, is_measured

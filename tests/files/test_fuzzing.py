@@ -1,0 +1,52 @@
+"""Damaged files end in one line or in pixels. benchmarks/damage.py has more, under a cap."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from napari_colorvtv.files import FileError, read_image
+from tests import vendor_makers as make
+from tests.damage import damaged, small_files
+
+SUFFIXES = ".czi", ".nd2", ".lif", ".oib", ".lsm", ".dv", ".mrc", ".ics", ".ims"
+
+
+@pytest.fixture(scope="module")
+def sound(tmp_path_factory):
+    return {path.suffix: path for path in small_files(tmp_path_factory.mktemp("sound"))}
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_damage_is_named_in_little_memory(sound, suffix, tmp_path):
+    whole, path, refused = sound[suffix].read_bytes(), tmp_path / f"a{suffix}", []
+    read_image(sound[suffix])
+    tracemalloc.start()
+    try:
+        for seed in range(30):
+            path.write_bytes(damaged(whole, seed))
+            try:
+                read_image(path)
+            except FileError as error:
+                refused.append(str(error))
+        assert tracemalloc.get_traced_memory()[1] < 1e8
+    finally:
+        tracemalloc.stop()
+    assert len(refused) >= 8  # The cuts.
+    assert all(line.startswith(f"{path}: ") and "\n" not in line for line in refused)
+
+
+def test_an_oib_whose_sectors_run_in_a_circle_is_refused(sound, tmp_path):
+    circle = np.arange(128, dtype="<u4").tobytes()  # Each sector is followed by itself.
+    (path := tmp_path / "a.oib").write_bytes(sound[".oib"].read_bytes()[:-512] + circle)
+    with pytest.raises(FileError, match="run in a circle"):
+        read_image(path)
+
+
+def test_a_czi_whose_directory_misplaces_a_block_is_refused(tmp_path):
+    blocks = [make.czi_block(make.PLANE), make.czi_block(make.PLANE, X=78)]
+    content = make.write_czi(path := tmp_path / "a.czi", blocks).read_bytes()
+    assert read_image(path).data.shape == (12, 94)
+    path.write_bytes(np.int32(10**7).tobytes().join(content.rsplit(np.int32(78).tobytes(), 1)))
+    with pytest.raises(FileError, match="contradicts"):
+        read_image(path)
