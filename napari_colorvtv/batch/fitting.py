@@ -12,6 +12,7 @@ from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.files import UNNAMED, Header, Metadata
 from napari_colorvtv.files.arranging import arrange_mask, arrange_psf
 from napari_colorvtv.files.metadata import reorder
+from napari_colorvtv.files.tiff.imagej import recalibrated
 from napari_colorvtv.imaging.known_optics import channels_without_emission, lacking, psf_of
 from napari_colorvtv.imaging.optics import OpticalPSF
 from napari_colorvtv.imaging.sizes import (
@@ -24,8 +25,6 @@ from napari_colorvtv.imaging.sizes import (
 from napari_colorvtv.pipeline.recipe import Recipe
 
 _WITHIN_IMAGE = SPATIAL + "CS"
-_CALIBRATED = "imagej", "shaped"
-"""Native entries that hold a voxel size of their own."""
 _KINDS = "--psf widefield, confocal or two-photon"
 _NO_PINHOLE = "it does not record its pinhole, so 1 Airy unit is taken; see --pinhole"
 _OF_ANY_AXES = "zarr_format", "texts", "numbers", "description"
@@ -159,15 +158,11 @@ def with_optics(metadata: Metadata, fitted: Recipe, asked: PSFRequest) -> Metada
     own = replace(metadata, axes=fitted.axes or metadata.axes).spacing
     letters = [letter for letter in fitted.axes or "" if letter in SPATIAL]
     sizes = np.broadcast_to(in_micrometers(fitted.spacing), len(letters)).tolist()
-    if is_measured(own) and not (is_typed and not np.allclose(in_micrometers(own), sizes, 1e-5, 0)):
+    if is_measured(own) and (not is_typed or np.allclose(in_micrometers(own), sizes, 1e-5, 0)):
         return metadata
-    return replace(
-        metadata,
-        scale={**metadata.scale, **dict(zip(letters, sizes, strict=True))},
-        units={**metadata.units, **dict.fromkeys(letters, MICROMETER)},
-        origin={},
-        native={key: value for key, value in metadata.native.items() if key not in _CALIBRATED},
-    )
+    scale = {**metadata.scale, **dict(zip(letters, sizes, strict=True))}
+    units = {**metadata.units, **dict.fromkeys(letters, MICROMETER)}
+    return recalibrated(replace(metadata, scale=scale, units=units, origin={}))
 
 
 def _request_for(missing: Sequence[str], optics: Mapping[str, Any]) -> str:

@@ -11,7 +11,7 @@ IMAGE, TRUTH = record(threads())
 
 
 def write(name, image, voxel):
-    metadata = {"axes": "ZYX", "spacing": voxel[0], "unit": "um"}
+    metadata = {"axes": "ZYX", "spacing": voxel[0], "unit": "um", "Info": "kept"}
     resolution = 1 / voxel[2], 1 / voxel[1]
     tifffile.imwrite(
         name, image.astype("f4"), imagej=True, resolution=resolution, metadata=metadata
@@ -65,6 +65,7 @@ def test_a_typed_voxel_size_reaches_the_result(colorvtv):
     assert colorvtv(f"deblur a.tif b.tif {flags}").status == 0
     with tifffile.TiffFile("b.tif") as file:
         assert (file.imagej_metadata["spacing"], file.pages.first.resolution) == (0.25, (10, 10))
+        assert file.imagej_metadata["Info"] == "kept"
 
 
 def test_a_channel_without_an_emission_is_named_and_one_without_a_laser_gets_the_usual(colorvtv):

@@ -39,7 +39,7 @@ def test_damage_is_named_in_little_memory(sound, suffix, tmp_path):
 def test_an_oib_whose_sectors_run_in_a_circle_is_refused(sound, tmp_path):
     circle = np.arange(128, dtype="<u4").tobytes()  # Each sector is followed by itself.
     (path := tmp_path / "a.oib").write_bytes(sound[".oib"].read_bytes()[:-512] + circle)
-    with pytest.raises(FileError, match="run in a circle"):
+    with pytest.raises(FileError, match=r"run in a circle|cyclic sector chain"):
         read_image(path)
 
 

@@ -15,7 +15,7 @@ from napari_colorvtv.files import (
     write_image,
 )
 from napari_colorvtv.files.loading import in_pieces
-from napari_colorvtv.files.scales import frame_interval
+from napari_colorvtv.files.spacing import frame_interval
 
 DIVISION, MOSAIC = "CellDivision_T3_Z6_CH1_X300_Y200_DCV_ZSTD.czi", "S3_1Pos_2Mosaic_T1_Z1_CH1.czi"
 DYES = ["FITC", "TRITC"]

@@ -7,10 +7,12 @@ import tifffile
 from napari_colorvtv import OpticalPSF, Recipe
 from napari_colorvtv.batch.jobs import FileJob
 from napari_colorvtv.cli import main
-from napari_colorvtv.files import ImageFile, Metadata, read_image, write_image
+from napari_colorvtv.files import ImageFile, Metadata, read_header, read_image, write_image
 from napari_colorvtv.widgets.batch import BatchWidget
+from napari_colorvtv.widgets.batch.outcome_table import sentences
 from napari_colorvtv.widgets.batch.recipe_choice import FROM_FILE
 from napari_colorvtv.widgets.restore import DeconvolveWidget, DenoiseWidget
+from tests.vendor_makers import lif_image, write_lif
 
 
 @pytest.fixture
@@ -138,6 +140,28 @@ def test_each_file_is_deconvolved_with_its_own_optics(viewer, dock, batch, run, 
     assert (made.psf, made.spacing) == (OpticalPSF(**own, pinhole=2), (0.1, 0.1))
 
 
+def test_a_typed_voxel_size_holds_for_every_image_of_a_file(
+    viewer, dock, finish, batch, run, tmp_path, stains
+):
+    (tmp_path / "raw").mkdir(exist_ok=True)
+    images = (lif_image(name, stains[0, 0], "YX", unit="") for name in "ab")
+    write_lif(tmp_path / "raw" / "day.lif", *images)
+    viewer.add_image(stains[0, 0], metadata={"optics": {"na": 1.4, "wavelength": 461.0}})
+    widget = dock(DeconvolveWidget)
+    form = widget.psf.forms[OpticalPSF]
+    form.fields["kind"].value, form.pixel_size.value = "confocal", 0.08
+    widget.run()
+    finish(widget)
+    batch.settings.list_widgets()
+    batch.settings.menu.value = "Deconvolve"
+    run()
+    assert [x.image.name for x in batch.table.outcomes.values()] == ["day.lif #0", "day.lif #1"]
+    assert "in Deconvolve, fill in the NA" in sentences(batch.table.outcomes[0])[0]
+    form.fields["na"].value, form.fields["wavelength"].value = 1.45, 520
+    run()
+    assert read_header(tmp_path / "out" / "day_1_b.ome.tif").metadata.spacing == (0.08, 0.08)
+
+
 def test_a_click_moves_no_row_and_explains_in_sentences(
     batch, run, viewer, tmp_path, stains, qtbot
 ):
@@ -153,6 +177,6 @@ def test_a_click_moves_no_row_and_explains_in_sentences(
     qtbot.waitUntil(lambda: not batch.busy)
     qtbot.wait(50)
     assert batch.table.mapTo(batch.native, batch.table.rect().topLeft()) == place
-    assert "two.ome.tif: It holds 2 different images" in batch.details.value
-    assert "under Options. The noise" in batch.details.value
+    assert "two.ome.tif #0: The noise" in batch.details.value
+    assert "choose that under Settings" in batch.details.value
     assert "--" not in batch.details.value

@@ -114,7 +114,7 @@ def test_one_key_flips_all_stains(viewer, dock, finish, stains, qtbot):
 
     assert shown() == [6, 7, 8]
     viewer.layers[7].visible = False
-    qtbot.keyClick(widget.result_bar.flip_button.native, Qt.Key.Key_B)
+    qtbot.keyClick(widget.result_bar.flip_button.native, Qt.Key.Key_K)
     assert (shown(), widget.result_bar.flip_button.text) == ([0, 2], "Show after (K)")
     widget.result_bar.flip_button.native.click()
     assert shown() == [6, 8]

@@ -21,6 +21,8 @@ _BINARY = ("Info", "Labels", "Ranges", "LUTs", "Plot", "ROI", "Overlays", "Prope
 _SIZES = ("images", "channels", "slices", "frames", "hyperstack")
 _DISPLAY = {"name": ("Labels",), "color": ("LUTs",), "limits": ("Ranges", "min", "max")}
 """The entries that hold each field of a `Channel`."""
+_CALIBRATION = {"spacing", "unit", "finterval", "yunit", "zunit", "tunit"}
+_CALIBRATION |= {"xorigin", "yorigin", "zorigin"}
 _COUNTS = {"T": "frames", "Z": "slices", "C": "channels"}
 
 
@@ -195,6 +197,16 @@ def with_channels(header: Header, channels: tuple[Channel, ...]) -> Metadata:
         }
         native["imagej"] |= {key: value for key, value in fresh.items() if key in stale}
     return replace(new, native=native)
+
+
+def recalibrated(metadata: Metadata) -> Metadata:
+    """Its scale, units and origin, also in the entries that it has brought from a TIFF."""
+    native = dict(metadata.native)
+    for kind in native.keys() & {"imagej", "shaped"}:
+        native[kind] = {key: x for key, x in native[kind].items() if key not in _CALIBRATION}
+    if "imagej" in native:
+        native["imagej"] |= _calibration(_in_storable_units(replace(metadata, native={})))
+    return replace(metadata, native=native)
 
 
 def _new_entries(header: Header) -> dict[str, Any]:

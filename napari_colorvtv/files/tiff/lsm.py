@@ -9,7 +9,7 @@ import tifffile
 
 from napari_colorvtv.files.metadata import Channel, Header, Metadata, positive
 from napari_colorvtv.files.microscope import Light, exciting_line, known_optics, objective_named
-from napari_colorvtv.files.scales import calibration, frame_interval
+from napari_colorvtv.files.spacing import calibration, frame_interval
 
 _SMALLEST_STEP = 1e-12
 """In meters. A single plane gets a depth of 1e-19."""

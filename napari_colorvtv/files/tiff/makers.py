@@ -13,7 +13,7 @@ import tifffile
 from napari_colorvtv.files import units
 from napari_colorvtv.files.metadata import Channel, Header, Metadata, nonzero, positive
 from napari_colorvtv.files.microscope import Light, known_optics
-from napari_colorvtv.files.scales import calibration, frame_interval
+from napari_colorvtv.files.spacing import calibration, frame_interval
 from napari_colorvtv.files.tiff import lsm, scanimage
 
 _MICRO_MANAGER_TAG = 51123

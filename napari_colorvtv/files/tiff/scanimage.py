@@ -6,7 +6,7 @@ from dataclasses import replace
 import tifffile
 
 from napari_colorvtv.files.metadata import Header, Metadata, nonzero, positive
-from napari_colorvtv.files.scales import calibration
+from napari_colorvtv.files.spacing import calibration
 
 _NAMES = {
     "channels": ("channelSave", "channelsSave"),

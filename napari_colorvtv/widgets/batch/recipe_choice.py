@@ -16,6 +16,7 @@ from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.widgets.kit.controls import Column, Menu, Row
 from napari_colorvtv.widgets.kit.forms import values_of
 from napari_colorvtv.widgets.kit.path_field import PathField
+from napari_colorvtv.widgets.layers.calibrating import TYPED_KEY
 from napari_colorvtv.widgets.layers.heritage import heritage_of
 from napari_colorvtv.widgets.layers.layer_axes import guess_axes
 from napari_colorvtv.widgets.restore import VectorFieldWidget
@@ -102,9 +103,8 @@ def _for_other_files(request: Request, has_own_axes: bool) -> Recipe:
     """Each file keeps its axes and voxel size, unless the settings differ or rest on them."""
     recipe, own = request.recipe(), request.image.spacing
     if isinstance(recipe.psf, OpticalPSF):
-        is_own = is_measured(own) and np.allclose(
-            in_micrometers(own), recipe.spacing or 0, SAME_SIZE
-        )
+        is_files = is_measured(own) and TYPED_KEY not in request.image.layers[0].metadata
+        is_own = is_files and np.allclose(in_micrometers(own), recipe.spacing or 0, SAME_SIZE)
     else:
         is_own = recipe.psf is None
     has_arrays = any(isinstance(value, np.ndarray) for value in (recipe.psf, recipe.mask))

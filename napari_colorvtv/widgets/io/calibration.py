@@ -8,6 +8,7 @@ from napari.layers import Image
 
 from napari_colorvtv.core.axes import SPATIAL
 from napari_colorvtv.files import Metadata, units
+from napari_colorvtv.files.tiff.imagej import recalibrated
 from napari_colorvtv.widgets.layers.heritage import Heritage
 
 _LABELS = {"T": "t", "Z": "z", "Y": "y", "X": "x", "C": "channel", "S": "samples", "R": "position"}
@@ -50,9 +51,8 @@ def as_in_layer(metadata: Metadata, layer: Image, letters: str, heritage: Herita
             origin[letter] = origin.get(letter, 0.0) + steps * scale.get(letter, 1.0)
     if (scale, names, origin) == (metadata.scale, metadata.units, metadata.origin):
         return metadata
-    native = {key: value for key, value in metadata.native.items() if key != "imagej"}
     origin = {letter: start for letter, start in origin.items() if start}
-    return replace(metadata, scale=scale, units=names, origin=origin, native=native)
+    return recalibrated(replace(metadata, scale=scale, units=names, origin=origin))
 
 
 def is_turned(layer: Image) -> bool:

@@ -12,6 +12,8 @@ from napari_colorvtv.widgets.layers.heritage import heritage_of
 from napari_colorvtv.widgets.layers.image import LayerImage
 from napari_colorvtv.widgets.layers.lineage import results_of
 
+TYPED_KEY = "colorvtv_typed_scale"
+"""In the metadata of a layer whose voxel size is not its file's."""
 _ROUNDING = 1e-5
 """A form shows six digits."""
 
@@ -33,6 +35,7 @@ def calibrate(viewer: ViewerModel, image: LayerImage, spacing: Sequence[float]) 
                 translate[axis] *= factor
                 scale[axis], units[axis] = np.copysign(size, scale[axis]), MICROMETER
         layer.scale, layer.translate, layer.units = scale, translate, units
+        layer.metadata[TYPED_KEY] = True
     viewer.dims.current_step = step
     viewer.reset_view()
     return True

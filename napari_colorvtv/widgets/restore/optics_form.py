@@ -113,7 +113,9 @@ class OpticsForm(ValueForm):
         return {name: x for name, x in values_of(self.fields).items() if x is not None}
 
     def _get(self) -> Any:
-        _ask_for(lacking(optics := self._filled()))
+        optics = self._filled()
+        # Whether the immersion is needed depends on the NA.
+        _ask_for([name for name in lacking(optics) if name != "immersion" or "na" in optics])
         return psf_of(optics)
 
     def _require(self, *names: str) -> None:
@@ -123,7 +125,9 @@ class OpticsForm(ValueForm):
 
 def _ask_for(names: Sequence[str]) -> None:
     if names:
-        raise ValueError(f"Fill in the microscope's {' and '.join(map(label_for, names))}.")
+        *first, last = map(label_for, names)
+        listed = " and ".join(filter(None, (", ".join(first), last)))
+        raise ValueError(f"Fill in {listed}.")
 
 
 def _optics(image: LayerImage) -> dict[str, Any]:

@@ -114,9 +114,8 @@ def test_real_files_from_opening_to_saving(model, plugin, finish, data_dir, tmp_
         saved = save(widget, finish, ours := tmp_path / f"{path.name}.ome.tif")
         assert saved.metadata.scale == source.metadata.scale
         assert saved.metadata.channels == source.metadata.channels
-        assert (
-            main(["run", str(ours), str(path), str(tmp_path / "again.ome.tif"), "--overwrite"]) == 0
-        )
+        flags = "--overwrite", "--series", "0"
+        assert main(["run", str(ours), str(path), str(tmp_path / "again.ome.tif"), *flags]) == 0
         assert_same(saved, read_image(tmp_path / "again.ome.tif"))
     assert not errors
 

@@ -39,7 +39,10 @@ def test_what_is_missing_is_asked_for_and_can_be_typed(viewer, dock):
     widget = dock(DeconvolveWidget)
     assert widget.picker.image().axes == "ZYX"
     form = widget.psf.forms[cv.OpticalPSF]
-    with pytest.raises(ValueError, match=r"NA and Emission.* and Immersion n and Kind"):
+    with pytest.raises(ValueError, match=r"NA, Emission.* and Kind"):
+        widget.request()
+    form.fields["na"].value, form.fields["wavelength"].value = 0.8, 520
+    with pytest.raises(ValueError, match="Immersion n and Kind"):
         widget.request()
     form.value = CONFOCAL
     with pytest.raises(ValueError, match=r"Pixel.*Z step"):
