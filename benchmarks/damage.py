@@ -68,8 +68,8 @@ def main() -> None:
         files = [*small_files(folder), *sorted((arguments.data / "vendor").iterdir())]
         sound = Path(shutil.copy(folder / "a.png", folder / "sound.png"))
         (folder / "damaged").mkdir()
-        for path in files:  # This compiles and imports, once.
-            restore(path, sound, folder / "first" / path.name)
+        for number, path in enumerate(files):  # This compiles and imports, once.
+            restore(path, sound, folder / str(number))
         for number in range(arguments.images or 500):
             source, seed = files[number % len(files)], number // len(files)
             (path := folder / "damaged" / source.name).write_bytes(

@@ -43,6 +43,15 @@ def test_an_oib_whose_sectors_run_in_a_circle_is_refused(sound, tmp_path):
         read_image(path)
 
 
+def test_a_czi_whose_directory_counts_a_billion_axes_is_refused(sound, tmp_path):
+    content = bytearray(sound[".czi"].read_bytes())
+    at = content.rindex(b"DV") + 28
+    content[at : at + 4] = np.int32(10**9).tobytes()
+    (path := tmp_path / "a.czi").write_bytes(content)
+    with pytest.raises(FileError, match="directory of blocks is broken"):
+        read_image(path)
+
+
 def test_a_czi_whose_directory_misplaces_a_block_is_refused(tmp_path):
     blocks = [make.czi_block(make.PLANE), make.czi_block(make.PLANE, X=78)]
     content = make.write_czi(path := tmp_path / "a.czi", blocks).read_bytes()
