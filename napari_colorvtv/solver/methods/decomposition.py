@@ -21,7 +21,7 @@ from napari_colorvtv.solver.terms.missing import completed
 # No fit is recorded for these.
 _TEXTURE_SCALE = 3.0
 """Texture is what a Gaussian filter with this σ, in pixels, takes away."""
-_TEXTURE_MARGIN = 2.5
+_TEXTURE_MARGIN = 2.875
 """μ over the weight that would just remove that texture, were it noise."""
 _WEIGHT_RATIO = 20.0
 """μ over λ, where only one of them is given or chosen."""

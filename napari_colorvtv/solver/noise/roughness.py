@@ -1,4 +1,11 @@
-"""What a blur lets through, and how rough the scene behind it is."""
+"""What a blur lets through, and how rough the scene behind it is.
+
+References
+----------
+P. Whittle, "Estimation and Information in Stationary Time Series", 1953.
+D. J. Field, "Relations Between the Statistics of Natural Images and the Response Properties of
+Cortical Cells", 1987.
+"""
 
 from collections.abc import Sequence
 
@@ -8,11 +15,15 @@ import scipy
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.terms.missing import completed
 
-# These bound the cost of fitting the spectrum. No fit is recorded.
+# Bounds on cost.
 _BLOCKS = 4
 """The most blocks of the sample that are used."""
 _SIDE = {1: 4096, 2: 512, 3: 96}
 """The longest side taken from each, by the number of spatial axes."""
+_FREQUENCIES = 30_000
+"""About how many of the frequencies of each enter the fit."""
+_PADDING = 8
+"""The zeros added to each axis of a PSF, so that even a small one has its MTF sampled finely."""
 
 
 def scene_gradient(
@@ -20,7 +31,8 @@ def scene_gradient(
 ) -> float:
     """The rms gradient g of the sharp scene, by fitting the power g²·|K|²/|∇|² + σ².
 
-    The fit is by maximum likelihood, in the cosine basis, which has no jump at the border.
+    That is Field's spectrum of natural scenes. The fit maximizes Whittle's likelihood, in the
+    cosine basis, which has no jump at the border.
     """
     powers, responses = [], []
     for block in sample[:: -(-len(sample) // _BLOCKS)]:
@@ -34,7 +46,7 @@ def scene_gradient(
         power = np.square(
             scipy.fft.dctn(block / np.float32(sigma), axes=axes, norm="ortho"), dtype=float
         )
-        thinning = 1 + response.size // 30_000 // 2 * 2
+        thinning = response.size // _FREQUENCIES | 1  # Odd, so as to meet every column.
         powers.append(power.mean(axis=0).ravel()[1::thinning])
         responses.append(response[::thinning])
     power, response = np.concatenate(powers), np.concatenate(responses)
@@ -43,21 +55,16 @@ def scene_gradient(
         expected = np.exp(2 * log_ratio) * response + 1
         return float(np.sum(np.log(expected) + power / expected))
 
-    best = 0.0
-    for step in 2, 0.5, 0.1, 0.02:  # The ratio to σ may span many decades.
-        best = min(best + step * np.arange(-3, 7 if step == 2 else 4), key=negative_log_likelihood)
+    best = 4.0  # Ever finer grids cover log(g/σ) from −8 to 16: all that float32 can hold.
+    for step in 4 / 3 ** np.arange(6):
+        best = min(best + step * np.arange(-2, 3), key=negative_log_likelihood)
     return sigma * float(np.exp(best))
 
 
 def mean_mtf(psf: Planes) -> float:
     """The modulation transfer function |K|, averaged over all frequencies: 1 for no blur."""
-    return float(
-        abs(
-            scipy.fft.fftn(
-                psf.mean(axis=0), [scipy.fft.next_fast_len(size + 8) for size in psf.shape[1:]]
-            )
-        ).mean()
-    )
+    shape = [scipy.fft.next_fast_len(size + _PADDING) for size in psf.shape[1:]]
+    return float(abs(scipy.fft.fftn(psf.mean(axis=0), shape)).mean())
 
 
 def _blur_power(psf: Planes, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,7 +1,13 @@
 """Choosing λ without the clean image.
 
 The start is the weight at which the prior's subgradient at pure noise balances that noise, which
-holds for any prior. Denoising then refines it by Stein's unbiased risk estimate (SURE).
+holds for any prior. Denoising refines it by Stein's unbiased risk estimate (SURE).
+
+References
+----------
+C. Stein, "Estimation of the Mean of a Multivariate Normal Distribution", 1981.
+S. Ramani, T. Blu and M. Unser, "Monte-Carlo SURE: A Black-Box Optimization of Regularization
+Parameters for General Denoising Algorithms", 2008.
 """
 
 import math
@@ -31,30 +37,28 @@ from napari_colorvtv.solver.terms.fidelities import Fidelity, Impulse, Poisson, 
 from napari_colorvtv.solver.terms.forward import Convolution, Identity
 from napari_colorvtv.solver.terms.missing import completed
 
-_BALANCE = 1.15
-"""λ·⟨∂J(n), n⟩ over ‖n‖² for pure noise n, at the starting weight. No fit is recorded."""
-_DEBLUR_FACTOR, _NOISE_POWER, _MTF_POWER, _LARGEST_DEBLUR_FACTOR = 2.1, 0.53, 0.65, 1.5
-"""The factor on that weight behind a blur: a power law in σ over the scene's rms gradient and in
-the mean MTF, and a cap on its first part. Fitted to the best weights for shake, defocus and mild
-blurs at three noise levels, on Kodak crops."""
-_LEAST_MTF = 0.03
-"""Below this mean MTF the best weight falls no further, as found on volumes and wide defocus."""
-_BLURRED_OUTLIERS = 0.25
-"""Replaces the power of σ for the impulse fidelity. Tuned; on which images is not recorded."""
+# benchmarks/fit_weights.py refits these, and tests them on kinds of image that it holds out.
+_BLUR_FACTOR, _BLUR_POWER = 1.8, 0.52
+"""The share of the balancing weight behind a blur: a power law in MTF·σ/g, where MTF is the mean
+modulation transfer and g the scene's rms gradient. The fit gives 1.7; 1.8 loses under 0.01 dB more,
+and tiles agree better at a larger weight."""
+_OUTLIER_FACTOR, _BLURRED_OUTLIER_FACTOR = 1.2, 0.79
+"""That share for the impulse fidelity. Behind a blur, the same power of the MTF comes on top."""
+_PERTURBATION = 0.2
+"""The finite-difference step of Monte Carlo SURE, relative to the noise."""
 
-# The cost and the precision of the search by SURE. No fit is recorded.
+# Bounds on cost.
 _TRIAL_ITERATIONS = 600
 """The most iterations of one trial solve."""
 _MOSAIC_SAMPLES = 200_000
 """The size of the image on which weights are tried."""
 _PATCH = {1: (1024,), 2: (48, 64), 3: (12, 32, 32)}
-"""The shape of its patches, by the number of spatial axes."""
+"""The shape of its patches, by the number of spatial axes. Some twenty in color fill it."""
+_HALF_OCTAVES = range(-24, 6)
+"""How far the search may go. For photons in a nearly empty field, its start is far too high."""
+
 _SEED = 0x5EED_C0105
 """No seed that a user would pick: a probe equal to simulated noise would mislead."""
-_PERTURBATION = 0.2
-"""The finite-difference step of Monte Carlo SURE, relative to the noise."""
-_STEP, _STEPS = math.sqrt(2), range(-4, 6)
-"""The ratio between weights that are tried, and the powers of it that may be."""
 
 
 class SureTrial:
@@ -67,26 +71,23 @@ class SureTrial:
         self.perturbed = data + np.float32(_PERTURBATION) * self.noise
 
     def risk(self, result: Planes, perturbed_result: Planes) -> float:
-        """The squared error of `result`, up to a constant (Ramani, Blu and Unser's estimate)."""
-        residual, response = (
-            (result - self.filled) / self.sigma,
-            (perturbed_result - result) / self.sigma,
-        )
-        errors = residual**2 + 2 / (_PERTURBATION * self.sigma) * self.noise * response
-        return float(np.sum(errors, where=self.known, dtype=np.float64))
+        """The squared error of `result` over the known samples, in units of σ²."""
+        residual, probe = (result - self.filled) / self.sigma, self.noise / self.sigma
+        response = (perturbed_result - result) / (_PERTURBATION * self.sigma)
+        errors = residual**2 + probe * (2 * response - probe)
+        return float(np.sum(errors * self.known, dtype=np.float64))
 
     def best_weight(
         self, restore: Solve[AnySettings], start: float, settings: AnySettings, monitor: Monitor
     ) -> float:
-        """The weight of least risk, within a few octaves of `start`."""
+        """The weight of least risk, searched for from `start`."""
 
-        def risk(step: int) -> float:
-            weight = start * _STEP**step
+        def risk(weight: float) -> float:
             trial = replace(settings, weight=weight, max_iter=_TRIAL_ITERATIONS, tol=DEFAULT_TOL)
             inputs = self.data, self.perturbed
             return self.risk(*parallel_map(lambda f: restore(f, trial, monitor.aside()), inputs))
 
-        return start * _STEP ** _lowest(risk) if start else 0.0
+        return least_risk(risk, start)[0] if start else 0.0
 
 
 def choose_weight(
@@ -96,40 +97,26 @@ def choose_weight(
     settings: ProblemSettings,
     monitor: Monitor,
 ) -> float:
-    trial, fidelity = SureTrial(mosaic(sample), settings.fidelity, noise), settings.fidelity
-    if isinstance(settings.operator, Convolution):
-        return _deblurring_weight(prior, sample, trial, settings.operator, settings)
-    if trial.sigma == 0:
-        return 0.0
-    weight = _for_fidelity(balancing_weight(prior, trial.noise, settings), trial.sigma, fidelity)
-    if isinstance(fidelity, Impulse):  # SURE needs noise of zero mean.
-        return weight
-    return trial.best_weight(partial(minimize, prior), weight, settings, monitor)
-
-
-def _deblurring_weight(
-    prior: Regularizer,
-    sample: Sequence[Planes],
-    trial: SureTrial,
-    blur: Convolution,
-    settings: ProblemSettings,
-) -> float:
-    noise, sigma, span = trial.noise, trial.sigma, float(np.ptp(trial.filled))
+    trial, blur = SureTrial(mosaic(sample), settings.fidelity, noise), settings.operator
+    probe, sigma, span = trial.noise, trial.sigma, float(np.ptp(trial.filled))
     if sigma < blur.least_noise * span:
         sigma = blur.least_noise * span
-        noise = sigma * np.random.default_rng(_SEED).standard_normal(noise.shape, np.float32)
+        probe = sigma * np.random.default_rng(_SEED).standard_normal(probe.shape, np.float32)
     if sigma == 0:
         return 0.0
-    weight = balancing_weight(prior, noise, settings)
-    weight *= max(mean_mtf(blur.psf), _LEAST_MTF) ** _MTF_POWER
-    weight = _for_fidelity(weight, sigma, settings.fidelity)
-    if isinstance(settings.fidelity, Impulse):
-        return weight * _BLURRED_OUTLIERS
-    roughness = scene_gradient(sample, blur.psf, sigma, settings.spacing)
-    roughness = min(roughness, span or sigma)  # A PSF that is too wide.
-    return weight * min(
-        _DEBLUR_FACTOR * (sigma / roughness) ** _NOISE_POWER, _LARGEST_DEBLUR_FACTOR
-    )
+    weight = _for_fidelity(balancing_weight(prior, probe, settings), sigma, settings.fidelity)
+    has_outliers = isinstance(settings.fidelity, Impulse)  # SURE needs noise of zero mean.
+    if not isinstance(blur, Convolution):
+        if has_outliers:
+            return _OUTLIER_FACTOR * weight
+        return trial.best_weight(partial(minimize, prior), weight, settings, monitor)
+    mtf = mean_mtf(blur.psf)
+    if has_outliers:
+        return _BLURRED_OUTLIER_FACTOR * mtf**_BLUR_POWER * weight
+    # No gradient exceeds the range of the values; the fit says so of a PSF that is too wide.
+    gradient = min(scene_gradient(sample, blur.psf, sigma, settings.spacing), span or sigma)
+    # A blur only weakens the pull of the noise, so it never calls for more than the balance.
+    return min(_BLUR_FACTOR * (mtf * sigma / gradient) ** _BLUR_POWER, 1.0) * weight
 
 
 def _for_fidelity(weight: float, sigma: float, fidelity: Fidelity | None) -> float:
@@ -140,7 +127,7 @@ def _for_fidelity(weight: float, sigma: float, fidelity: Fidelity | None) -> flo
 
 
 def balancing_weight(prior: Regularizer, noise: Planes, settings: ProblemSettings) -> float:
-    """λ such that λ·⟨∂J(n), n⟩ is a little over ‖n‖², with the derivative taken numerically."""
+    """λ such that λ·⟨∂J(n), n⟩ = ‖n‖², by a central difference, which is exact for any norm."""
     plain = replace(settings, weight=1.0, fidelity=None, operator=Identity(), bounds=None)
     values = []
     for factor in 0.9, 1.1:
@@ -149,13 +136,14 @@ def balancing_weight(prior: Regularizer, noise: Planes, settings: ProblemSetting
             problem.energy.value(problem.solver(Monitor()).reweight().terms) * problem.units.scale
         )
     slope = (values[1] - values[0]) / 0.2
-    return _BALANCE * noise.size * _rms(noise) ** 2 / slope if slope > 0 else 0.0
+    return noise.size * _rms(noise) ** 2 / slope if slope > 0 else 0.0
 
 
 def _draw_noise(image: Planes, fidelity: Fidelity | None, noise: NoiseModel | None) -> Planes:
     """Noise like that of the image, by what the fidelity or else the noise model says of it."""
     rng = np.random.default_rng(_SEED)
     if isinstance(fidelity, Impulse):
+        # What the smallest median filter takes away.
         outliers = image - scipy.ndimage.median_filter(image, 3, axes=range(1, image.ndim))
         return np.float32(_rms(outliers)) * rng.standard_normal(image.shape, np.float32)
     if isinstance(fidelity, Poisson):
@@ -189,17 +177,26 @@ def mosaic(sample: Sequence[Planes], size: int = _MOSAIC_SAMPLES) -> Planes:
     return np.concatenate([patches[index] for index in order[:count]], axis=1)
 
 
-def _lowest(function: Callable[[int], float]) -> float:
-    """Walk downhill from 0, and interpolate the minimum with a parabola."""
-    function, at = cache(function), 0
-    direction = 1 if function(1) < function(0) else -1
-    while at + direction in _STEPS and function(at + direction) < function(at):
+def least_risk(risk: Callable[[float], float], start: float, power: int = 0) -> tuple[float, float]:
+    """The best weight and its risk, by a walk downhill from `start` times √2 to this `power`."""
+    weights = {at: start * 2 ** ((power + at) / 2) for at in _HALF_OCTAVES}
+    risk, at = cache(risk), 0
+    direction = 1 if risk(weights[1]) < risk(weights[0]) else -1
+    while at + direction in weights and risk(weights[at + direction]) < risk(weights[at]):
         at += direction
-    if at + direction not in _STEPS:
-        return at
-    before, middle, after = (function(at + step) for step in (-1, 0, 1))
-    curvature = before - 2 * middle + after
-    return at + (before - after) / (2 * curvature) if curvature > 0 else at
+    if at + direction not in weights:
+        return weights[at], risk(weights[at])
+    # Too little smoothing costs more than too much: the risk is closer to a parabola in 1/λ.
+    near = [weights[at + step] for step in (-1, 0, 1)]
+    inverse, least = vertex([start / weight for weight in near], list(map(risk, near)))
+    return start / inverse, least
+
+
+def vertex(places: Sequence[float], values: Sequence[float]) -> tuple[float, float]:
+    """The lowest point of the parabola through three, of which the middle one is lowest."""
+    bend, slope, _ = np.polyfit(np.subtract(places, places[1]), np.subtract(values, values[1]), 2)
+    offset = -slope / (2 * bend) if bend > 0 else 0.0
+    return float(places[1] + offset), float(values[1] + slope * offset / 2)
 
 
 def _rms(values: Planes) -> float:
