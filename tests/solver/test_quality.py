@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, sparse
 from scipy.signal import fftconvolve
 from skimage.restoration import inpaint_biharmonic
 
@@ -44,6 +44,33 @@ def test_the_chosen_weight_is_nearly_the_best(method, sigma):
     noisy = with_noise(clean, sigma, seed=1)
     image, report = vtv.Recipe(method=method, noise=sigma).run(noisy)
     assert psnr(image, clean) > best(noisy, clean, method, report.recipe.weight) - 0.15
+
+
+def laplacian(side):
+    steps = sparse.diags([-1.0, 1.0], [0, 1], (side - 1, side))
+    return sparse.kronsum(steps.T @ steps, steps.T @ steps)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [vtv.SurfaceTV(vtv.Paraboloid(3)), vtv.OperatorTV(laplacian(96))],
+    ids=["surface", "operator"],
+)
+def test_a_prior_that_needs_the_whole_image_is_tried_on_it(method):
+    clean = portrait()
+    noisy = with_noise(clean, 0.1)
+    image, report = vtv.Recipe(method=method, noise=0.1).run(noisy)
+    assert psnr(image, clean) > best(noisy, clean, method, report.recipe.weight) - 0.1
+
+
+def test_the_weight_for_photons_in_a_nearly_empty_field_is_nearly_the_best():
+    rng = np.random.default_rng(0)
+    clean = ndimage.gaussian_filter(1.0 * (rng.random((256, 256)) < 2e-4), 1)
+    clean /= clean.max()
+    noisy, given = rng.poisson(300 * clean) / 300, {"fidelity": vtv.Poisson(1 / 300)}
+    image, report = vtv.Recipe(method=vtv.ChannelTV(), **given).run(noisy)
+    top = best(noisy, clean, vtv.ChannelTV(), report.recipe.weight, **given)
+    assert psnr(image, clean) > top - 1
 
 
 def test_the_probe_is_not_the_noise_of_a_user_s_seed():

@@ -12,9 +12,9 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.problem import lay_out
 from napari_colorvtv.solver.iteration.variational import minimize
 from napari_colorvtv.solver.method import Method, Settings
-from napari_colorvtv.solver.noise.weight import choose_weight
+from napari_colorvtv.solver.noise.weight import SureTrial, choose_weight
 from napari_colorvtv.solver.terms.energy import Energy, Units
-from napari_colorvtv.solver.terms.fidelities import Gaussian, NoiseBall, Poisson
+from napari_colorvtv.solver.terms.fidelities import Gaussian, Impulse, NoiseBall, Poisson
 from napari_colorvtv.solver.terms.stencils import Signal
 
 # No fit is recorded; the tests that compare tiles with the whole image check these.
@@ -94,9 +94,19 @@ class Prior(Method):
         settings = replace(settings, fidelity=fidelity)
         weight = settings.weight
         if weight is None:
-            best = choose_weight(self._surrogate, sample, noise, settings, monitor)
-            weight = settings.strength * best * self._over_surrogate(settings)
+            weight = settings.strength * self._best_weight(sample, settings, monitor)
         return self, replace(settings, weight=weight, strength=1.0)
+
+    def _best_weight(self, sample: Sequence[Planes], settings: Settings, monitor: Monitor) -> float:
+        weight = choose_weight(self._surrogate, sample, settings.noise, settings, monitor)
+        weight *= self._over_surrogate(settings)
+        has_risk = settings.operator.is_pointwise and not isinstance(settings.fidelity, Impulse)
+        frame = sample[len(sample) // 2]
+        if self._surrogate is self or not has_risk or frame.shape[1:] != settings.shape:
+            return weight
+        # The sample holds a whole frame, on which this prior's own risk can be estimated.
+        trial = SureTrial(frame, settings.fidelity, settings.noise)
+        return trial.best_weight(self._restore, weight, settings, monitor)
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
         return minimize(self, data, settings, monitor)

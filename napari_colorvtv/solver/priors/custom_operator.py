@@ -8,7 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Parameter, parameter
+from napari_colorvtv.core.threads import limit_threads
+from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.engine.grid import Cell, Field
 from napari_colorvtv.solver.method import Settings
 from napari_colorvtv.solver.noise.weight import balancing_weight
@@ -80,6 +83,10 @@ class OperatorTV(Prior):
         plain = Settings(spacing=settings.spacing, zyx_order=settings.zyx_order)
         reference = balancing_weight(self._surrogate, noise, plain)
         return balancing_weight(self, noise, plain) / reference if reference else 1.0
+
+    def _best_weight(self, sample: Sequence[Planes], settings: Settings, monitor: Monitor) -> float:
+        with limit_threads(1):  # The user's operator need not be thread-safe.
+            return super()._best_weight(sample, settings, monitor)
 
     def add_terms(self, energy: Energy, channels: Sequence[Signal]) -> None:
         pixels = math.prod(part.stop - part.start for part in energy.window)
