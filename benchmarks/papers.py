@@ -4,10 +4,12 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 import numpy as np
-from common import climb, heading, noisy, parse, photographs, psnr, row
+from common import center, climb, heading, noisy, parse, photographs, psnr, row
 from scipy import ndimage
+from skimage import data as samples
 
 import napari_colorvtv as vtv
 from napari_colorvtv.imaging import examples
@@ -45,6 +47,71 @@ def kodak(arguments: Namespace) -> None:
         ("color Bregman", 32.95, vtv.ColorBregman()),
     ]:
         row(label, paper, mean(method, noise=sigma))
+
+
+def unseen_pictures(arguments: Namespace) -> dict[str, list[np.ndarray]]:
+    """None is a Kodak image, on which Color Bregman's search was designed."""
+    count = arguments.images or 6
+    bsds = photographs(arguments.data, "bsds", None)[-4 * count :]
+    crops = [center(image, 256) for image in bsds[count:]]
+    names = "astronaut", "chelsea", "coffee", "hubble_deep_field", "retina", "rocket"
+    grays = [crop.mean(axis=-1, keepdims=True) for crop in crops[count : 2 * count]]
+    return {
+        "BSDS, whole": bsds[:count],
+        "BSDS, crops": crops[:count],
+        "histology": photographs(arguments.data, "histology", count, 256),
+        "scikit-image's samples": [
+            center(getattr(samples, name)(), 256) / np.float32(255) for name in names[:count]
+        ],
+        "saturation tripled": [
+            (3 * crop - 2 * gray).clip(0, 1)
+            for crop, gray in zip(crops[count:], grays, strict=False)
+        ],
+        "channels scrambled": [
+            np.dstack([crop[..., 2], 1 - crop[..., 0], crop[::-1, :, 1]])
+            for crop in crops[2 * count :]
+        ],
+    }
+
+
+def best_bregman(data: np.ndarray, clean: np.ndarray, sigma: float) -> float:
+    """The highest PSNR over the weight, to an eighth of an octave, and over up to 60 steps."""
+
+    def score(octave: float) -> float:
+        weight = sigma * 2**octave
+        steps = min(round(2 * weight / sigma) + 2, 60)
+        while True:
+            images = vtv.Recipe(method=vtv.ColorBregman(steps=steps), weight=weight).steps(data)
+            scores = [psnr(image, clean) for image in images.image]
+            if scores[-1] < max(scores) or steps == 60:
+                return max(scores)
+            steps = min(2 * steps, 60)
+
+    # With few steps, each number of them has a peak of its own, so the grid is finer there.
+    found = {octave: score(octave) for octave in np.arange(-2, 2.1, 0.25)}
+    for octave in sorted(found, key=found.__getitem__)[-2:]:
+        found |= {near: score(near) for near in (octave - 0.125, octave + 0.125)}
+    for octave in np.arange(2.5, 5.6, 0.5):
+        if found[octave - 0.5] < max(found.values()) - 0.2:
+            break
+        found[octave] = score(octave)
+    return max(found.values())
+
+
+def bregman(arguments: Namespace) -> None:
+    """Color Bregman's own weight and steps, against the best by the truth."""
+    title = "Color Bregman, given σ = 0.02, 0.05 and 0.1: PSNR, and dB below the best"
+    heading(title, "pictures", "cases", "automatic", "best", "mean", "worst")
+    every = []
+    for kind, images in unseen_pictures(arguments).items():
+        pairs = []
+        for seed, (clean, sigma) in enumerate(product(images, (0.02, 0.05, 0.1))):
+            data = noisy(clean, sigma, seed)
+            own = psnr(vtv.denoise(data, vtv.ColorBregman(), noise=sigma), clean)
+            pairs.append((own, max(own, best_bregman(data, clean, sigma))))
+        row(kind, len(pairs), *np.mean(pairs, axis=0), np.diff(pairs).mean(), np.diff(pairs).max())
+        every += pairs
+    row("all", len(every), *np.mean(every, axis=0), np.diff(every).mean(), np.diff(every).max())
 
 
 def tuned(restore: Callable[..., np.ndarray], clean: np.ndarray, start: float) -> np.ndarray:
@@ -184,7 +251,7 @@ def photograph_claims(
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (kodak, chrominance, decorrelated, claims)}
+    parts = {part.__name__: part for part in (kodak, bregman, chrominance, decorrelated, claims)}
     given = parse(__doc__, list(parts))
     for name in given.only:
         parts[name](given)

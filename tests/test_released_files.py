@@ -16,6 +16,13 @@ IMAGE = read_image(FOLDER / "input.tif").data
 each_recipe = pytest.mark.parametrize("path", sorted(FOLDER.glob("*.toml")), ids=lambda p: p.stem)
 
 
+def scene():
+    """The input without its noise, as make.py drew it."""
+    clean = np.random.default_rng(0).uniform(60, 200, (2, 3, 3)).repeat(8, axis=0).repeat(8, axis=1)
+    clean[3:6, 4:7] = 255
+    return clean
+
+
 def results_of(path):
     parts = ["_cartoon", "_texture", "_residual"] if path.stem == "decompose" else [""]
     return [path.with_name(f"{path.stem}{part}.tif") for part in parts]
@@ -37,8 +44,10 @@ def test_a_recipe_opens_whole_and_runs(path):
     assert_whole(path.read_text("utf-8"))
     result = cv.Recipe.load(path).run(IMAGE).image
     first = result[0] if isinstance(result, tuple) else result
-    # It leaves choices open, which a later release may make better.
-    assert rms(first - read_image(results_of(path)[0]).data) < 0.5 * rms(first - IMAGE)
+    stored = read_image(results_of(path)[0]).data
+    # It leaves choices open, which a later release may make better: far better, if far otherwise.
+    is_similar = rms(first - stored) < 0.5 * rms(first - IMAGE)
+    assert is_similar or rms(first - scene()) < 0.5 * rms(stored - scene())
 
 
 @each_recipe

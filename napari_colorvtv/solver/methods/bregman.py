@@ -1,6 +1,5 @@
 """The color Bregman iteration of Moeller, Brinkmann, Burger and Seybold."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import count, islice
@@ -12,31 +11,29 @@ from napari_colorvtv.core.digits import three_digits
 from napari_colorvtv.core.limits import MOST_BREGMAN_STEPS
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Array, Choice, Nested, Number, parameter
+from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.iteration.minimization import Minimization
 from napari_colorvtv.solver.iteration.problem import Problem
 from napari_colorvtv.solver.iteration.settings import DEFAULT_MAX_ITER
 from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.methods.bregman_forms import infimal_steps, summed_steps
-from napari_colorvtv.solver.noise.weight import SureTrial, choose_weight, mosaic
+from napari_colorvtv.solver.methods.bregman_search import MOST_STEPS, BregmanSearch
+from napari_colorvtv.solver.noise.weight import SureTrial, balancing_weight, choose_weight, mosaic
 from napari_colorvtv.solver.priors import TGV, ChannelTV, VectorialTV
 from napari_colorvtv.solver.terms.blur import BlurCanvas
 from napari_colorvtv.solver.terms.fidelities import Gaussian
 from napari_colorvtv.solver.terms.forward import Convolution, Identity
 
-_OVERSMOOTHING = 3.0, 4.5
-"""The weight over the best one for a single solve: for separate channels, and for coupled ones.
-Fitted to the coupling; on which images is not recorded."""
-_TRIAL_SAMPLES, _TRIAL_BIAS = 400_000, 0.95
-"""The trial's size, and how much too early it stops. Fitted on the Kodak images at σ = 0.05."""
-_IN_DENOISING = {True: 7.0, False: 3.5}
-"""The second of those for isotropic and anisotropic channel TV. Fitted on the Kodak images."""
+_TRIAL_SAMPLES, _TRIAL_TOL = 400_000, 0.02
+"""Bounds on the cost of a trial run: its size, and its relative duality gap."""
+_MARGIN_STEPS = 8
+"""Later steps give back what a large weight took, so in denoising a tile gets the margin of the
+weight that smooths as much in this many. The test of tiled denoising checks it."""
 
-# No fit is recorded for the rest.
-_TRIAL_TOL = 0.02
-"""The relative duality gap of the trial run that chooses the number of steps."""
-_MOST_STEPS = 60
-"""The limit of that choice, and the number of steps that fill holes."""
+# No fit is recorded for these. Denoising uses none of them.
+_BLUR_OVERSMOOTHING = 3.0, 4.5
+"""The weight over the best one for a single solve: for separate channels, and for coupled ones."""
 _STEPS_PAST_NOISE = 3
 """Steps after the discrepancy principle would stop, which behind a blur is too early."""
 _HOLE_WEIGHT = 0.5
@@ -52,7 +49,8 @@ class ColorBregman(Method, key="bregman"):
 
     The residual form adds the mixed residuals back to the data instead. The infimal form lets
     channels share an edge whatever its sign. The steps lead back to the noisy image, so they must
-    stop: after `steps`, or by default where the noise level says that the error is least.
+    stop. A weight or a number of `steps` that is not given is chosen where the noise level says
+    that the error is least.
 
     References
     ----------
@@ -65,8 +63,8 @@ class ColorBregman(Method, key="bregman"):
     )
     steps: int | None = parameter(
         Number(
-            "More steps bring back more detail, and in the end the noise. By default they stop "
-            "by the noise level.",
+            "At a given weight, more steps bring back more detail, and in the end the noise. "
+            "By default they stop by the noise level.",
             low=1,
             high=MOST_BREGMAN_STEPS,
             integer=True,
@@ -117,26 +115,16 @@ class ColorBregman(Method, key="bregman"):
     ) -> tuple[Method, Settings]:
         if not isinstance(settings.fidelity, Gaussian | None):
             raise ValueError(f"fidelity must be Gaussian for ColorBregman, got {settings.fidelity}")
-        alone = self._matrix(settings.channels).diagonal().mean()
-        strength, steps = settings.strength, self.steps
-        chooses_weight = settings.weight is None
-        if not chooses_weight:
-            strength = 1.0
-        elif settings.operator.keeps_known:
+        self._matrix(settings.channels)  # Refuses a coupling of the wrong size.
+        weight, steps = settings.weight, self.steps
+        if settings.operator.keeps_known:
             low, high = settings.value_range or (0, 1)
-            settings = replace(settings, weight=_HOLE_WEIGHT * (high - low))
-        else:
-            single = choose_weight(self.prior, sample, settings.noise, settings, monitor)
-            factor = np.interp(1 - alone, (0, 0.5), self._oversmoothing(settings))
-            settings = replace(settings, weight=float(factor) * single)
-        if steps is None and settings.operator.keeps_known:
-            steps = _MOST_STEPS
-        elif steps is None:
-            best = self._best_step(sample, settings, monitor)
-            steps = round(best)
-            # The smoothing that is left goes as the weight over the steps.
-            strength *= _TRIAL_BIAS * steps / best if chooses_weight and best != steps else 1
-        weight = strength * (settings.weight or 0.0)
+            weight = _HOLE_WEIGHT * (high - low) if weight is None else weight
+            steps = steps or MOST_STEPS
+        elif weight is None or steps is None:
+            choose = self._by_risk if settings.operator.is_pointwise else self._behind_blur
+            weight, steps = choose(sample, settings, monitor)
+        weight *= settings.strength if settings.weight is None else 1
         return replace(self, steps=steps), replace(settings, weight=weight, strength=1.0)
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
@@ -168,40 +156,51 @@ class ColorBregman(Method, key="bregman"):
             has_linear_term,
         )
 
-    def _best_step(self, sample: Sequence[Planes], settings: Settings, monitor: Monitor) -> float:
-        """Where Stein's estimate of the error is least, which may lie between two steps.
+    def _by_risk(
+        self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
+    ) -> tuple[float, int]:
+        """The weight and the steps, where not given, at which Monte Carlo SURE is least."""
+        trial = SureTrial(mosaic(sample, _TRIAL_SAMPLES), settings.fidelity, settings.noise)
 
-        Behind a blur it goes by the noise level.
-        """
-        operator = settings.operator
-        data = mosaic(sample, _TRIAL_SAMPLES) if operator.is_pointwise else sample[len(sample) // 2]
-        trial = SureTrial(data, settings.fidelity, settings.noise)
-        if not (settings.weight and trial.sigma):
-            return 1
-        settings = replace(settings, tol=_TRIAL_TOL, max_iter=DEFAULT_MAX_ITER)
-        images = islice(self._iterate(trial.data, settings, monitor.aside()), _MOST_STEPS)
-        if isinstance(operator, Convolution):
-            return _first_within_noise(images, trial, operator.psf) + _STEPS_PAST_NOISE
-        risks = [math.inf, math.inf]
-        for done, pair in enumerate(
-            zip(images, self._iterate(trial.perturbed, settings, monitor.aside()), strict=False)
-        ):
-            risks.append(trial.risk(*pair))
-            before, least, after = risks[-3:]
-            if after >= least:
-                if done == 1:
-                    return done
-                # The error is nearly a parabola in the logarithm of the steps.
-                logs = np.log([done - 1, done, done + 1])
-                bend, slope, _ = np.polyfit(logs, [before - least, 0, after - least], 2)
-                return float(np.clip(np.exp(-slope / (2 * bend)), done - 0.49, done + 0.49))
-        return _MOST_STEPS
+        def risks(weight: float) -> Iterator[float]:
+            inputs = trial.data, trial.perturbed
+            runs = [self._trial_steps(data, weight, settings, monitor) for data in inputs]
+            while True:
+                yield trial.risk(*parallel_map(next, runs))
 
-    def _oversmoothing(self, settings: Settings) -> tuple[float, float]:
-        plain = self.form != "infimal" and isinstance(settings.operator, Identity)
-        if plain and isinstance(self.prior, ChannelTV):
-            return _OVERSMOOTHING[0], _IN_DENOISING[self.prior.isotropic]
-        return _OVERSMOOTHING
+        single = balancing_weight(self.prior, trial.noise, settings) if trial.sigma else 0.0
+        search, weight = BregmanSearch(risks, single), settings.weight
+        if not single or weight == 0:
+            return weight or 0.0, self.steps or 1
+        if weight is not None:
+            return weight, round(search.steps_for(weight)[0])
+        if self.steps is not None:
+            return search.weight_for(self.steps)[0], self.steps
+        return search.best()
+
+    def _behind_blur(
+        self, sample: Sequence[Planes], settings: Settings, monitor: Monitor
+    ) -> tuple[float, int]:
+        """SURE sees only the blurred result, so the steps go by the discrepancy principle."""
+        assert isinstance(settings.operator, Convolution)
+        weight = settings.weight
+        if weight is None:
+            alone = self._matrix(settings.channels).diagonal().mean()
+            factor = float(np.interp(1 - alone, (0, 0.5), _BLUR_OVERSMOOTHING))
+            weight = factor * choose_weight(self.prior, sample, settings.noise, settings, monitor)
+        if self.steps is not None:
+            return weight, self.steps
+        trial = SureTrial(sample[len(sample) // 2], settings.fidelity, settings.noise)
+        if not (weight and trial.sigma):
+            return weight, 1
+        images = islice(self._trial_steps(trial.data, weight, settings, monitor), MOST_STEPS)
+        return weight, _first_within_noise(images, trial, settings.operator.psf) + _STEPS_PAST_NOISE
+
+    def _trial_steps(
+        self, data: Planes, weight: float, settings: Settings, monitor: Monitor
+    ) -> Iterator[Planes]:
+        settings = replace(settings, weight=weight, tol=_TRIAL_TOL, max_iter=DEFAULT_MAX_ITER)
+        return self._iterate(data, settings, monitor.aside())
 
     def _matrix(self, channels: int) -> NDArray[np.float32]:
         coupling = 1.0 if self.coupling is None else self.coupling
@@ -214,6 +213,9 @@ class ColorBregman(Method, key="bregman"):
         return np.asarray(coupling, np.float32)
 
     def _overlap(self, settings: Settings) -> int:
+        if isinstance(settings.operator, Identity) and settings.weight and self.steps:
+            share = min(_MARGIN_STEPS / self.steps, 1)
+            settings = replace(settings, weight=share * settings.weight)
         return self.prior._overlap(replace(settings, operator=settings.operator.relaxed()))
 
     def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
@@ -240,4 +242,4 @@ def _first_within_noise(images: Iterator[Planes], trial: SureTrial, psf: Planes)
         residual = blur.apply(blur.extend(image)[blur.scene]) - trial.filled
         if np.sum(np.square(residual / trial.sigma) - 1, where=counted) <= 0:
             return step
-    return _MOST_STEPS
+    return MOST_STEPS

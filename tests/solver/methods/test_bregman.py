@@ -1,3 +1,5 @@
+from itertools import count
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from scipy.signal import fftconvolve
 import napari_colorvtv as vtv
 from napari_colorvtv.imaging import examples
 from napari_colorvtv.solver.iteration.primal_dual import PrimalDual
+from napari_colorvtv.solver.methods.bregman_search import BregmanSearch
 from tests.measures import portrait, psnr, rms, with_noise
 from tests.solver.priors.test_optimality import TIGHT, scene
 from tests.solver.reference import derivatives, lengths
@@ -103,11 +106,68 @@ def test_it_stops_itself_near_the_best_step(form):
     clean = portrait()
     noisy = with_noise(clean, 0.05)
     image, report = vtv.Recipe(method=vtv.ColorBregman(form=form), noise=0.05).run(noisy)
-    longer = vtv.Recipe(method=vtv.ColorBregman(steps=8, form=form), weight=report.recipe.weight)
-    steps = longer.steps(noisy).image
+    longer = vtv.ColorBregman(steps=2 * report.recipe.method.steps + 4, form=form)
+    steps = vtv.Recipe(method=longer, weight=report.recipe.weight).steps(noisy).image
     np.testing.assert_array_equal(steps[report.recipe.method.steps - 1], image)
     assert psnr(image, clean) > max(psnr(step, clean) for step in steps) - 0.15
     assert psnr(image, clean) > psnr(vtv.denoise(noisy, vtv.ChannelTV(), noise=0.05), clean)
+
+
+def recolored(kind):
+    image = portrait(128)
+    if kind == "scrambled":
+        return np.dstack([image[..., 2], 1 - image[..., 0], image[::-1, :, 1]])
+    gray = image.mean(axis=-1, keepdims=True)
+    return (gray + {"pale": 0.1, "saturated": 3}[kind] * (image - gray)).clip(0, 1)
+
+
+@pytest.mark.parametrize("kind", ["pale", "saturated", "scrambled"])
+def test_its_own_weight_and_steps_are_nearly_the_best(kind):
+    clean, sigma = recolored(kind), 0.05
+    noisy = with_noise(clean, sigma)
+    recipes = (
+        vtv.Recipe(method=vtv.ColorBregman(steps=round(2 * ratio) + 2), weight=ratio * sigma)
+        for ratio in [*2 ** np.arange(-1.5, 2, 0.25), 4, 8, 16, 29]
+    )
+    best = max(psnr(step, clean) for recipe in recipes for step in recipe.steps(noisy).image)
+    assert psnr(vtv.denoise(noisy, vtv.ColorBregman(), noise=sigma), clean) > best - 0.1
+
+
+def test_a_risk_that_levels_off_does_not_hold_the_search():
+    def risks(weight):
+        """As with unrelated channels at little noise: all steps after the first are worse."""
+        for step in count(1):
+            yield np.log(weight) ** 2 + (0 if step == 1 and weight < 2 else 1 + 1e-3 / step)
+
+    weight, steps = BregmanSearch(risks, 0.9).best()
+    assert (weight, steps) == (pytest.approx(1, abs=0.1), 1)
+
+
+def test_the_search_goes_on_past_a_best_step_that_rounds_down():
+    def risks(weight):
+        """At the first weight the best is 2.4 steps, and of all whole numbers it is 3."""
+        for step in count(1):
+            yield (step / weight - 0.6) ** 2 + 0.01 * np.log(weight / 5) ** 2
+
+    assert BregmanSearch(risks, 1.0).best()[1] == 3
+
+
+@pytest.mark.parametrize("steps", [1, 3, 20])
+def test_the_weight_suits_the_steps_that_are_given(steps):
+    clean, method = portrait(), vtv.ColorBregman(steps=steps)
+    noisy = with_noise(clean, 0.05)
+    image, report = vtv.Recipe(method=method, noise=0.05).run(noisy)
+    others = (vtv.denoise(noisy, method, weight=report.recipe.weight * f) for f in (0.8, 1.25))
+    assert psnr(image, clean) > max(psnr(other, clean) for other in others)
+
+
+def test_a_given_weight_is_kept_and_stopped_at_its_best_step():
+    clean = portrait()
+    noisy = with_noise(clean, 0.05)
+    image, report = vtv.Recipe(method=vtv.ColorBregman(), weight=0.3, noise=0.05).run(noisy)
+    steps = vtv.Recipe(method=vtv.ColorBregman(steps=16), weight=0.3).steps(noisy).image
+    assert report.recipe.weight == 0.3
+    assert psnr(image, clean) > max(psnr(step, clean) for step in steps) - 0.1
 
 
 @pytest.mark.parametrize("form", FORMS)
