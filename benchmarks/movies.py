@@ -16,8 +16,9 @@ import numpy as np
 import tifffile
 import time_lapses as lapses
 from common import heading, parse, row, run_command, seconds
+from crossing import scenes_of
 from scipy import optimize
-from stress import error, scenes_of
+from stress import error
 from time_lapses import FIELD, FRAMES, PHOTONS
 
 from napari_colorvtv import Automatic, denoise

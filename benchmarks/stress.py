@@ -1,139 +1,40 @@
-"""Denoise seeded images of many scenes, kinds of noise and levels, and show the worst results.
+"""Denoise seeded crossings of specimens, cameras, defects and earlier processing.
 
-    python benchmarks/stress.py DATA [--scenes held-out] [--channels 300] [--seed 0]
+    python benchmarks/stress.py DATA [--kinds held-out] [--images 400] [--seed 0]
 
-Each channel is scored by its PSNR over the clean channel's range, against its input and against
-the Gaussian blur that is best for it. Constants are tuned on the "tuning" scenes only.
+Each result's error is set against that of its input, and of the Gaussian blur that is best for it.
+A raw, sound image is also denoised with its true noise given, and a processed one before the
+processing. Constants are tuned on the "tuning" kinds and scenes only.
 """
 
 import argparse
 import sys
 import warnings
-import zlib
-from collections.abc import Callable, Iterator
-from itertools import count
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import imageio.v3 as iio
 import numpy as np
-import tifffile
 from common import heading, row
+from crossing import Crossed, cross, scenes_of
 from scipy import ndimage
 
-from napari_colorvtv import Recipe
+from napari_colorvtv import NoiseModel, Recipe, denoise
 
-SIDE = 192
-PHOTONS = 1, 20_000
-SOURCES = (
-    "fmd/*_clean.png",
-    "fluorescence_noise/*_clean.*",
-    "exposure_pairs/*_clean.tif",
-    "histology/*.png",
-    "kodak/*.png",
-    "microscopy/hela-cells.tif",
-    "microscopy/xyc_*.tif",
-)
-OPTICS = 0.7
-"""The width of a blur that each scene gets, so that little of its own noise counts as truth."""
-BLURS = np.geomspace(0.25, 32, 29)
-
-Generator = np.random.Generator
-
-
-def counts(light: np.ndarray, rng: Generator) -> np.ndarray:
-    return rng.poisson(light).astype(float)
-
-
-def camera(light: np.ndarray, rng: Generator) -> np.ndarray:
-    return counts(light, rng) + rng.normal(0, rng.uniform(0.7, 3), light.shape)
-
-
-def striped(light: np.ndarray, rng: Generator) -> np.ndarray:
-    """A CMOS camera, whose rows and columns each have an offset."""
-    rows, columns = rng.normal(0, rng.uniform(0.2, 0.8), (2, SIDE))
-    return camera(light, rng) + rows[:, None] + columns
-
-
-def multiplied(light: np.ndarray, rng: Generator) -> np.ndarray:
-    """An EMCCD, whose gain varies from photon to photon."""
-    return rng.gamma(counts(light, rng)) + rng.normal(0, 0.1, light.shape)
-
-
-def scanned(light: np.ndarray, rng: Generator) -> np.ndarray:
-    """A scanner, whose amplifier carries some noise over into the next pixel."""
-    noise, share = counts(light, rng) - light, rng.uniform(0.1, 0.3)
-    return light + (1 - share) * noise + share * np.roll(noise, 1, axis=-1)
-
-
-KINDS: dict[str, Callable[[np.ndarray, Generator], np.ndarray]] = {
-    kind.__name__: kind for kind in (counts, camera, striped, multiplied, scanned)
-}
-SHARES = 0.3, 0.4, 0.1, 0.1, 0.1
-
-
-class Draw(NamedTuple):
-    seed: int
-    kind: str
-    scenes: list[str]
-    photons: list[float]
-    clean: np.ndarray
-    noisy: np.ndarray
+BLURS = 0, *np.geomspace(0.3, 24, 20)
+UNDONE = "registered", "rotated", "enlarged", "flat_fielded", "stitched"
+"""After these, the result should be nearly as good as from denoising first."""
 
 
 class Score(NamedTuple):
-    label: str
-    kind: str
-    photons: float
+    """Each gain is in dB, and NaN where it does not apply."""
+
+    case: Crossed
     over_input: float
     over_blur: float
+    over_told: float
+    over_first: float
     warned: bool
-
-
-def scenes_of(data: Path, part: str) -> dict[str, np.ndarray]:
-    """Channels first. A checksum of its name puts a scene in one half, for good."""
-    scenes = {}
-    for pattern in SOURCES:
-        for path in sorted(data.glob(pattern)):
-            if part in ("all", ("tuning", "held-out")[zlib.crc32(path.name.encode()) % 2]):
-                image = np.atleast_3d((tifffile if path.suffix == ".tif" else iio).imread(path))
-                image = image if image.shape[0] <= 4 else np.moveaxis(image, -1, 0)
-                name = f"{path.parent.name}/{path.stem.removesuffix('_clean')}"
-                scenes[name] = ndimage.gaussian_filter(image[:3], OPTICS, output="f4", axes=(1, 2))
-    if not scenes:
-        raise SystemExit(f"no scenes in {data}")
-    return scenes
-
-
-def draw(scenes: dict[str, np.ndarray], seed: int) -> Draw:
-    """One to three channels, of one scene or of unrelated ones. Each folder is as likely."""
-    rng, names, planes = np.random.default_rng(seed), [], []
-    folders = [name.partition("/")[0] for name in scenes]
-    odds = 1 / np.array([folders.count(folder) for folder in folders])
-    channels, related = rng.integers(1, 4), rng.random() < 0.5
-    while len(planes) < channels:
-        scene = scenes[name := str(rng.choice(list(scenes), p=odds / odds.sum()))]
-        top, left = rng.integers(np.subtract(scene.shape[1:], SIDE - 1))
-        taken = rng.permutation(len(scene))[: channels - len(planes) if related else 1]
-        planes += list(scene[taken, top : top + SIDE, left : left + SIDE])
-        names += [f"{name}[{channel}]" for channel in taken]
-    photons = np.exp(rng.uniform(*np.log(PHOTONS), 1 if related else channels)) * np.ones(channels)
-    kind = str(rng.choice(list(KINDS), p=SHARES))
-    light = [peak * plane / plane.max() for peak, plane in zip(photons, planes, strict=True)]
-    gain, offset = (
-        (1, 0) if kind == "counts" else (rng.choice([1, 2, 3]), rng.choice([0, 100, 100]))
-    )
-    noisy = [gain * KINDS[kind](own, rng) + offset for own in light]
-    stored = np.rint(noisy).clip(0, 65535).astype(np.uint16)
-    return Draw(seed, kind, names, photons.tolist(), gain * np.array(light) + offset, stored)
-
-
-def draws(scenes: dict[str, np.ndarray], seed: int, channels: int) -> Iterator[Draw]:
-    for own in count(seed * 10_000):
-        if channels <= 0:
-            return
-        yield (drawn := draw(scenes, own))
-        channels -= len(drawn.clean)
 
 
 def error(image: np.ndarray, clean: np.ndarray) -> float:
@@ -145,64 +46,76 @@ def best_blur(noisy: np.ndarray, clean: np.ndarray) -> float:
     return min(error(ndimage.gaussian_filter(noisy, width, output="f4"), clean) for width in BLURS)
 
 
-def scores(drawn: Draw) -> Iterator[Score]:
-    with warnings.catch_warnings(record=True) as warned:
-        warnings.simplefilter("always")
-        result = Recipe(axes="CYX", dtype="float32").run(drawn.noisy).image
-    for channel, (clean, noisy) in enumerate(zip(drawn.clean, drawn.noisy, strict=True)):
-        ours, label = error(result[channel], clean), f"{drawn.seed}: {drawn.scenes[channel]}"
-        gains = error(noisy, clean) - ours, best_blur(noisy, clean) - ours
-        yield Score(label, drawn.kind, drawn.photons[channel], *gains, bool(warned))
+def told(case: Crossed) -> NoiseModel:
+    gain, offset = case.law
+    return NoiseModel(np.sqrt(gain * (case.truth.mean() - offset)), gain, offset)
 
 
-def overstated(chosen: list[Draw]) -> bool:
-    """Whether every run warns that is given four times the true noise."""
-    warned = 0
-    for drawn in chosen:
-        noise = 4 * (drawn.noisy - drawn.clean).std(axis=(1, 2))
-        with warnings.catch_warnings(action="ignore"):
-            report = Recipe(axes="CYX", dtype="float32", noise=noise).run(drawn.noisy).report
-        warned += any("far above" in sentence for sentence in report.warnings)
-    print(f"\nGiven four times the noise, {warned} of {len(chosen)} runs warn.")
-    return warned == len(chosen)
+def score(case: Crossed) -> Score:
+    result, report = Recipe(axes="YX").run(case.image)
+    ours, over_told, over_first = error(result, case.truth), np.nan, np.nan
+    if case.defect == "sound" and case.processing == "raw" and np.isfinite(case.law[0]):
+        over_told = error(denoise(case.image, noise=told(case)), case.truth) - ours
+    if case.defect == "sound" and case.processing in UNDONE:
+        over_first = error(case.step(denoise(case.before)), case.truth) - ours
+    gains = error(case.image, case.truth) - ours, best_blur(case.image, case.truth) - ours
+    return Score(case, *gains, over_told, over_first, bool(report.warnings))
 
 
-def report(found: list[Score]) -> bool:
-    groups = {kind: [score for score in found if score.kind == kind] for kind in KINDS}
-    for low, high in (1, 10), (10, 100), (100, 1000), (1000, 20_000):
-        groups[f"{low} to {high:,} photons"] = [s for s in found if low <= s.photons < high]
-    titles = (
-        "channels",
-        "mean over input",
-        "worst",
-        "mean over blur",
-        "worst",
-        "0.5 below",
-        "warned",
-    )
+def summary(name: str, scores: list[Score]) -> None:
+    _, plain, blurred, *others, warned = zip(*scores, strict=True)
+    harmed, behind = np.sum(np.less(plain, -0.5)), np.sum(np.less(blurred, -1))
+    figures = np.mean(plain), min(plain), harmed, np.mean(blurred), min(blurred), behind
+    known = [[gain for gain in gains if not np.isnan(gain)] for gains in others]
+    pairs = (of(gains) if gains else "" for gains in known for of in (np.mean, min))
+    row(name, len(scores), *figures, *pairs, sum(warned))
+
+
+def report(scores: list[Score]) -> bool:
+    titles = "images", "over input", "worst", "harmed", "over blur", "worst", "1 dB behind"
+    titles += "over told", "worst", "over first", "worst", "warned"
     heading("Gain in dB", "", *titles)
-    for name, group in (groups | {"all": found}).items():
-        if group:
-            *_, plain, blurred, warned = map(np.array, zip(*group, strict=True))
-            figures = plain.mean(), plain.min(), blurred.mean(), blurred.min()
-            row(name, len(group), *figures, np.sum(blurred < -0.5), warned.sum())
-    heading("The worst", "seed: scene", "noise", "photons", "over input", "over blur", "warned")
-    for score in sorted(found, key=lambda score: min(score.over_input, score.over_blur))[:10]:
-        row(*score)
-    harmless = plain.min() >= -0.5 and np.mean(blurred < -0.5) <= 0.02
-    return bool(harmless and blurred.mean() >= 1 and warned.mean() <= 0.03)
+    for axis in "specimen", "camera", "defect", "processing":
+        for kind in sorted({getattr(score.case, axis) for score in scores}):
+            summary(kind, [score for score in scores if getattr(score.case, axis) == kind])
+    summary("all", scores)
+    titles = "seed", "specimen", "camera", "defect", "processing", "photons"
+    heading("The worst", *titles, "over input", "over blur")
+    for worst in sorted(scores, key=lambda s: min(3 * s.over_input, s.over_blur))[:12]:
+        row(*worst.case[:6], worst.over_input, worst.over_blur)
+    plain, blurred, over_told, over_first = np.transpose([score[1:5] for score in scores])
+    harmless = np.mean(plain < -0.5) <= 2 / 400 and np.mean(blurred < -1) <= 0.05
+    near = np.nanmean(over_told) >= -0.3 and np.nanmean(over_first) >= -1
+    return bool(harmless and near and blurred.mean() >= 1.5)
+
+
+def overstated(cases: list[Crossed]) -> bool:
+    """Whether every raw, sound image warns that is given four times its true noise."""
+    cases = [case for case in cases if (case.defect, case.processing) == ("sound", "raw")]
+    warned = 0
+    for case in cases:
+        recipe = Recipe(axes="YX", noise=4 * np.std(case.image - case.truth))
+        warned += any("far above" in text for text in recipe.run(case.image).report.warnings)
+    print(f"\nGiven four times the noise, {warned} of {len(cases)} runs warn.")
+    return warned == len(cases)
+
+
+def crossings(data: Path, kinds: str, seed: int) -> Callable[..., Crossed]:
+    scenes = scenes_of(data, kinds)
+    return lambda number, **fixed: cross(scenes, seed * 10_000 + number, kinds, **fixed)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of public images")
-    parser.add_argument("--scenes", choices=["tuning", "held-out", "all"], default="held-out")
-    parser.add_argument("--channels", type=int, default=300)
+    parser.add_argument("--kinds", choices=["tuning", "held-out"], default="held-out")
+    parser.add_argument("--images", type=int, default=400)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    chosen = list(draws(scenes_of(options.data, options.scenes), options.seed, options.channels))
-    harmless = report([score for drawn in chosen for score in scores(drawn)])
-    if not (overstated(chosen) and harmless):
+    cases = list(map(crossings(options.data, options.kinds, options.seed), range(options.images)))
+    warnings.simplefilter("ignore")
+    harmless = report(list(map(score, cases)))
+    if not (overstated(cases) and harmless):
         sys.exit("missed")
 
 

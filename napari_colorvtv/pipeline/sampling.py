@@ -51,7 +51,7 @@ class BlockSample(Sequence[Planes]):
     ) -> None:
         """Masked samples and those at `ceiling` are missing. `lower` takes off any pedestal.
 
-        `deep` blocks go far along Z, and begin with those in which each channel shows most.
+        The first blocks are those in which each channel shows most. `deep` ones go far along Z.
         """
         self._array, self._axes, self._mask = axes.arrange(array), axes, mask
         self._ceiling, self._lower, self._deep = ceiling, lower, deep
@@ -84,7 +84,7 @@ class BlockSample(Sequence[Planes]):
     def _parts(self) -> list[tuple[np.ndarray, Missing]]:
         """Values, and which of them are missing. A blank image gives one blank part."""
         count, indices, block = _candidates(self._axes, _DEEP_BLOCK if self._deep else _BLOCK)
-        if self._deep and block is not None:
+        if block is not None:
             indices = chain(self._richest(block, count // 2), indices)
         found: list[tuple[np.ndarray, Missing]] = []
         while len(found) < count and (batch := list(islice(indices, count))):
@@ -105,6 +105,7 @@ class BlockSample(Sequence[Planes]):
             found = [_most_contrast(self._read([(*frame, channel, *z)])[0]) for z in planes]
             best = max(range(len(planes)), key=lambda index: found[index][0])
             starts = np.clip((*planes[best], *found[best][1]) - block // 2, 0, shape - block)
+            starts = starts if self._deep else starts // ALIGNMENT * ALIGNMENT
             yield (*frame, slice(None), *map(slice, starts.tolist(), (starts + block).tolist()))
 
     def _read(self, indices: list[Index]) -> list[np.ndarray]:

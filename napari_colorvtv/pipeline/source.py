@@ -55,9 +55,9 @@ class Source:
 
         def measure() -> MeasuredNoise:
             model = estimate(sample, monitor, white=white)
-            model = model if white else checked(sample, model, monitor)
             if is_movie:
-                model = from_movie(self._clips(plan), model, checked, monitor)
+                model = from_movie(self._clips(plan), model, monitor)
+            model = model if white else checked(sample, model, monitor)
             is_series = plan.axes.frame_count > 1
             return MeasuredNoise(*for_series(sample, model) if is_series else (model, 1.0))
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.noise.hot_pixels import isolated, replace_outliers
 from napari_colorvtv.solver.noise.model import NoiseModel
-from napari_colorvtv.solver.noise.outliers import isolated, replace_outliers
 
 # Judgments, not fits.
 _FEWEST_FRAMES = 8

@@ -1,7 +1,7 @@
 """Cut an image into the small windows in which noise is measured."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,9 +16,6 @@ _BUDGET = 18_000  # Windows times channels.
 _FILL_VALUES = 3  # How many of the commonest constant values may be padding or masks.
 _LINE = 16  # The length of a window in a signal.
 
-Coarse = Callable[[], NDArray[np.float32]]
-"""Gives the windows of the image at half its size, which few images need."""
-
 
 def cut_windows(
     sample: Sequence[Planes], *, hide_fill: bool = True
@@ -27,7 +24,7 @@ def cut_windows(
 
     They are 8 × 8 where the image allows. Padding and masked regions become NaN.
     """
-    stacks = [_as_stack(block) for block in sample]
+    stacks = [as_stack(block) for block in sample]
     height, width = max((stack.shape[2:] for stack in stacks), key=math.prod)
     shape = min(height, BLOCK), min(width, BLOCK if height >= BLOCK // 2 else _LINE)
     views = [
@@ -63,29 +60,10 @@ def middle_planes(sample: Sequence[Planes], count: int, side: int) -> list[Plane
     ]
 
 
-def halved(block: Planes) -> Planes:
-    """The means of 2 × 2 samples within each plane."""
-    stack = _as_stack(block)
-    rows, columns = (size // 2 * 2 for size in stack.shape[2:])
-    pairs = stack[..., :rows:2, :columns] + stack[..., 1:rows:2, :columns]
-    return np.divide(pairs[..., ::2] + pairs[..., 1::2], 4, dtype=np.float32)
-
-
-def lattice_step(windows: NDArray[np.float32]) -> float:
-    """The step to which the samples were rounded. It is next to nothing if they were not."""
-    steps = np.diff(np.unique(windows[:, :: windows.shape[1] // 400 + 1]))
-    return float(np.nanmin(steps, initial=np.inf))
-
-
-def clipping_limits(windows: NDArray[np.float32]) -> tuple[float | None, float | None]:
-    """The smallest and the largest value, each only if samples pile up at it."""
-    return _pile(windows, np.fmin), _pile(windows, np.fmax)
-
-
-def _as_stack(block: Planes) -> Planes:
+def as_stack(block: Planes, side: int = BLOCK) -> Planes:
     """(channels, planes, height, width). Thin planes give way to the two longest axes."""
     stack = block.reshape(len(block), *[1] * (4 - block.ndim), *block.shape[1:])
-    if min(stack.shape[2:]) < BLOCK:
+    if min(stack.shape[2:]) < side:
         stack = stack.transpose(0, *(1 + np.argsort(stack.shape[1:], kind="stable")))
     return stack
 
@@ -131,13 +109,3 @@ def _is_speckled(others: NDArray[np.bool_]) -> bool:
     borders = np.add(*(np.diff(others, axis=axis).sum(axis=(1, 2)) for axis in (1, 2)))
     mixed = counts > 0
     return bool(mixed.any() and np.mean(borders[mixed] > 1.5 * counts[mixed]) > 0.5)
-
-
-def _pile(windows: NDArray[np.float32], extreme: np.ufunc) -> float | None:
-    limit = extreme.reduce(windows, axis=None)
-    at_limit = windows == limit
-    # Overlapping windows repeat a sample, but a few samples are no pile.
-    if (count := np.count_nonzero(at_limit)) < max(32, 2e-4 * windows.size):
-        return None
-    following = extreme.reduce(np.where(at_limit, np.nan, windows), axis=None)
-    return float(limit) if count > 1.2 * np.count_nonzero(windows == following) > 0 else None

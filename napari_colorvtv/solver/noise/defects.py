@@ -3,9 +3,9 @@
 import numpy as np
 
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.noise.hot_pixels import replace_outliers
 from napari_colorvtv.solver.noise.lost_lines import without_lost_lines
 from napari_colorvtv.solver.noise.model import NoiseModel
-from napari_colorvtv.solver.noise.outliers import replace_outliers
 
 _SPREAD = 0.3
 """A point whose image has two neighbors with this share of its peak is no hot pixel."""

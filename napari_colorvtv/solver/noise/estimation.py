@@ -1,27 +1,35 @@
 """Measure the noise of an image from the image alone."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.noise.blocks import clipping_limits, cut_windows, halved
-from napari_colorvtv.solver.noise.channel import FEWEST_BLOCKS, counts_from, measure_channel
+from napari_colorvtv.solver.noise import field, forensics, lapped
+from napari_colorvtv.solver.noise.blocks import as_stack, cut_windows
+from napari_colorvtv.solver.noise.channel import Channel, measure_channel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
-from napari_colorvtv.solver.noise.levels import relative_levels
+from napari_colorvtv.solver.noise.gaps import function_from_residuals
+from napari_colorvtv.solver.noise.hot_pixels import Spread, outlier_share, without_hot_pixels
+from napari_colorvtv.solver.noise.level_function import NEGLIGIBLE, LevelFunction
 from napari_colorvtv.solver.noise.lost_lines import find_lost_value, without_lost_lines
 from napari_colorvtv.solver.noise.model import NoiseModel
-from napari_colorvtv.solver.noise.outliers import outlier_share
-from napari_colorvtv.solver.noise.sources import fit_sources
-from napari_colorvtv.solver.noise.stripes import measure_stripes
-from napari_colorvtv.solver.noise.white import bands_of, cosine_coefficients
+from napari_colorvtv.solver.noise.offsets import measure_offsets
+from napari_colorvtv.solver.noise.sources import are_opposed, shared_sources
 
-_FRAMES = 8  # How many sampled blocks of a series are compared.
+# These bound the cost.
+_FRAMES = 8
+"""How many sampled blocks of a series are compared."""
+_FEWEST_WINDOWS, _MOST_WINDOWS = 2000, 8000
+"""For each channel. A small image gets windows that overlap more."""
+
+_RESOLUTION = 3e-7
+"""Of the largest value, which is about 1: below it lies the rounding of single precision."""
 
 
 def estimate(sample: Sequence[Planes], monitor: Monitor, *, white: bool = False) -> NoiseModel:
@@ -30,101 +38,147 @@ def estimate(sample: Sequence[Planes], monitor: Monitor, *, white: bool = False)
     `white` rules out noise that neighboring pixels share, which a blurred texture can resemble.
     """
     lost_value = find_lost_value(sample)
-    sample = [without_lost_lines(block, lost_value) for block in sample]
+    sample, unit = _normalized([without_lost_lines(block, lost_value) for block in sample])
+    monitor.tick()
     model = _pixel_noise(sample, monitor, white)
-    if not any(model.sigma):
-        return model
-    # Where a camera has mixed the channels, straight steps are the borders of its JPEG blocks.
-    rows, columns = measure_stripes(sample, model) if model.correlation is None else (None, None)
-    return dataclasses.replace(
-        model, row_offsets=rows, column_offsets=columns, lost_value=lost_value
+    if any(model.sigma):
+        # Where a camera has mixed the channels, straight steps are the borders of its blocks.
+        rows, columns = measure_offsets(sample, model) if model.correlation is None else (None,) * 2
+        model = dataclasses.replace(model, row_offsets=rows, column_offsets=columns)
+    model = model._shifted(0.0, unit)
+    return dataclasses.replace(model, lost_value=lost_value) if any(model.sigma) else model
+
+
+def relative_levels(frame: Planes, model: NoiseModel) -> Floats:
+    """A factor on each channel's σ in one frame of a series."""
+    planes = without_lost_lines(frame, model.lost_value)
+    return np.sqrt(
+        [field.frame_factor(own, model._of_channels([n])) for n, own in enumerate(planes)]
     )
 
 
 def for_series(sample: Sequence[Planes], model: NoiseModel) -> tuple[NoiseModel, float]:
     """The model for a series, and the ratio of its noisiest sampled frame to its quietest."""
-    if model.spectrum is not None and model.correlation is not None:
-        return model, 1.0  # What a camera has processed cannot be measured at the finest scale.
-    blocks = sample[:: -(-len(sample) // _FRAMES)]
-    levels = [relative_levels(block, model) for block in blocks]
+    if not field.can_measure(model):
+        return model, 1.0
+    levels = [relative_levels(block, model) for block in sample[:: -(-len(sample) // _FRAMES)]]
     spread = float(np.max(np.max(levels, axis=0) / np.min(levels, axis=0)))
     return dataclasses.replace(model, by_frame=True), spread
 
 
-def _pixel_noise(sample: Sequence[Planes], monitor: Monitor, white: bool) -> NoiseModel:
-    monitor.tick()
-    windows, coverage, unit = _normalized_windows(sample)
-    limits = clipping_limits(windows)
-    channels = parallel_map(lambda channel: measure_channel(channel, limits, coverage), windows)
-    monitor.tick(0.5)
-    lines = [channel.line for channel in channels]
-    sources, spectrum = np.eye(len(channels)), np.ones((len(channels), BLOCK**2))
-    noisy = [n for n, channel in enumerate(channels) if channel.usable.any()]
-    curve = None
-    if noisy:
-        coarse = (
-            None
-            if white
-            else cache(lambda: cut_windows([halved(b) / unit for b in sample])[0][noisy])
-        )
-        fit = fit_sources([channels[n] for n in noisy], windows[noisy], limits, coverage, coarse)
-        sources[np.ix_(noisy, noisy)] = fit.sources
-        spectrum[noisy] = fit.spectrum
-        for n, line in zip(noisy, fit.lines, strict=True):
-            lines[n] = line
-        if fit.curve is not None:
-            curve = np.zeros((len(channels), *fit.curve.shape[1:]))
-            curve[:, 1] = [[line.variance] for line in lines]
-            curve[noisy] = fit.curve
-    low, high = limits
-    if low is not None and any(counts_from(low, line) for line in lines):
-        low = None
-    correlated = not np.array_equal(sources, np.eye(len(sources)))
-    colored = bool((spectrum != 1).any())
-    model = NoiseModel(
-        sigma=tuple(np.sqrt([line.variance for line in lines])),
-        gain=tuple(line.gain for line in lines),
-        offset=tuple(line.level - (line.gain and line.variance / line.gain) for line in lines),
-        correlation=sources @ sources.T if correlated else None,
-        clipped_below=low,
-        clipped_above=high,
-        curve=curve,
-        spectrum=spectrum.reshape(-1, BLOCK, BLOCK) if colored else None,
-        sources=sources if correlated and colored else None,
-    )
-    model = dataclasses.replace(model, hot_pixels=outlier_share(windows, model, coverage))
-    return model._shifted(0.0, unit)
-
-
 def measured_curve(sample: Sequence[Planes], model: NoiseModel) -> list[tuple[Floats, Floats]]:
     """For each channel, rising intensities and the σ measured at them. Both may be empty."""
-    windows, _, unit = _normalized_windows(
-        [without_lost_lines(b, model.lost_value) for b in sample]
-    )
+    sample, unit = _normalized([without_lost_lines(block, model.lost_value) for block in sample])
+    planes, step = _planes_of(sample)
     curves = []
-    for index, channel in enumerate(windows):
-        blocks = channel[np.isfinite(channel).all(axis=(1, 2))]
-        if blocks.shape[1:] != (BLOCK, BLOCK) or len(blocks) < FEWEST_BLOCKS:
-            curves.append((np.empty(0), np.empty(0)))
-            continue
-        level, coefficients = cosine_coefficients(blocks)
-        if (spectrum := model._of_channels([index]).spectrum) is not None:
-            coefficients /= np.sqrt(spectrum.ravel())
-        bands = bands_of(level, coefficients)
-        parts = np.array_split(np.argsort(level), min(16, len(level) // FEWEST_BLOCKS))
-        flattest = [part[np.argsort(bands.middle[part])[: len(part) // 4]] for part in parts]
-        points = [(level[part].mean(), np.sqrt(bands.high[part].mean())) for part in flattest]
-        intensities, sigmas = unit * np.transpose(points)
-        curves.append((intensities, sigmas))
+    for own in zip(*planes, strict=True) if planes else [()] * len(sample[0]):
+        channel = measure_channel(own, step, forensics.clipping_limits(own)) if own else None
+        level, variance, error, _, excess = channel.points if channel else np.empty((5, 0))
+        doubt = np.hypot(error, excess)
+        sure = doubt <= max(NEGLIGIBLE, np.median(doubt) if len(doubt) else 0)
+        curves.append((unit * level[sure], unit * np.sqrt(variance[sure])))
     return curves
 
 
-def _normalized_windows(sample: Sequence[Planes]) -> tuple[NDArray[np.float32], float, float]:
-    """The windows in a unit that keeps squares within float32, their coverage, and that unit."""
-    windows, coverage = cut_windows(sample)
-    windows[np.isinf(windows)] = np.nan
-    _, exponent = np.frexp(np.fmax.reduce(np.abs(windows), axis=None, initial=0))
-    half = int(exponent) // 2  # All of it could be beyond float32.
-    windows *= np.float32(2.0**-half)
-    windows *= np.float32(2.0 ** (half - int(exponent)))
-    return windows, coverage, 2.0 ** int(exponent)
+def _pixel_noise(sample: Sequence[Planes], monitor: Monitor, white: bool) -> NoiseModel:
+    (planes, step), count = _planes_of(sample), len(sample[0])
+    limits = forensics.clipping_limits(planes or sample)
+    small = cache(lambda: cut_windows(sample)[0])
+    counts = limits[0] is not None and not are_opposed(planes)
+
+    def unclipped() -> Planes:
+        at_limit = np.isin(small(), [limit for limit in limits if limit is not None])
+        return np.where(at_limit, np.float32(np.nan), small())
+
+    def measure(index: int) -> tuple[LevelFunction, Channel | None, float]:
+        monitor.tick()
+        own, hot, channel = [plane[index] for plane in planes], 0.0, None
+        if own and lapped.is_noise_free(own):
+            return LevelFunction(float(np.nanmean(own[0])), 0.0), None, hot
+        if own:
+            mended, hot = without_hot_pixels(own, Spread())
+            channel = measure_channel(mended, step, limits, white=white, counts=counts)
+        if channel and (spread := Spread.of(channel.spectrum.in_blocks)).reach:
+            mended, hot = without_hot_pixels(own, spread)
+            if hot:  # Mending leaves steps, which are stronger than the finest noise.
+                noise, _, sound = channel.spectrum.parts
+                known = channel.spectrum._replace(sound=sound & (noise > 0.05 * noise.max()))
+                channel = measure_channel(mended, step, limits, counts=counts, spectrum=known)
+        function = channel.function if channel else function_from_residuals(small()[index])
+        if function.variance <= _RESOLUTION**2:
+            return function.times(0), None, 0.0
+        return function, channel, hot
+
+    functions, channels, hot = map(list, zip(*parallel_map(measure, range(count)), strict=True))
+    monitor.tick(0.5)
+    measured = [index for index, channel in enumerate(channels) if channel]
+    sources, spectrum = np.eye(count), np.ones((count, BLOCK, BLOCK))
+    if measured:
+        spectrum[measured] = [channels[index].spectrum.in_blocks for index in measured]
+        if shared := shared_sources(
+            [channels[index] for index in measured], lambda: unclipped()[measured]
+        ):
+            sigma = np.linalg.norm(shared.mixing, axis=1)
+            sources[np.ix_(measured, measured)] = shared.mixing / sigma[:, None]
+            spectrum[measured] = shared.spectra
+            for index, size in zip(measured, sigma, strict=True):
+                scaled = functions[index].times(size**2 / functions[index].variance)
+                functions[index] = (
+                    LevelFunction(scaled.level, size**2) if shared.is_even else scaled
+                )
+    is_counts = 2 * sum(channels[index].is_counts for index in measured) >= max(len(measured), 1)
+    correlated, colored = not np.array_equal(sources, np.eye(count)), bool((spectrum != 1).any())
+    model = NoiseModel(
+        sigma=tuple(np.sqrt([each.variance for each in functions])),
+        gain=tuple(each.gain for each in functions),
+        offset=tuple(each.level - (each.gain and each.variance / each.gain) for each in functions),
+        correlation=sources @ sources.T if correlated else None,
+        clipped_below=None if is_counts else limits[0],
+        clipped_above=limits[1],
+        curve=_curves(functions, sample),
+        spectrum=spectrum / spectrum.mean(axis=(1, 2), keepdims=True) if colored else None,
+        sources=sources if correlated and colored else None,
+    )
+    shares = [
+        share and outlier_share([plane[index] for plane in planes], model._of_channels([index]))
+        for index, share in enumerate(hot)
+    ]
+    model = dataclasses.replace(model, hot_pixels=float(np.mean(shares)))
+    if not correlated and any(
+        _has_field(channels[n], model._of_channels([n]), step) for n in measured
+    ):
+        model = dataclasses.replace(model, by_place=True)
+    return model
+
+
+def _has_field(channel: Channel, model: NoiseModel, step: int) -> bool:
+    # A periodic specimen would pass for a field where the plane is measured with its lines.
+    measurable = field.can_measure(model) and not channel.is_periodic
+    return measurable and field.has_field(channel.windows.every(max(BLOCK // step, 1)), model)
+
+
+def _curves(functions: Sequence[LevelFunction], sample: Sequence[Planes]) -> Floats | None:
+    """For all channels, if any has one."""
+    if not (curves := [each.curve for each in functions if each.curve is not None]):
+        return None
+    knots = np.linspace(-1, 1, curves[0].shape[1])
+    return np.array([(knots, f.at(knots)) if f.curve is None else f.curve for f in functions])
+
+
+def _planes_of(sample: Sequence[Planes]) -> tuple[list[Planes], int]:
+    """Each is (channels, height, width) and holds a window. Also the step between windows."""
+    stacks = [as_stack(block, lapped.SIDE) for block in sample]
+    stacks = [stack for stack in stacks if min(stack.shape[2:]) >= lapped.SIDE]
+    planes = [plane for stack in stacks for plane in stack.swapaxes(0, 1)]
+    step = next((s for s in (BLOCK, BLOCK // 2) if lapped.count(planes, s) >= _FEWEST_WINDOWS), 4)
+    surplus = lapped.count(planes, step) / _MOST_WINDOWS
+    if surplus > 2 and len(planes) <= 64:
+        return planes, 2 * step
+    return planes[:: max(math.floor(surplus), 1)], step
+
+
+def _normalized(sample: Sequence[Planes]) -> tuple[list[Planes], float]:
+    """In a unit that keeps squares within single precision, and that unit."""
+    extremes = [of.reduce(block, None) for block in sample for of in (np.fmin, np.fmax)]
+    _, exponent = np.frexp(np.fmax.reduce(np.abs(extremes), initial=0))
+    return [np.ldexp(block, -exponent) for block in sample], 2.0 ** int(exponent)

@@ -13,9 +13,9 @@ FREQUENCIES = (np.arange(24) + 0.5) * np.pi / 24
 """Where a power density is sampled along each axis, in radians per pixel."""
 
 
-def response(filters: Floats) -> Floats:
-    """The squared gain of each row at the `FREQUENCIES`."""
-    return np.abs(filters @ np.exp(1j * np.outer(np.arange(filters.shape[-1]), FREQUENCIES))) ** 2
+def response(filters: Floats, frequencies: Floats = FREQUENCIES) -> Floats:
+    """The squared gain of each row."""
+    return np.abs(filters @ np.exp(1j * np.outer(np.arange(filters.shape[-1]), frequencies))) ** 2
 
 
 def interpolation(wanted: Floats, known: Floats) -> Floats:
@@ -36,3 +36,9 @@ def power_density(spectrum: Floats) -> Floats:
     for _ in range(10):
         density *= back @ (spectrum / (blur @ density @ blur.T)) @ back.T
     return density
+
+
+def is_resampled(spectrum: Floats) -> bool:
+    """Whether these (8, 8) variances fall along both axes, or farther than a scanner's do."""
+    falls = [means[1] / means[-1] for means in (spectrum.mean(axis=0), spectrum.mean(axis=1))]
+    return bool(min(falls) > 1.3 or max(falls) > 6)

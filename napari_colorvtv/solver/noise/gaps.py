@@ -4,20 +4,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.solver.noise.frequencies import Floats
-from napari_colorvtv.solver.noise.line import Line, fit_line
+from napari_colorvtv.solver.noise.level_function import LevelFunction, Points, fit_line
 
 # Judgments, not fits.
 _PER_BIN = 150  # Windows for each range of intensity.
 _TAIL = 0.2  # The quantile of the residual variances that the floor is fitted to.
 
 
-def line_from_residuals(windows: NDArray[np.float32], *, even: bool = False) -> Line:
+def function_from_residuals(windows: NDArray[np.float32], *, even: bool = False) -> LevelFunction:
     """Measure one channel by what a low polynomial leaves of the known samples in each window."""
     level, variance, freedom = _residuals(windows)
     if not level.size:
-        return Line(0.0, 0.0, 0.0)
+        return LevelFunction(0.0, 0.0)
     floor, _ = _floor(variance, freedom)
-    flat = Line(float(level.mean()), floor, 0.0)
+    flat = LevelFunction(float(level.mean()), floor)
     bins = np.array_split(np.argsort(level, kind="stable"), np.clip(len(level) // _PER_BIN, 1, 8))
     floors, shares = np.transpose([_floor(variance[part], freedom[part]) for part in bins])
     if even or len(bins) < 3 or floors.min() <= 0:
@@ -25,7 +25,9 @@ def line_from_residuals(windows: NDArray[np.float32], *, even: bool = False) -> 
     levels = np.array([level[part].mean() for part in bins])
     # A bin in which few windows lie on the floor shows texture, not noise.
     weights = shares**4 * freedom.sum() / len(bins) / 16
-    line = fit_line(levels, floors, weights, flat.level)
+    line = fit_line(
+        Points(levels, floors, 2 * weights**-0.5, weights, 1 - shares), flat.level, np.ptp(level)
+    )
     return line if line.gain > 0 else flat
 
 

@@ -101,6 +101,10 @@ class NoiseModel(Value, key="noise"):
         Flag("Each frame of a series is checked for a level of its own.", optional=True),
         default=None,
     )
+    by_place: bool | None = parameter(
+        Flag("Each part of the image is checked for a level of its own.", optional=True),
+        default=None,
+    )
     discount: tuple[float, ...] | None = parameter(
         Number(
             "The share of each σ that is relied on, where some of it may be fine structure.",
@@ -198,6 +202,7 @@ class NoiseModel(Value, key="noise"):
         traits = {
             "grows with the signal": any(self.gain) and self.curve is None,
             "varies with brightness": self.curve is not None,
+            "differs from place to place": bool(self.by_place),
             "is shared between neighboring pixels": self.spectrum is not None,
             "lies mostly in the color": self._gray_share() < 0.2,
             "is correlated between channels": (
@@ -380,6 +385,13 @@ class NoiseModel(Value, key="noise"):
             return self.sources
         variances, directions = np.linalg.eigh(self.correlation)
         return directions * np.sqrt(variances.clip(0))
+
+    def _spectra_of(self, components: Floats) -> Floats:
+        """Of these combinations of the channels, each channel in units of its σ."""
+        if self.spectrum is None:
+            return np.ones((len(components), BLOCK, BLOCK))
+        shares = (components @ self._sources()) ** 2 + 1e-12
+        return np.tensordot(shares / shares.sum(axis=1, keepdims=True), self.spectrum, 1)
 
     def _limits(self) -> tuple[float, float]:
         low, high = self.clipped_below, self.clipped_above

@@ -8,7 +8,7 @@ from skimage import data
 from napari_colorvtv import estimate_noise
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.solver.noise import estimate, measured_curve
-from napari_colorvtv.solver.noise.white import clipping_loss
+from napari_colorvtv.solver.noise.level_function import clipping_loss
 
 
 @pytest.fixture(scope="module")

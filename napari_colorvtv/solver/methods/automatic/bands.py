@@ -7,6 +7,7 @@ wavelet transform, and each is shrunk where its local energy is small beside tha
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,12 @@ from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.engine.native import pointwise
 from napari_colorvtv.solver.methods.automatic.scales import spline
-from napari_colorvtv.solver.noise.frequencies import Floats
+from napari_colorvtv.solver.noise.frequencies import (
+    FREQUENCIES,
+    Floats,
+    interpolation,
+    power_density,
+)
 
 BAND_NOISE = 0.7939, 0.04032, 0.00732, 0.00170, 0.000417, 0.000104
 """The variance of each band of the B3 spline in white noise of variance 1."""
@@ -36,26 +42,44 @@ _REACHES = {5: 32, 6: 96}
 _BLUR_SHARE, _AGREEMENT = 0.35, 10.0
 """A faint signal is averaged with its best blur, where the two differ by less than this many times
 the variance that the blur leaves."""
+_OMEGA = (np.arange(128) + 0.5) * np.pi / 128
+_TO_FINE = interpolation(_OMEGA, FREQUENCIES)
 _SPLINE = np.array([1, 4, 6, 4, 1]) / 16
 
 
-def best_depth(planes: Sequence[Planes], density: float) -> int:
-    """How often the spline blurs these planes best, by generalized cross-validation.
+def best_depth(planes: Sequence[Planes], spectrum: Floats) -> int:
+    """How often the spline blurs these planes best, by Mallows's estimate of the error.
 
-    That predicts each sample from the others, and so needs no noise level. `density` is the
-    noise's power at low frequencies, relative to its mean.
+    Their noise has this spectrum in a block's cosine transform, with a mean of about 1.
     """
-    smooth, least = list(planes), np.inf
+    smooth, least, density = list(planes), np.inf, _fine_density(spectrum)
     for depth in range(len(BAND_NOISE)):
         smooth = [spline(plane, 2**depth) for plane in smooth]
         residual = sum(
             np.square(a - b).sum(dtype=float) for a, b in zip(planes, smooth, strict=True)
         )
-        error = residual / (1 - density * _taps(depth + 1).max() ** 2) ** 2
+        gain = _gains(depth + 1) / len(_OMEGA)
+        error = residual / sum(plane.size for plane in planes) + 2 * gain @ density @ gain
         if not error < least:
             return depth
         least = error
     return len(BAND_NOISE)
+
+
+def band_variances(spectrum: Floats) -> Floats:
+    """Of such noise in each band."""
+    density, gains = _fine_density(spectrum), list(map(_gains, range(len(BAND_NOISE) + 1)))
+    passed = [np.outer(a, a) - np.outer(b, b) for a, b in pairwise(gains)]
+    return np.mean(np.square(passed) * density, axis=(1, 2))
+
+
+def _fine_density(spectrum: Floats) -> Floats:
+    return _TO_FINE @ power_density(spectrum) @ _TO_FINE.T
+
+
+@cache
+def _gains(depth: int) -> Floats:
+    return np.prod(np.cos(np.outer(2.0 ** np.arange(depth), _OMEGA) / 2) ** 4, axis=0)
 
 
 def reach(depth: int) -> int:
@@ -72,14 +96,14 @@ def shrink_bands(
     signal: Planes,
     noisy: Planes,
     variance: Planes,
-    densities: tuple[float, float],
+    densities: Floats,
     depth: int,
     band_limited: bool,
     monitor: Monitor,
 ) -> None:
     """Shrink one component in place, plane by plane. The arrays are contiguous.
 
-    `densities` are factors on the noise's `variance`, in the finest band and in the others. `depth`
+    `densities` are factors on the noise's `variance`, in each band. `depth`
     is the `best_depth` of the whole image.
     """
     if depth < FAINT and not band_limited:
@@ -95,7 +119,7 @@ def shrink_bands(
             coarser, noise = spline(smooth, 2**band), spline(noise, 2**band)
             detail = np.subtract(smooth, coarser, out=smooth)
             energy = spline(spline(np.square(detail), 2**band), 2 ** (band + 1))
-            _relative(energy, noise, BAND_NOISE[band] * densities[band > 0], out=energy)
+            _relative(energy, noise, densities[band], out=energy)
             kept = _kept(detail, energy, _THRESHOLDS[band])
             if band_limited and band == 0:
                 _toward_wiener(kept, measured, spline(measured, 1), energy, out=kept)
@@ -103,7 +127,12 @@ def shrink_bands(
             _exchanged(plane, kept, detail, out=plane)
             smooth = coarser
         if depth >= FAINT:
-            _blend(plane, measured, variances[index] * np.float32(densities[1]), depth)
+            _blend(
+                plane,
+                measured,
+                variances[index] * np.float32(densities[-1] / BAND_NOISE[-1]),
+                depth,
+            )
 
     parallel_map(shrink, range(len(planes)))
 

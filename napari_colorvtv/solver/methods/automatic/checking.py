@@ -1,7 +1,7 @@
-"""A check of a measured noise model by what denoising with it removes.
+"""The last check of a measured noise model: what denoising with it removes must look like noise.
 
-Noise cannot be told from its neighbors, so where an image is flattest, nearly all of it comes off.
-If much less comes off even there, what was measured has a structure, and may be the specimen's.
+Noise has no spectral lines, and it is in the flat parts of an image as much as anywhere. Neither
+test asks how the model was found.
 """
 
 from collections.abc import Sequence
@@ -12,47 +12,69 @@ import numpy as np
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Settings
-from napari_colorvtv.solver.methods.automatic.denoising import Automatic
+from napari_colorvtv.solver.methods.automatic.denoising import Automatic, without_defects
 from napari_colorvtv.solver.methods.automatic.scales import local_mean
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.noise.blocks import middle_planes
-from napari_colorvtv.solver.noise.levels import has_flat_areas
-from napari_colorvtv.solver.noise.lost_lines import without_lost_lines
-from napari_colorvtv.solver.terms.missing import completed
+from napari_colorvtv.solver.noise.level_function import LEAST_SHARE
+from napari_colorvtv.solver.noise.periodic import line_share
 
-_SMALLEST = 48
-_TRIED = 3, 192
-"""How many planes, and how much of each side, are denoised for the check."""
-_FLATTEST = 0.3
-# Fitted on the tuning scenes of the stress benchmark.
-_REMOVED, _DISCOUNTS = (0.12, 0.2, 0.4), (0.25, 0.55, 1.0)
-"""The share of the model's variance that comes off, and the share of σ that is then relied on."""
+_SMALLEST, _TRIED = 64, 128
+"""The sides of the part that is denoised for the check. The second bounds its cost."""
+_LINES = (0.04, 0.12, 0.4), (1.0, 0.35, 0.1)
+"""The share of spectral lines in what came off, and the share of σ that is then relied on."""
+_FLAT = 0.02
+"""The contrast of a flat result, relative to the variance of the noise."""
+_HARMLESS = 3.0
+"""Up to this many times the true variance, the filter still gains."""
+_TOGETHER = 4
+"""Channels in one trial."""
 
 
 def checked(sample: Sequence[Planes], noise: NoiseModel, monitor: Monitor) -> NoiseModel:
     """The model, with a `discount` if it does not hold up."""
     if sample[0].ndim < 3 or min(sample[0].shape[-2:]) < _SMALLEST or not any(noise.sigma):
         return noise
-    planes = [without_lost_lines(p, noise.lost_value) for p in middle_planes(sample, *_TRIED)]
-    if not (textured := np.flatnonzero(~has_flat_areas(sample, noise)).tolist()):
+    planes = middle_planes(sample, len(sample), _TRIED)
+    part = max(planes, key=lambda plane: np.nansum(abs(np.diff(plane[:, ::4, ::4])), dtype=float))
+    if np.isnan(part).mean() > 0.5:
         return noise
-    discount = np.ones(len(noise.sigma))
-    for channel in textured:
-        own = replace(noise._of_channels([channel]), row_offsets=None, column_offsets=None)
-        shares = [_removed_share(plane[[channel]], own, monitor) for plane in planes]
-        discount[channel] = np.interp(max(shares), _REMOVED, _DISCOUNTS)
-    return noise if (discount == 1).all() else replace(noise, discount=tuple(discount))
+    # A color camera has smoothed the flat parts already, which its model allows for.
+    is_everywhere, discounts = noise.correlation is None or not noise._is_shared, []
+    for first in range(0, len(part), _TOGETHER):
+        channels = list(range(len(part)))[first : first + _TOGETHER]
+        own = noise if len(channels) == len(part) else noise._of_channels(channels)
+        data = without_defects(part[channels], own, list(range(len(channels))), monitor.aside())
+        own = replace(own, hot_pixels=0, lost_value=None, row_offsets=None, column_offsets=None)
+        settings = Settings(spacing=(1.0, 1.0), noise=own, channels=len(data), shape=data.shape[1:])
+        method, settings = Automatic()._resolve([data], settings, monitor.aside())
+        result = method._restore(data, settings, monitor.aside())
+        # In units of σ, since squares of the image's own could overflow.
+        for index, sigma in enumerate(own.sigma):
+            if not sigma:
+                discounts.append(1.0)
+                continue
+            given, found = (each[[index]] / np.float32(sigma) for each in (data, result))
+            variance = own._of_channels([index])._shifted(0, 1 / sigma).variance(found)
+            by_flats = _by_flat_parts(given, found, variance) if is_everywhere else 1.0
+            discounts.append(min(by_flats, _by_lines(given - found, variance)))
+    return noise if min(discounts) == 1 else replace(noise, discount=tuple(discounts))
 
 
-def _removed_share(plane: Planes, noise: NoiseModel, monitor: Monitor) -> float:
-    """Of the model's variance, where the result is flattest."""
-    known, data = ~np.isnan(plane), completed(plane)
-    if not known.any():
-        return 0.0
-    settings = Settings(spacing=(1.0, 1.0), noise=noise, shape=data.shape[1:])
-    method, settings = Automatic()._resolve([data], settings, monitor.aside())
-    result = method._restore(data, settings, monitor.aside())
-    variance = noise.variance(result)
-    contrast = (local_mean(np.square(result - local_mean(result, 7)), 9) / variance)[known]
-    removed = (np.square(data - result) / variance)[known]
-    return float(removed[contrast <= np.quantile(contrast, _FLATTEST)].mean(dtype=float))
+def _by_flat_parts(data: Planes, result: Planes, variance: Planes) -> float:
+    """Where the result is flat, all the noise has come off, and so shows its true level."""
+    contrast = local_mean(np.square(result - local_mean(result, 3)), 5)
+    # Padding and saturation are flat without noise, and so is black between a few photons.
+    has_noise = local_mean(abs(np.diff(data, prepend=data[..., :1])), 3) > 0.01
+    flat = (contrast < _FLAT * variance) & has_noise & (variance > 5 * LEAST_SHARE)
+    if flat.mean() < 0.1:
+        return 1.0
+    share = np.square((data - result)[flat]).sum() / variance[flat].sum()
+    return min(float(np.sqrt(_HARMLESS * share)), 1.0)
+
+
+def _by_lines(removed: Planes, variance: Planes) -> float:
+    lines = line_share(removed[0])
+    # A fine weave may come off with the noise, if much more comes off than that.
+    is_mostly_noise = (1 - lines) * np.square(removed).sum() > variance.sum() / _HARMLESS
+    return 1.0 if is_mostly_noise else float(np.interp(lines, *_LINES))

@@ -43,7 +43,8 @@ def find_coupling(sample: Sequence[Planes], noise: NoiseModel, separate: bool) -
     # A few strong edges must not speak for the whole image.
     lengths = np.sqrt(np.mean(steps**2, axis=0))
     tamed = steps / np.maximum(1, lengths / (np.quantile(lengths, 0.95) + 1e-30))
-    moments = np.einsum("an,bn->ab", tamed, tamed) / len(lengths)
+    unit = abs(tamed).max() + 1e-30  # Products in single precision could overflow.
+    moments = mixed(tamed / unit, tamed.T / unit).astype(float) * unit**2 / len(lengths)
     blur = 1 if noise.spectrum is None else noise.spectrum[:, :2, :2].mean()
     noise_share = 2 * blur / pixels
     structure = moments - noise_share * correlation
@@ -60,7 +61,7 @@ def find_coupling(sample: Sequence[Planes], noise: NoiseModel, separate: bool) -
         whiten = directions.T / np.sqrt(np.maximum(variances, _QUIETEST))[:, None]
         rows = np.linalg.eigh(whiten @ moments[among] @ whiten.T)[1].T[::-1] @ whiten
         components[among] = rows * np.where(rows.sum(axis=1, keepdims=True) < 0, -1, 1)
-    squares = np.pi / 2 * np.abs(np.einsum("kc,cn->kn", components, steps)).mean(axis=1) ** 2
+    squares = np.pi / 2 * np.abs(mixed(components, steps)).mean(axis=1, dtype=float) ** 2
     contrasts = np.sqrt(np.maximum(squares - noise_share, 0))
     depths = np.array(_depths(sample, noise, components))
     # A clear first component guides the search for blocks, so the faint ones get no patterns.
@@ -73,24 +74,24 @@ def find_coupling(sample: Sequence[Planes], noise: NoiseModel, separate: bool) -
 
 def _connected(related: NDArray[np.bool_]) -> NDArray[np.intp]:
     """A label for each channel. SciPy's graphs take longer to import than an image to denoise."""
-    reached = related | related.T | np.eye(len(related), dtype=bool)
-    for _ in range(len(related).bit_length()):
-        reached = reached @ reached
-    return np.unique(reached.argmax(axis=1), return_inverse=True)[1]
+    linked, labels = related | related.T | np.eye(len(related), dtype=bool), np.arange(len(related))
+    while ((lowest := np.where(linked, labels, len(labels)).min(axis=1)) != labels).any():
+        labels = lowest[lowest]
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def _depths(sample: Sequence[Planes], noise: NoiseModel, components: Floats) -> tuple[int, ...]:
-    if noise._is_shared or not can_refine(sample[0].shape[1:]):
-        return (0,) * len(components)  # Neighbors would predict a sample's noise too.
+    if not can_refine(sample[0].shape[1:]):
+        return (0,) * len(components)
     sigma = np.where(np.greater(noise.sigma, 0), noise.sigma, np.inf)
     analysis, planes = (components / sigma).astype(np.float32), middle_planes(sample, *_VALIDATED)
     signals = [mixed(analysis, completed(plane)) for plane in planes]
-    densities = np.square(noise._coarse_sigma() / sigma).clip(1)
+    spectra = noise._spectra_of(components)
 
     def depth(index: int) -> int:
-        return best_depth([signal[index] for signal in signals], float(densities[index]))
+        return best_depth([signal[index] for signal in signals], spectra[index])
 
-    return tuple(parallel_map(depth, range(len(densities))))
+    return tuple(parallel_map(depth, range(len(spectra))))
 
 
 def _steps(sample: Sequence[Planes], noise: NoiseModel) -> tuple[Floats, float]:

@@ -20,11 +20,11 @@ from napari_colorvtv.solver.methods.automatic.movie.clip import denoised_frames
 from napari_colorvtv.solver.methods.automatic.movie.segments import Frame, held_bytes
 from napari_colorvtv.solver.methods.automatic.refinement import can_refine
 from napari_colorvtv.solver.methods.defaults import is_microscopy, resolve_default
-from napari_colorvtv.solver.noise import NoiseModel, stripes
-from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
-from napari_colorvtv.solver.noise.levels import relative_levels
+from napari_colorvtv.solver.noise import NoiseModel, field, offsets
+from napari_colorvtv.solver.noise.estimation import relative_levels
+from napari_colorvtv.solver.noise.frequencies import Floats
+from napari_colorvtv.solver.noise.hot_pixels import replace_outliers
 from napari_colorvtv.solver.noise.lost_lines import without_lost_lines
-from napari_colorvtv.solver.noise.outliers import replace_outliers
 from napari_colorvtv.solver.terms.fidelities import Gaussian, Poisson, per_channel
 from napari_colorvtv.solver.terms.forward import Identity
 from napari_colorvtv.solver.terms.missing import completed
@@ -161,7 +161,9 @@ class Automatic(Method, key="automatic"):
         for group in groups:
             start, done = done, done + len(group.taken)
             with monitor.part(start / len(data), done / len(data)):
-                group.place(group.family.denoise(image[group.channels], monitor), image, result)
+                own = image[group.channels]
+                denoised = group.family.denoise(own, monitor, _field_of(own, group.family.noise))
+                group.place(denoised, image, result)
         return _bounded(result, settings)
 
     def _frames_needed(self, wanted: range, length: int) -> range:
@@ -177,7 +179,7 @@ class Automatic(Method, key="automatic"):
         assert noise is not None
         levels = relative_levels(data, noise) if noise.by_frame else np.ones(len(data))
         channels = active if settings.strength else []
-        return Frame(_without_defects(data, noise._scaled(levels), channels, monitor), levels)
+        return Frame(without_defects(data, noise._scaled(levels), channels, monitor), levels)
 
     def _groups(self, settings: Settings) -> list[ChannelGroup]:
         assert settings.noise is not None
@@ -195,7 +197,12 @@ class Automatic(Method, key="automatic"):
         noise = settings.noise
         striped = noise is not None and bool(noise.row_offsets or noise.column_offsets)
         coarse = max(bands.reach(max(self.depths or [0])), self.across_time * _MOTION_REACH)
-        return _OVERLAP + coarse + striped * stripes.REACH
+        return (
+            _OVERLAP
+            + coarse
+            + striped * offsets.REACH
+            + bool(noise and noise.by_place) * field.REACH
+        )
 
     def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
         if self.across_time and settings.frames > 1:
@@ -251,21 +258,26 @@ class Automatic(Method, key="automatic"):
         own = noise._of_channels(channels)
         if noise.correlation is not None and len(channels) > 1:
             own = replace(own, correlation=noise.correlation[among])
-        spectrum = np.ones((len(channels), BLOCK, BLOCK))
-        if noise.spectrum is not None:
-            shares = (self.components[among] @ noise._sources()[channels]) ** 2 + 1e-12
-            spectrum = np.tensordot(shares / shares.sum(axis=1, keepdims=True), noise.spectrum, 1)
+        spectrum = noise._spectra_of(self.components[channels])
         contrasts = np.take(self.contrasts, channels)
         depths = [self.depths[channel] if self.depths else 0 for channel in channels]
         components = self.components[among]
         return ChannelFamily(own, components, spectrum, contrasts, depths, settings, self.refine)
 
 
+def _field_of(image: Planes, noise: NoiseModel) -> Planes | None:
+    if not noise.by_place:
+        return None
+    return np.stack(
+        [field.noise_field(own, noise._of_channels([n])) for n, own in enumerate(image)]
+    )
+
+
 def _bounded(image: Planes, settings: Settings) -> Planes:
     return image if settings.bounds is None else np.clip(image, *settings.bounds, out=image)
 
 
-def _without_defects(
+def without_defects(
     data: Planes, noise: NoiseModel, channels: list[int], monitor: Monitor
 ) -> Planes:
     """A finite copy, in which these channels have no lost lines, hot pixels or stripes."""
@@ -278,7 +290,7 @@ def _without_defects(
         plane, own = result[channel : channel + 1], noise._of_channels([channel])
         if noise.hot_pixels:
             replace_outliers(plane, own)
-        stripes.remove_stripes(plane, own)
+        offsets.remove_offsets(plane, own)
     return result
 
 

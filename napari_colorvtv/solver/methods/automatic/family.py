@@ -14,7 +14,7 @@ from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.engine.native import pointwise
 from napari_colorvtv.solver.iteration.variational import minimize
 from napari_colorvtv.solver.method import Settings
-from napari_colorvtv.solver.methods.automatic.bands import FAINT, shrink_bands
+from napari_colorvtv.solver.methods.automatic.bands import FAINT, band_variances, shrink_bands
 from napari_colorvtv.solver.methods.automatic.clipping import Clipping
 from napari_colorvtv.solver.methods.automatic.refinement import can_refine, refine
 from napari_colorvtv.solver.methods.automatic.scales import local_mean
@@ -52,6 +52,9 @@ _PILOT_SIDE, _FLUX_SIDE = 5, 33  # Of the squares that give a first guess, and s
 # Fitted on the tuning scenes of the movie benchmark.
 _FRAME_DISTANCE = 12.0
 """In pixels, for total variation. Nearer frames help more, and harm where they are unrelated."""
+
+_MOST_COUPLED = 8
+"""Components in one total variation. The code for more would be slow to compile and to run."""
 
 _NEGLIGIBLE = 1e8
 """Single precision cannot hold a change that is so many times smaller than a sample."""
@@ -229,14 +232,13 @@ class ChannelFamily:
     ) -> None:
         if not can_refine(signals.shape[1:]):
             return
-        densities = self.band_densities
         for index, (signal, depth) in enumerate(zip(signals, self._depths, strict=True)):
             own = np.ones_like(signal) if variance is None else variance[index]
             shrink_bands(
                 signal,
                 noisy[index],
                 own,
-                tuple(densities[index] * (1, boost)),
+                band_variances(self._spectrum[index]) * np.r_[1, [boost] * 5],
                 depth,
                 self._band_limited,
                 monitor,
@@ -276,30 +278,36 @@ class ChannelFamily:
         return variance
 
     def _smooth(self, signals: Planes, variance: Planes | None, monitor: Monitor) -> Planes:
-        """Total variation of the strongest component alone, and of all others together."""
-        count, spacing = len(signals), self._settings.spacing
+        """Total variation of the strongest component alone, and of the others together."""
+        spacing = self._settings.spacing
         # The more neighbors a sample has, the less weight it takes.
         neighbors = sum(
             h**-2 for h, size in zip(spacing, signals.shape[1:], strict=True) if size > 1
         )
         deviations = np.sqrt(self._coarse_variances()) * 2 / max(neighbors, 1)
         weights = _WEIGHT * deviations * np.clip(self._contrasts, *_CONTRASTS) ** _WEIGHT_EXPONENT
-        grouped = (weights[0], float(np.linalg.norm(weights[1:])))[:count]
-        prior = MixedTV(np.eye(count), (0, *[1] * (count - 1)), grouped)
         is_guide = self._refined and can_refine(signals.shape[1:])
         is_guide &= max(self._depths) < FAINT and not self._spills
         settings = replace(
             self._settings,
-            channels=count,
             weight=1.0,
             noise=None,
             bounds=None,
             value_range=None,
             tol=self._settings.tol * (_GUIDE_TOL if is_guide else 1 / 3),
         )
-        confidence = None if variance is None else _inverse_root(variance)
-        monitor.tick()
-        return minimize(prior, signals, settings, monitor, confidence=confidence)
+        parts = []
+        for first in range(0, len(signals), _MOST_COUPLED):
+            own = slice(first, first + _MOST_COUPLED)
+            labels = np.minimum(np.arange(len(signals))[own], 1) - min(first, 1)
+            grouped = np.sqrt(np.bincount(labels, np.square(weights[own])))
+            prior = MixedTV(np.eye(len(labels)), tuple(labels.tolist()), tuple(grouped.tolist()))
+            confidence = None if variance is None else _inverse_root(variance[own])
+            part = replace(settings, channels=len(labels))
+            monitor.tick()
+            with monitor.part(first / len(signals), (first + len(labels)) / len(signals)):
+                parts.append(minimize(prior, signals[own], part, monitor, confidence=confidence))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 @pointwise

@@ -1,6 +1,6 @@
 """The noise as a movie shows it: what differs between two frames holds no still structure."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic.scales import spline
 from napari_colorvtv.solver.noise import NoiseModel, estimate
 from napari_colorvtv.solver.noise.bad_pixels import find_bad_pixels
-from napari_colorvtv.solver.noise.levels import white_shares
+from napari_colorvtv.solver.noise.field import white_share
 from napari_colorvtv.solver.noise.lost_lines import without_lost_lines
 from napari_colorvtv.solver.terms.missing import completed
 
@@ -33,12 +33,8 @@ _OF_FRAMES = (
     "lost_value",
 )
 
-Check = Callable[[Sequence[Planes], NoiseModel, Monitor], NoiseModel]
 
-
-def from_movie(
-    clips: Sequence[Planes], by_frame: NoiseModel, check: Check, monitor: Monitor
-) -> NoiseModel:
+def from_movie(clips: Sequence[Planes], by_frame: NoiseModel, monitor: Monitor) -> NoiseModel:
     """Improve on the model that single frames gave. A clip is (channels, frames, Y, X)."""
     clips = [_distinct(without_lost_lines(clip, by_frame.lost_value)) for clip in clips]
     if not (clips := [clip for clip in clips if clip.shape[1] > 1]):
@@ -46,9 +42,9 @@ def from_movie(
     model, (low, high) = by_frame, by_frame._limits()
     clipped = np.mean([np.mean((clip <= low) | (clip >= high)) for clip in clips])
     pairs = [_pairs(clip) for clip in clips]
-    if clipped < _MOST_CLIPPED and (by_frame.discount or _overstates(by_frame, pairs)):
+    if clipped < _MOST_CLIPPED and _overstates(by_frame, pairs):
         differences = [brightness + noise for brightness, noise in pairs]
-        found = check(differences, estimate(differences, monitor), monitor)
+        found = estimate(differences, monitor)
         if _is_better(found, by_frame):
             seen_in_frames = {name: getattr(by_frame, name) for name in _OF_FRAMES}
             model = replace(found, **seen_in_frames)
@@ -56,7 +52,9 @@ def from_movie(
         return model
     clips = [completed(clip) for clip in clips]
     bad = [find_bad_pixels(list(clip.swapaxes(0, 1)), model).mean() for clip in clips]
-    pattern = white_shares([clip.mean(axis=1) for clip in clips], model)
+    means = [clip.mean(axis=1) for clip in clips]
+    channels = enumerate(zip(*means, strict=True))
+    pattern = np.array([white_share(own, model._of_channels([n])) for n, own in channels])
     pattern -= np.mean([1 / clip.shape[1] for clip in clips])
     pattern *= (_PATTERNS[0] < pattern) & (pattern < _PATTERNS[1])
     return replace(
@@ -93,5 +91,4 @@ def _overstates(model: NoiseModel, pairs: Sequence[tuple[Planes, Planes]]) -> bo
 
 def _is_better(found: NoiseModel, by_frame: NoiseModel) -> bool:
     own, other = found._coarse_sigma(), by_frame._coarse_sigma()
-    is_surer = by_frame.discount is not None and found.discount is None
-    return bool((own <= _HIGHER * other).all() and (is_surer or (own < _LOWER * other).any()))
+    return bool((own <= _HIGHER * other).all() and (own < _LOWER * other).any())

@@ -1,0 +1,172 @@
+"""How the noise differs from place to place, and from frame to frame, beyond what intensity does.
+
+Flat-fielding and stitching leave such a field. It is measured where it is needed, from the samples
+nearby, so it serves an image of any size, and a tile finds the same one as the whole.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.noise import lapped
+from napari_colorvtv.solver.noise.frequencies import (
+    BLOCK,
+    FREQUENCIES,
+    Floats,
+    is_resampled,
+    power_density,
+    response,
+)
+from napari_colorvtv.solver.noise.lapped import SIDE, Windows
+from napari_colorvtv.solver.noise.level_function import NEGLIGIBLE, choose_bands
+from napari_colorvtv.solver.noise.model import NoiseModel
+
+_RADIUS = 3
+"""In windows. So many measure a variance within a twentieth."""
+REACH = (2 * _RADIUS + 2) * BLOCK
+"""The margin that a tile needs."""
+_BANDS = choose_bands(np.ones(BLOCK**2), np.zeros(BLOCK**2), np.ones(BLOCK**2, bool))
+_LOG_VARIANCE = 2 / int(_BANDS[0].sum())
+"""Of the logarithm of a window's noise in the high band, which is χ²."""
+_LARGEST = 50.0
+"""A flat-field correction by a factor of 7."""
+_FRAME_WINDOWS = 1000
+"""Bounds the cost for a whole frame."""
+
+
+def can_measure(noise: NoiseModel) -> bool:
+    """A field shows at the highest frequencies, unless resampling has taken the noise from them."""
+    return noise.spectrum is None or not any(map(is_resampled, noise.spectrum))
+
+
+def has_field(cut: Windows, noise: NoiseModel) -> bool:
+    """Whether one channel's noise differs by enough to matter, and beyond all doubt of texture."""
+    side, factors = 2 * _RADIUS, []
+    for bands, weights in _by_plane(cut, noise):
+        rows, columns = (max(size // side, 1) for size in weights.shape)
+        cells = np.concatenate([bands * weights, [weights, weights**2]])[
+            :, : rows * side, : columns * side
+        ]
+        sums = (
+            cells.reshape(len(cells), rows, -1, columns, cells.shape[2] // columns).sum(axis=(2, 4))
+            + 1e-12
+        )
+        factors.append(
+            _nearest_to_one(sums[:-2] / sums[-2], sums[-2] ** 2 / sums[-1] * (sums[-2] > 1e-9), 1.0)
+        )
+    return bool(np.log(np.concatenate(factors, axis=None)).std() > NEGLIGIBLE)
+
+
+def noise_field(planes: Planes, noise: NoiseModel) -> Planes:
+    """The factor on the variance at each sample of these planes of one channel."""
+    field = np.ones(planes.shape, np.float32)
+    for index in np.ndindex(planes.shape[:-2]) if _is_measurable(planes, noise) else ():
+        cut = lapped.transform([planes[index]], BLOCK, (noise.clipped_below, noise.clipped_above))
+        ((bands, weights),) = _by_plane(cut, noise)
+        # Windows across the seam between two tiles count little for each other.
+        near = np.log(_pooled(bands[:1], _around(weights, 1))[0][0] + 1e-3, dtype=np.float32)
+        unlike = np.square(_around(near, _RADIUS) - near[..., None, None]) / (2.5 * _LOG_VARIANCE)
+        logs = np.log(
+            _nearest_to_one(*_pooled(bands, _around(weights, _RADIUS) / np.square(1 + unlike)))
+        )
+        for size in planes.shape[-2:]:
+            logs = _enlarged(logs.astype(np.float32), size).T
+        field[index] = np.exp(logs)
+    return field
+
+
+def frame_factor(planes: Planes, noise: NoiseModel) -> float:
+    """The same for these planes as a whole. It is 1 where they are too small or too dark to tell."""
+    if not _is_measurable(planes, noise):
+        return 1.0
+    some = list(planes.reshape(-1, *planes.shape[-2:]))[:: 1 + planes.size // 2**22]
+    step = BLOCK * int(max(1, np.sqrt(lapped.count(some, BLOCK) / _FRAME_WINDOWS)))
+    cut = lapped.transform(some, step, (noise.clipped_below, noise.clipped_above))
+    bands, weights = _relative_bands(cut, noise)
+    if not weights.any():
+        return 1.0
+    count = weights.sum() ** 2 / np.square(weights).sum()
+    return float(_nearest_to_one(np.average(bands, 1, weights), count))
+
+
+def white_share(planes: Sequence[Planes], noise: NoiseModel) -> float:
+    """The variance of the flatter windows over the model's, or 0 unless it is white."""
+    if not _is_measurable(planes[0], noise):
+        return 0.0
+    bands, weights = _relative_bands(lapped.transform(planes, BLOCK, (None, None)), noise)
+    if not weights.any():
+        return 0.0
+    known = bands[:3, weights > 0]
+    high, middle, _ = known[:, known[2] <= np.median(known[2])].mean(axis=1)
+    return float(high) if middle < (1 + NEGLIGIBLE) * high else 0.0
+
+
+def _is_measurable(planes: Planes, noise: NoiseModel) -> bool:
+    return planes.ndim > 1 and min(planes.shape[-2:]) >= 2 * SIDE and noise.sigma[0] > 0
+
+
+def _by_plane(cut: Windows, noise: NoiseModel) -> Iterator[tuple[Floats, Floats]]:
+    (bands, weights), start = _relative_bands(cut, noise), 0
+    for rows, columns in cut.grids:
+        own = slice(start, start := start + rows * columns)
+        yield bands[:, own].reshape(-1, rows, columns), weights[own].reshape(rows, columns)
+
+
+def _relative_bands(cut: Windows, noise: NoiseModel) -> tuple[Floats, Floats]:
+    """Each window's energy over the model's, and how much the window counts.
+
+    The rows are the high, middle and low band, and the first one's logarithm and its square.
+    """
+    spectrum = np.ones(BLOCK**2)
+    if noise.spectrum is not None:
+        gains = response(lapped.LAPPED) / len(FREQUENCIES)
+        spectrum = (gains @ power_density(noise.spectrum[0]) @ gains.T).ravel()
+    variance = noise.variance(np.nan_to_num(cut.level)[None])[0]
+    energy = np.square(cut.coefficients / np.float32(noise.sigma[0]))
+    bands = np.array([lapped.band_mean(energy, band, spectrum) for band in _BANDS])
+    bands *= noise.sigma[0] ** 2 / variance
+    # A few photons make a window's energy too erratic, and clipping lowers it.
+    known = ~np.isnan(cut.level) & (cut.clipped.sum(axis=0) < 0.05)
+    known &= variance > 0.25 * spectrum[0] * noise.gain[0] ** 2
+    texture, logs = np.maximum(bands[1] / np.maximum(bands[0], 1), 1), np.log(bands[0] + 1e-3)
+    return np.array([*bands, logs, logs**2]), known / texture**2 / np.sqrt(np.maximum(bands[1], 1))
+
+
+def _nearest_to_one(bands: Floats, count: Floats, least_leakage: float = 0.0) -> Floats:
+    """Among the factors that the means of `count` windows allow.
+
+    The high band is an upper bound. Texture falls from band to band, and twice what that fall would
+    leave in the high one is taken off for the lower bound. So is more where the windows are unlike.
+    """
+    high, middle, low, log, squared_log = bands
+    fall = np.maximum(middle - high, 0)
+    texture = 2 * fall * np.clip(fall / np.maximum(low - middle - fall, 1e-9), least_leakage, 2)
+    uneven = np.maximum(squared_log - log**2 - 2 * _LOG_VARIANCE, 0)
+    lowest = np.minimum(high - texture, high * np.exp(-4 * uneven))
+    logs = np.log(np.clip(np.clip(1, lowest, high), 1 / _LARGEST, _LARGEST))
+    # Too little noise costs the filter more than too much, so a rise takes half the evidence.
+    doubt = (4 * _LOG_VARIANCE / np.maximum(count, 1e-3) + NEGLIGIBLE**2) / np.where(logs > 0, 4, 1)
+    return np.exp(logs * np.maximum(1 - doubt / np.maximum(np.square(logs), 1e-18), 0))
+
+
+def _around(values: Floats, radius: int) -> Floats:
+    margins = [(0, 0)] * (values.ndim - 2) + [(radius, radius)] * 2
+    padded = np.pad(values.astype(np.float32), margins, "symmetric")
+    return sliding_window_view(padded, (2 * radius + 1,) * 2, (-2, -1))
+
+
+def _pooled(bands: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The weighted means around each window, and how many windows each is worth."""
+    total = np.einsum("yxab->yx", weights).astype(float) + 1e-30
+    means = np.einsum("kyxab,yxab->kyx", _around(bands, weights.shape[-1] // 2), weights) / total
+    return means, total**2 / (np.einsum("yxab,yxab->yx", weights, weights, dtype=float) + 1e-40)
+
+
+def _enlarged(rows: Floats, size: int) -> Floats:
+    """From the windows' centers to the samples, along the first axis."""
+    places = np.clip((np.arange(size) - (SIDE - 1) / 2) / BLOCK, 0, len(rows) - 1)
+    before = places.astype(int)
+    step = rows[np.minimum(before + 1, len(rows) - 1)] - rows[before]
+    return rows[before] + (places - before).astype(np.float32)[:, None] * step

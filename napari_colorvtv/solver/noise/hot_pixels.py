@@ -1,0 +1,258 @@
+"""Hot and dead pixels, and the hits of cosmic rays: samples that no noise and no light explains.
+
+They are told from light by their sharp edges, as by van Dokkum ("Cosmic-Ray Rejection by Laplacian
+Edge Detection", 2001).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.engine.control import across, loop
+from napari_colorvtv.solver.engine.native import native
+from napari_colorvtv.solver.engine.operands import Memory, larger
+from napari_colorvtv.solver.noise.frequencies import (
+    BLOCK,
+    FREQUENCIES,
+    Floats,
+    is_resampled,
+    power_density,
+)
+from napari_colorvtv.solver.noise.model import NoiseModel
+
+DEVIATIONS = 6.0
+"""How many σ an outlier lies from its surroundings."""
+PHOTONS = 8.0
+"""An EMCCD makes several times the usual of a single photon, but hardly this."""
+SHARPNESS = 0.62, 0.85
+_RAREST, _COMMONEST = 2e-5, 0.007
+_TRIMMED = 0.52
+"""The mean of the lower 85 % of a Gaussian's squares."""
+_NEIGHBORS = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)
+_ISOLATION = np.float32(2.5)
+_SHARP, _LONGEST = 0.8, 5
+
+
+class Spread(NamedTuple):
+    """What has become of a single pixel, which was processed just as the noise was."""
+
+    reach: int = 0
+    sharpness: float = 4.0
+    """The energy of its steps from sample to sample, over its own."""
+
+    @classmethod
+    def of(cls, spectrum: Floats | None) -> "Spread":
+        """`spectrum` is that of the noise in a block's cosine transform."""
+        if spectrum is None or not is_resampled(spectrum := spectrum.reshape(BLOCK, BLOCK)):
+            return cls()
+        steps = np.square(2 * np.sin(FREQUENCIES / 2))
+        sharpness = float(np.average(np.add.outer(steps, steps), weights=power_density(spectrum)))
+        # A Gaussian has the sharpness 1 / width², and next to nothing beyond 2.7 widths.
+        return cls(int(np.clip(round(2.7 / np.sqrt(sharpness)), 2, 6)), sharpness)
+
+
+class _Outliers(NamedTuple):
+    y: NDArray[np.intp]
+    x: NDArray[np.intp]
+    height: Floats
+    sharpness: Floats
+    """Relative to that of a single pixel."""
+    base: Floats
+    is_sharp: NDArray[np.bool_]
+
+    def of(self, chosen: NDArray[np.bool_ | np.intp]) -> "_Outliers":
+        return _Outliers(*(values[chosen] for values in self))
+
+
+def replace_outliers(planes: Planes, model: NoiseModel) -> None:
+    """Give each outlier the value of its surroundings, in place."""
+    if planes.ndim < 3 or min(planes.shape[-2:]) < 2:
+        return
+    # The commoner they are, the less it takes for one to be likelier than a peak of the noise.
+    deviations = min(np.sqrt(6 - 2 * np.log(model.hot_pixels + 1e-9)), DEVIATIONS)
+    for channel, stack in enumerate(planes):
+        own = model._of_channels([channel])
+        for plane in (stack[index] for index in np.ndindex(stack.shape[:-2])):
+            _replaced(plane, _beyond_noise(plane, own, deviations), Spread.of(own.spectrum))
+
+
+def outlier_share(planes: Sequence[Planes], noise: NoiseModel) -> float:
+    """In these planes of one channel. It is 0 if they are so few that they may be chance."""
+    count = sum(len(_beyond_noise(plane, noise, DEVIATIONS).y) for plane in planes)
+    size = sum(plane.size for plane in planes)
+    return count / size if count >= max(3, _RAREST * size) else 0.0
+
+
+def _beyond_noise(plane: Planes, noise: NoiseModel, deviations: float) -> _Outliers:
+    found = _find(plane, Spread.of(noise.spectrum), 0.7 * deviations)
+    # The variance halfway up, so that single photons on black are no outliers.
+    sigma = np.sqrt(noise.variance((found.base + found.height / 2)[None])[0])
+    photons = PHOTONS * (deviations / DEVIATIONS) ** 2
+    return found.of(
+        found.is_sharp
+        & (abs(found.height) > np.maximum(deviations * sigma, photons * noise.gain[0]))
+    )
+
+
+def without_hot_pixels(planes: Sequence[Planes], spread: Spread) -> tuple[list[Planes], float]:
+    """Planes of one channel for measuring its noise, and the share of hot and dead pixels in them.
+
+    No level function is known yet, so the noise is taken from around each sample.
+    """
+    size, found = sum(plane.size for plane in planes), [_find(plane, spread) for plane in planes]
+    heights, sharpness = (np.concatenate(each) for each in list(zip(*found, strict=True))[2:4])
+    found = [own.of(own.is_sharp) for own in found]
+    if (count := sum(len(own.y) for own in found)) < max(3, _RAREST * size):
+        return list(planes), 0.0
+    mended = [
+        _replaced(plane.copy(), own, spread) for plane, own in zip(planes, found, strict=True)
+    ]
+    photon = _largest_photon(mended, np.concatenate([own.height for own in found]), size)
+    tall = abs(heights) > PHOTONS * photon
+    is_sharp = tall & (sharpness > SHARPNESS[1])
+    if (sharp := np.count_nonzero(is_sharp)) < max(3, _RAREST * size):
+        return list(planes), 0.0
+    # Among peaks that are as tall and nearly as sharp, the sharpest are the specimen's too.
+    as_tall = abs(heights) >= 0.9 * abs(heights[is_sharp]).mean()
+    if np.count_nonzero(as_tall & ~is_sharp & (sharpness > SHARPNESS[0])) > sharp / 8:
+        return list(planes), 0.0
+    found = [own.of(abs(own.height) > PHOTONS * photon) for own in found]
+    mended = [
+        _replaced(plane.copy(), own, spread) for plane, own in zip(planes, found, strict=True)
+    ]
+    return mended, sharp / size
+
+
+def _largest_photon(mended: Sequence[Planes], heights: Floats, size: int) -> float:
+    """The variance of light is at least its amount times a photon's signal (Campbell's theorem).
+
+    Where nothing else is lit, lone samples are photons if the detector has no other noise, if their
+    heights reach down into that noise as an EMCCD's do, or if no sensor has so many defects.
+    """
+    cells = [
+        p[: len(p) // 8 * 8, : p.shape[1] // 8 * 8].reshape(len(p) // 8, 8, -1, 8) for p in mended
+    ]
+    blocks = np.concatenate([cell.swapaxes(1, 2).reshape(-1, 8, 8) for cell in cells])
+    blocks = blocks[np.isfinite(blocks).all(axis=(1, 2))]
+    if not len(blocks):
+        return np.inf
+    level = np.sort(blocks.reshape(-1, 64))[:, 6:-6].mean(axis=1)
+    variance = np.square(np.diff(np.diff(blocks, axis=1), axis=2)).mean(axis=(1, 2)) / 4
+    light, typical = level - np.quantile(level, 0.2), np.median(variance)
+    lit = light > 5 * np.sqrt(np.maximum(variance, typical)) / BLOCK
+    if np.count_nonzero(lit) >= 4:
+        dark = np.median(variance[light <= 0])
+        return float(np.median(np.maximum(variance[lit] - 0.8 * dark, 0.2 * dark) / light[lit]))
+    is_amplified = np.quantile(heights, 0.05) < 2 * DEVIATIONS * np.sqrt(typical)
+    is_amplified &= len(heights) > 10 and np.mean(heights > 0) > 0.9
+    return np.inf if is_amplified or len(heights) > _COMMONEST * size or not typical else 0.0
+
+
+def _find(plane: Planes, spread: Spread, deviations: float = DEVIATIONS) -> _Outliers:
+    reach, margin = spread.reach, spread.reach + 2
+    mirrored = np.pad(plane, margin, "reflect")
+    y, x = _peaks(mirrored, reach) if reach else np.nonzero(isolated(plane))
+    patches = sliding_window_view(mirrored, (2 * margin + 1,) * 2)[y, x].astype(float)
+    distance = np.maximum.outer(*[abs(np.arange(-margin, margin + 1))] * 2)
+    base = np.median(patches[:, distance == reach + 1], axis=1)
+    patches -= base[:, None, None]
+    height = patches[:, margin, margin]
+    # The noise, from neighbors along the outer rings. Another hot pixel may lie among those.
+    ring = np.sort(np.square(patches[:, distance > reach]), axis=1)
+    noise = ring[:, : int(0.85 * ring.shape[1])].mean(axis=1) / _TRIMMED
+    noise = np.maximum(noise, np.median(noise) if reach and len(noise) else 0)
+    doubt = np.sqrt(noise / (np.square(height) + 1e-300))
+    tall = doubt < 1 / (deviations + 2 * bool(reach))
+    if not reach:
+        return _clusters(plane, y[tall], x[tall], base[tall], doubt[tall])
+    blob = patches * (distance <= reach)
+    energy = np.square(blob).sum(axis=(1, 2))
+    steps = sum(np.square(np.diff(blob, axis=axis)).sum(axis=(1, 2)) for axis in (1, 2))
+    sharpness = steps / (energy + 1e-300) / spread.sharpness
+    return _Outliers(y, x, height, sharpness, base, sharpness > _SHARP - doubt).of(tall)
+
+
+def _clusters(
+    plane: Planes, y: NDArray[np.intp], x: NDArray[np.intp], base: Floats, doubt: Floats
+) -> _Outliers:
+    """The samples of the thin, short clusters around these. Light would spill onto their rims."""
+    views = sliding_window_view(np.pad(plane, _LONGEST, "reflect"), (2 * _LONGEST + 1,) * 2)
+    heights = np.nan_to_num(views[y, x] - base[:, None, None])
+    relative = heights / heights[:, _LONGEST, _LONGEST, None, None]
+    members = np.zeros(heights.shape, bool)
+    members[:, _LONGEST, _LONGEST] = True
+    for _ in range(_LONGEST):
+        members = _grown(_grown(members, 1), 2) & (relative > 0.5)
+    rim = (_grown(members, 1) | _grown(members, 2)) & ~members
+    pairs, size = members[:, 1:] & members[:, :-1], members.sum(axis=(1, 2))
+    is_thin = ~(pairs[..., 1:] & pairs[..., :-1]).any(axis=(1, 2)) & (size <= _LONGEST + 1)
+    is_thin &= size == members[:, 1:-1, 1:-1].sum(axis=(1, 2))
+    sharpness = is_thin * (1 - (relative * rim).sum(axis=(1, 2)) / 2)
+    is_sharp = is_thin & (sharpness > _SHARP - doubt * np.sqrt(rim.sum(axis=(1, 2))) / 2)
+    # Tiny objects under coarse pixels look the same, so clusters alone prove no defect.
+    sharpness = np.where(size > 1, np.minimum(sharpness, _SHARP), sharpness)
+    members[~is_sharp] = False
+    members[:, _LONGEST, _LONGEST] = True
+    order = np.lexsort((-sharpness, ~is_sharp))  # A sample counts with its sharpest cluster.
+    n, dy, dx = np.nonzero(members[order])
+    n = order[n]
+    y, x = y[n] + dy - _LONGEST, x[n] + dx - _LONGEST
+    found = _Outliers(y, x, heights[n, dy, dx], sharpness[n], base[n], is_sharp[n])
+    found = found.of((y >= 0) & (y < plane.shape[0]) & (x >= 0) & (x < plane.shape[1]))
+    return found.of(np.unique(found.y * plane.shape[1] + found.x, return_index=True)[1])
+
+
+def _grown(masks: NDArray[np.bool_], axis: int) -> NDArray[np.bool_]:
+    lines, grown = masks.swapaxes(0, axis), masks.copy()
+    grown.swapaxes(0, axis)[1:] |= lines[:-1]
+    grown.swapaxes(0, axis)[:-1] |= lines[1:]
+    return grown
+
+
+def _peaks(mirrored: Planes, reach: int) -> tuple[NDArray[np.intp], ...]:
+    """The extremes of their surroundings that stand well out of them."""
+    filled = np.nan_to_num(mirrored)
+    excess = abs(filled - scipy.ndimage.uniform_filter(filled, 2 * reach + 3))
+    typical = np.median(excess[::3, ::3])
+    is_peak = (excess == scipy.ndimage.maximum_filter(excess, 2 * reach + 1)) & (excess > typical)
+    return np.nonzero(is_peak[reach + 2 : -reach - 2, reach + 2 : -reach - 2])
+
+
+def _replaced(plane: Planes, found: _Outliers, spread: Spread) -> Planes:
+    for dy, dx in np.ndindex((2 * spread.reach + 1,) * 2):
+        y = np.clip(found.y + dy - spread.reach, 0, len(plane) - 1)
+        plane[y, np.clip(found.x + dx - spread.reach, 0, plane.shape[1] - 1)] = found.base
+    return plane
+
+
+def isolated(planes: Planes) -> NDArray[np.bool_]:
+    """The samples that stand far out of the range of most of their neighbors, none of them a gap."""
+    mirrored = np.pad(planes, [(0, 0)] * (planes.ndim - 2) + [(1, 1)] * 2, "reflect")
+    stack = np.ascontiguousarray(mirrored, np.float32).reshape(-1, *mirrored.shape[-2:])
+    excess, gaps = np.zeros_like(stack), ~np.isfinite(stack)
+    _measure_isolation(np.where(gaps, np.float32(0), stack) if gaps.any() else stack, excess)
+    found = (excess > 0) & ~_grown(_grown(gaps, 1), 2) if gaps.any() else excess > 0
+    return found.reshape(mirrored.shape)[..., 1:-1, 1:-1]
+
+
+@native
+def _measure_isolation(stack: Memory, out: Memory) -> None:
+    """All rows are taken as one, since a window's are shorter than a vector."""
+    depth, height, width = stack.shape
+    first = width + 1
+    for at, lanes in across(first, larger(depth * height * width - first, first), (8, 1)):
+        ordered = [stack.load(at + dy * width + dx, lanes) for dy, dx in _NEIGHBORS]
+        for turn in range(len(ordered)):  # An odd-even sort.
+            for n in range(turn % 2, len(ordered) - 1, 2):
+                pair = ordered[n : n + 2]
+                ordered[n : n + 2] = np.minimum(*pair), np.maximum(*pair)
+        # Two neighbors may belong to the same defect, and one to a defect of the other sign.
+        center, (_, lower, low, _, _, high, higher, _) = stack.load(at, lanes), ordered
+        out[at] = np.maximum(
+            center - high - _ISOLATION * (high - lower), low - center - _ISOLATION * (higher - low)
+        )

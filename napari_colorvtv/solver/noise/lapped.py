@@ -1,0 +1,146 @@
+"""Cut an image into the overlapping windows in which noise is measured, and transform them.
+
+The transform is Malvar's ("Signal Processing with Lapped Transforms", 1992). It is orthonormal like
+a block's cosine transform, but its tapered windows let far less of a strong, smooth structure leak
+into the high frequencies, and they never line up with the blocks of a JPEG.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
+
+SIDE = 2 * BLOCK
+_PLACES = np.arange(SIDE) + 0.5
+_TAPER = np.sin(_PLACES * np.pi / SIDE)
+LAPPED = _TAPER * np.cos(np.outer(np.arange(BLOCK) + 0.5, _PLACES + BLOCK / 2) * np.pi / BLOCK) / 2
+"""A row for each frequency."""
+_SHARES = (np.outer(_TAPER, _TAPER).ravel() ** 2 / BLOCK**2).astype(np.float32)
+"""How much each sample of a window adds to the noise in its coefficients."""
+AVERAGED = float(1 / np.square(_SHARES).sum())
+"""The number of samples whose mean is as noisy as a window's level."""
+DOWN, ACROSS = np.divmod(np.arange(BLOCK**2), BLOCK)
+RADIUS = np.hypot(DOWN + 0.5, ACROSS + 0.5)
+OBLIQUE = (DOWN > 0) & (ACROSS > 0)
+"""Upright lines, and a sensor's rows and columns, stay out of these frequencies."""
+ODD = (np.minimum(DOWN, BLOCK - 1 - DOWN) + np.minimum(ACROSS, BLOCK - 1 - ACROSS)) % 2 == 1
+"""Noise is independent between this half of the frequencies and the other. Each half holds the
+mirror images of its frequencies, which repeat them after an enlargement by two."""
+
+Limits = tuple[float | None, float | None]
+
+
+class Windows(NamedTuple):
+    """Those of one channel. One that holds NaN or fill has the level NaN, and no coefficients."""
+
+    level: Floats
+    coefficients: NDArray[np.float32]
+    """(count, 64)."""
+    clipped: Floats
+    """(2, count): the share of each window that is at the lower and at the upper limit."""
+    grids: list[tuple[int, int]]
+    """How many rows and columns of them each plane has."""
+
+    def every(self, step: int) -> "Windows":
+        """Along both axes."""
+        places = np.split(np.arange(len(self.level)), np.cumsum(list(map(math.prod, self.grids))))
+        parts = [
+            at.reshape(grid)[::step, ::step] for at, grid in zip(places, self.grids, strict=False)
+        ]
+        chosen, grids = np.concatenate(parts, axis=None), [(len(at), len(at.T)) for at in parts]
+        return Windows(
+            self.level[chosen], self.coefficients[chosen], self.clipped[:, chosen], grids
+        )
+
+
+def transform(
+    planes: Sequence[Planes], step: int, limits: Limits, details: Sequence[Planes] | None = None
+) -> Windows:
+    """The windows that begin every `step` samples. `details` replaces the planes but for level."""
+    samples, grids = _cut(planes, step)
+    level = _mean(samples)
+    level[_is_filled(samples)] = np.nan
+    clipped = np.zeros((2, len(level)))
+    for share, limit in zip(clipped, limits, strict=True):
+        if limit is not None:
+            share += _mean(samples == np.float32(limit))
+    if details is not None:
+        samples = _cut(details, step)[0]
+        level[np.isnan(_mean(samples))] = np.nan
+    samples -= samples[:, BLOCK, BLOCK, None, None].copy()  # Single precision needs small values.
+    samples[np.isnan(level)] = 0
+    basis = LAPPED.astype(np.float32)
+    coefficients = basis @ samples @ np.ascontiguousarray(basis.T)
+    return Windows(level, coefficients.reshape(-1, BLOCK**2), clipped, grids)
+
+
+def count(planes: Sequence[Planes], step: int) -> int:
+    return sum(math.prod((n - SIDE) // step + 1 for n in plane.shape[-2:]) for plane in planes)
+
+
+def band_mean(energy: NDArray[np.float32], band: NDArray[np.bool_], unit: Floats) -> Floats:
+    """Over some frequencies, each in its own unit."""
+    return np.einsum("nk,k", energy, (band / unit / band.sum()).astype(np.float32)).astype(float)
+
+
+def is_noise_free(planes: Sequence[Planes]) -> bool:
+    """Whether most of the edges in these planes lie between patches, as in a mask or a drawing.
+
+    Noise, even that of a few photons, leaves samples that differ from all of their neighbors.
+    """
+    samples = _cut([_without_repeats(plane[:512, :512]) for plane in planes], SIDE)[0]
+    varied = samples[np.ptp(samples, axis=(1, 2)) > 0]
+    lone = np.ones_like(varied[:, 1:-1, 1:-1], bool)
+    for y, x in set(np.ndindex(3, 3)) - {(1, 1)}:
+        lone &= varied[:, y : y + SIDE - 2, x : x + SIDE - 2] != varied[:, 1:-1, 1:-1]
+    return 4 * np.count_nonzero(lone.any(axis=(1, 2))) < len(varied)
+
+
+def _without_repeats(plane: Planes) -> Planes:
+    """Enlarging by the nearest neighbor repeats rows and columns, and leaves the noise in place."""
+    rows, columns = (np.r_[True, (abs(np.diff(plane, axis=a)) > 0).any(axis=1 - a)] for a in (0, 1))
+    enlarged = max(rows.mean(), columns.mean()) < 0.95 and min(rows.mean(), columns.mean()) > 0.23
+    return plane[rows][:, columns] if enlarged and min(rows.sum(), columns.sum()) >= SIDE else plane
+
+
+def _cut(planes: Sequence[Planes], step: int) -> tuple[NDArray[np.float32], list[tuple[int, int]]]:
+    views = [sliding_window_view(plane, (SIDE, SIDE))[::step, ::step] for plane in planes]
+    grids = [(view.shape[0], view.shape[1]) for view in views]
+    samples, start = np.empty((sum(map(math.prod, grids)), SIDE, SIDE), np.float32), 0
+    for view, grid in zip(views, grids, strict=True):
+        samples[start : (start := start + math.prod(grid))].reshape(view.shape)[...] = view
+    return samples, grids
+
+
+def _mean(samples: NDArray[np.float32] | NDArray[np.bool_]) -> Floats:
+    return np.einsum("nk,k", samples.reshape(len(samples), SIDE**2), _SHARES).astype(float)
+
+
+def _is_filled(samples: NDArray[np.float32]) -> NDArray[np.bool_]:
+    """The windows that reach into padding, a mask or a saturated patch.
+
+    Such a window has a constant corner. So have those with a few photons on black, but there the
+    other samples are scattered, while beside fill they adjoin.
+    """
+    side, filled = BLOCK - 2, np.zeros(len(samples), bool)
+    places, values = [], []
+    for rows in slice(side), slice(-side, None):
+        for corner in samples[:, rows, :side], samples[:, rows, -side:]:
+            suspects = np.flatnonzero(corner[:, 0, 0] == corner[:, -1, -1])
+            places.append(suspects[np.ptp(corner[suspects], axis=(1, 2)) == 0])
+            values.append(corner[places[-1], 0, 0])
+    reached, first = np.unique(np.concatenate(places), return_index=True)
+    fills = np.concatenate(values)[first]
+    others = samples[reached] != fills[:, None, None]
+    counts = others.sum(axis=(1, 2))
+    borders = np.add(*(np.diff(others, axis=axis).sum(axis=(1, 2)) for axis in (1, 2)))
+    # A lone sample has four borders, and one in the middle of others has none.
+    votes, kind = np.sign(borders - 0.75 * counts), np.unique(fills, return_inverse=True)[1]
+    filled[reached] = (np.bincount(kind, votes)[kind] <= 0) | (counts == 0)
+    return filled

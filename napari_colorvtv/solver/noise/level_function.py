@@ -1,0 +1,269 @@
+"""The noise level function: the variance of the noise against the intensity.
+
+It is the straight line of Foi, Trimeche, Katkovnik and Egiazarian ("Practical Poissonian-Gaussian
+Noise Modeling and Fitting for Single-Image Raw-Data", 2008), unless the image plainly has a curve.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.solver.noise.frequencies import Floats
+from napari_colorvtv.solver.noise.lapped import AVERAGED, OBLIQUE, ODD, RADIUS, band_mean
+from napari_colorvtv.solver.noise.ranking import ranked
+from napari_colorvtv.solver.noise.tails import quantiles
+
+LEAST_SHARE = 0.01
+"""Of the typical variance: no intensity is taken to be free of noise."""
+_RANGES = 10
+_SIGNIFICANCE = 3.0
+"""In standard errors."""
+NEGLIGIBLE = 0.15
+"""A variance that is off by this share costs Wiener's filter under 0.03 dB."""
+SYSTEMATIC = 0.025
+LEAKAGE = 2.0
+OUTLYING = 6.0
+HARMLESS = 2.0
+SPREAD, SLOPE = 3.0, 3.0
+
+
+class LevelFunction(NamedTuple):
+    level: float
+    """The mean intensity of the channel."""
+    variance: float
+    """The variance at that level."""
+    gain: float = 0.0
+    curve: Floats | None = None
+    """Intensities and their variances, which replace the line."""
+
+    def at(self, level: Floats) -> Floats:
+        values = self.variance + self.gain * (level - self.level)
+        values = values if self.curve is None else np.interp(level, *self.curve)
+        return np.maximum(values, LEAST_SHARE * self.variance)
+
+    def times(self, factor: float) -> "LevelFunction":
+        curve = None if self.curve is None else self.curve * [[1], [factor]]
+        return LevelFunction(self.level, self.variance * factor, self.gain * factor, curve)
+
+
+class Bands(NamedTuple):
+    """Each window's energy in units of the noise's spectrum."""
+
+    level: Floats
+    high: Floats
+    """(2, count): in two halves of the frequencies that have the least texture."""
+    middle: Floats
+    freedom: float
+    """How many independent coefficients a window has in the high band."""
+    size: float
+    """How many it has in all. After an enlargement, many repeat each other."""
+    leakage: float
+    """The texture that even the flattest windows have in the high band, over that in the middle."""
+
+    def of(self, windows: NDArray[np.bool_], loss: Floats | float = 1.0) -> "Bands":
+        high, middle = (self.high / loss)[:, windows], (self.middle / loss)[windows]
+        return self._replace(level=self.level[windows], high=high, middle=middle)
+
+
+def choose_bands(
+    noise: Floats, texture: Floats, sound: NDArray[np.bool_]
+) -> list[NDArray[np.bool_]]:
+    """Three bands of `sound` frequencies, from that with the least texture to that with the most."""
+    usable = OBLIQUE & sound
+    usable = usable if usable.sum() >= 6 else OBLIQUE
+    order = np.lexsort((-RADIUS, np.round(texture / noise, 2)))
+    place = np.empty(len(order))
+    place[order] = (np.cumsum(usable[order]) - 0.5) / usable.sum()
+    return [usable & (low < place) & (place <= high) for low, high in _BANDS]
+
+
+_BANDS = (0, 0.4), (0.4, 0.8), (0.8, 1)
+
+
+def bands_of(
+    level: Floats,
+    energy: NDArray[np.float32],
+    noise: Floats,
+    texture: Floats,
+    sound: NDArray[np.bool_],
+    overlap: float,
+) -> Bands:
+    high, middle, _ = choose_bands(noise, texture, sound)
+    halves = [high & ODD, high & ~ODD] if 0 < (high & ODD).sum() < high.sum() else [high, high]
+    excess = [float(np.mean(texture[band] / noise[band])) for band in (high, middle)]
+    return Bands(
+        level,
+        np.array([band_mean(energy, half, noise) for half in halves]),
+        band_mean(energy, middle, noise),
+        high.sum() / overlap,
+        max(high.sum() * min(1.5 * noise.mean() ** 2 / np.square(noise).mean(), 1), 2),
+        min(excess[0] / (excess[1] + NEGLIGIBLE), 0.7),
+    )
+
+
+class Points(NamedTuple):
+    """The noise in each range of intensity."""
+
+    level: Floats
+    variance: Floats
+    error: Floats
+    """Relative."""
+    count: Floats
+    excess: Floats
+    """How much of the variance may be texture, relative to it."""
+
+
+def measure_points(bands: Bands, *, even: bool = False) -> Points:
+    """Each window counts by the inverse of its variance and of the texture that it may hold."""
+    ranges = np.zeros(len(bands.level), np.intp) if even else level_ranges(bands.level)
+    count, high = np.bincount(ranges), bands.high.mean(axis=0)
+    # To start with, the quarter of each range that is flattest in the middle band.
+    order = ranked(bands.middle)
+    order = order[ranked(ranges[order])]
+    weights = np.zeros(len(high))
+    weights[order] = np.arange(len(high)) <= (np.cumsum(count) - 0.75 * count)[ranges[order]]
+    variance = np.bincount(ranges, weights * high) / np.bincount(ranges, weights) + 1e-30
+    leakage = _leakage(high, bands.middle, variance[ranges])
+    alone = (bands.high - bands.leakage * bands.middle) / (1 - bands.leakage)
+    for _ in range(4):
+        noise = variance[ranges]
+        # What is as strong in the other half of the high band is white, like a photon.
+        texture = (
+            leakage * np.maximum(bands.middle - np.maximum(bands.high[::-1], noise), 0) / noise
+        )
+        texture = np.minimum(texture, 1e6)
+        weights = 1 / np.square(1 / bands.freedom + np.square(3 * texture))
+        weights *= 1 / (1 + np.minimum(bands.high[::-1] / (OUTLYING * noise), 1e6) ** 4)
+        total, squares, noise_sum, high_sum, middle_sum, doubt = (
+            np.bincount(ranges, (weights * values).sum(axis=0))
+            for values in (1, weights, alone, bands.high, bands.middle, texture)
+        )
+        fall = np.maximum(middle_sum - high_sum, 0) * leakage / (LEAKAGE - leakage)
+        variance = (
+            np.maximum(np.minimum(noise_sum, high_sum - fall), 0.2 * high_sum) / total + 1e-30
+        )
+    sampling = 4 / bands.freedom * squares / total**2 / (1 - bands.leakage) ** 2
+    bounds, spreads = zip(
+        lower_tail(high, ranges, bands.size),
+        lower_tail((high + bands.middle) / 2, ranges, 2 * bands.size),
+        strict=True,
+    )
+    variance = np.minimum(variance, HARMLESS * np.maximum(*bounds))
+    excess = np.hypot(doubt / total, SPREAD * np.minimum(*spreads))
+    # Without a sharp floor and a flat spectrum, some of it is texture for certain.
+    variance /= 1 + SPREAD * np.minimum(*spreads) * np.clip(
+        SLOPE * (middle_sum / (high_sum + 1e-30) - 1), 0, 3
+    )
+    level = np.bincount(ranges, weights.sum(axis=0) * bands.level) / total
+    return Points(level, variance, np.sqrt(sampling + SYSTEMATIC**2), count.astype(float), excess)
+
+
+def lower_tail(energy: Floats, ranges: NDArray[np.intp], size: float) -> tuple[Floats, Floats]:
+    """The noise that the quietest windows of each range allow, and how ill defined that floor is.
+
+    Noise is everywhere, so the energies of many windows crowd on it, as χ² with `size` degrees of
+    freedom has them. Texture comes in every strength.
+    """
+    order, count = ranked(energy), np.bincount(ranges)
+    ordered, firsts = energy[order[ranked(ranges[order])]] + 1e-30, np.cumsum(count) - count
+    shares = np.array([0.1, 0.4])
+    # After Wilson and Hilferty, the cube root of χ² is nearly Gaussian.
+    expected = (1 - 2 / (9 * size) + quantiles(shares) * np.sqrt(2 / (9 * size))).clip(0.1) ** 3
+    lowest, next_lowest = ordered[firsts + np.outer(shares, count).astype(int)] / expected[:, None]
+    return lowest, np.maximum(np.log(next_lowest / lowest) - NEGLIGIBLE, 0)
+
+
+def level_ranges(level: Floats) -> NDArray[np.intp]:
+    """Some hold equal shares of the windows. Others reach a specimen that fills few of them."""
+    ordered, steps = np.sort(level), np.arange(1, _RANGES) / _RANGES
+    by_share = ordered[(steps * len(level)).astype(int)]
+    by_level = ordered[0] + (ordered[-1] - ordered[0]) * steps**2
+    firsts = [0]
+    for first in np.sort(np.searchsorted(ordered, np.r_[by_share, by_level])).tolist():
+        if min(first - firsts[-1], len(level) - first) >= 4:
+            firsts.append(first)
+    return np.searchsorted(ordered[firsts], level, "right") - 1
+
+
+def _leakage(high: Floats, middle: Floats, noise: Floats) -> float:
+    """What this image's texture has in the high band, over what it has in the middle one.
+
+    It is a quarter in a sharp photograph, and next to nothing behind a microscope's optics.
+    """
+    textured = middle > 3 * noise
+    if np.count_nonzero(textured) < 20:
+        return 0.1
+    ratios = (high - noise)[textured] / (middle - noise)[textured]
+    return float(np.clip(LEAKAGE * np.median(ratios), 0.01, 0.5))
+
+
+def fit_line(points: Points, center: float, span: float, density: float = 1.0) -> LevelFunction:
+    """The likeliest line, where a point may lie far above it but seldom far below.
+
+    `span` is the range of the intensities. `density` is the noise's at the lowest frequencies.
+    """
+    level, variance = points.level - center, points.variance
+    first, second = np.triu_indices(len(level), 1)
+    slopes = (variance[second] - variance[first]) / (level[second] - level[first] + 1e-30)
+    gains = np.r_[np.zeros(len(level)), slopes.clip(0)]
+    anchors = np.r_[np.arange(len(level)), first]
+    heights = variance[anchors] - gains * level[anchors]
+
+    upward = np.square(points.excess * variance)
+
+    def misfits(height: Floats, gain: Floats) -> tuple[Floats, Floats, Floats]:
+        """A window's level is itself noisy, which matters where photons are few."""
+        line = height + gain * level
+        spread = (
+            np.square(points.error * variance) + np.square(gain) * variance * density / AVERAGED
+        )
+        return np.square(variance - line), spread, spread + (variance > line) * upward
+
+    squares, spread, allowed = misfits(heights[:, None], gains[:, None])
+    tails = np.where(variance > heights[:, None] + gains[:, None] * level, 1.0, 2.5)
+    best = np.argmin(
+        (np.log(spread) / 2 + tails * np.log1p(squares / allowed / 4)) @ np.sqrt(points.count)
+    )
+    height, gain = heights[best], gains[best]
+    for _ in range(3):
+        squares, _, allowed = misfits(height, gain)
+        weights = 1 / allowed / np.square(1 + squares / allowed / 9)
+        pivot, mean = (np.average(values, weights=weights) for values in (level, variance))
+        leverage = np.sum(weights * np.square(level - pivot)) + 1e-300
+        gain = max(np.sum(weights * (level - pivot) * variance) / leverage, 0)
+        height = mean - gain * pivot
+    certain = gain * np.sqrt(leverage) > _SIGNIFICANCE and gain * span > 2 * NEGLIGIBLE * mean
+    if certain and height > 0:
+        return LevelFunction(center, float(height), float(gain))
+    return LevelFunction(center, float(mean))
+
+
+def bent(line: LevelFunction, points: Points, levels: Floats) -> LevelFunction:
+    """With a curve, if the line misses a good part of the windows, as after a gamma correction."""
+    expected = line.at(points.level)
+    error = np.hypot(points.error, line.gain * np.sqrt(points.variance / AVERAGED) / expected)
+    misses = np.log(points.variance / expected)
+    error = np.hypot(error, points.excess * (misses > 0))
+    missed = abs(misses) > 2 * NEGLIGIBLE + _SIGNIFICANCE * error
+    if points.count[missed].sum() < NEGLIGIBLE * points.count.sum():
+        return line
+    # Each point moves the curve as far as it is surer than the line is likely to be right.
+    weights = np.convolve(error**-2, (0.25, 1, 0.25))[1:-1] + 0.5**-2
+    misses = np.convolve(misses / error**2, (0.25, 1, 0.25))[1:-1] / weights
+    knots = np.interp(np.linspace(0, 1, 2 * _RANGES), np.linspace(0, 1, len(misses)), points.level)
+    knots = np.r_[levels.min(), knots, levels.max()]
+    curve = np.array([knots, line.at(knots) * np.exp(np.interp(knots, points.level, misses))])
+    variances = np.interp(levels, *curve)
+    slope = np.mean((levels - line.level) * variances) / (levels.var() + 1e-30)
+    return LevelFunction(line.level, float(variances.mean()), max(line.gain, slope), curve)
+
+
+def clipping_loss(below: Floats, above: Floats) -> Floats:
+    """The variance left of a unit Gaussian when these shares of it are cut off at either end."""
+    shares = np.clip(np.round([below, above], 3), 1e-9, 0.9)
+    limits = quantiles(shares)
+    densities = np.exp(-(limits**2) / 2) / np.sqrt(2 * np.pi)
+    means = densities + limits * shares
+    squares = limits * densities + (limits**2 - 1) * shares
+    return np.maximum(1 + squares.sum(axis=0) - (means[0] - means[1]) ** 2, 0.05)
