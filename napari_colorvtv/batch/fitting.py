@@ -1,7 +1,7 @@
 """Fitting a recipe's axes and spacing, which may come from another image, to a file."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,12 @@ from napari_colorvtv.files import UNNAMED, Header, Metadata
 from napari_colorvtv.files.arranging import arrange_mask, arrange_psf
 from napari_colorvtv.files.metadata import reorder
 from napari_colorvtv.files.tiff.imagej import recalibrated
-from napari_colorvtv.imaging.known_optics import channels_without_emission, lacking, psf_of
+from napari_colorvtv.imaging.known_optics import (
+    channels_without_emission,
+    corrected,
+    lacking,
+    psf_of,
+)
 from napari_colorvtv.imaging.optics import OpticalPSF
 from napari_colorvtv.imaging.sizes import (
     MICROMETER,
@@ -26,7 +31,11 @@ from napari_colorvtv.pipeline.recipe import Recipe
 
 _WITHIN_IMAGE = SPATIAL + "CS"
 _KINDS = "--psf widefield, confocal or two-photon"
-_NO_PINHOLE = "it does not record its pinhole, so 1 Airy unit is taken; see --pinhole"
+_NO_PINHOLE = "it does not give its pinhole in Airy units, so 1 is taken; see --pinhole"
+_UNLIT = (
+    "its channel {} records no emission, so it is taken for transmitted light and left as it is; "
+    "see --wavelength"
+)
 _OF_ANY_AXES = "zarr_format", "texts", "numbers", "description"
 
 
@@ -100,7 +109,8 @@ def fit_recipe(recipe: Recipe, header: Header, forced_axes: str | None) -> tuple
         elif recipe.axes and recipe._is_in_micrometers and _differs_in_size(own, spacing):
             notes.append("its voxel size differs from the recipe's spacing, which is used")
     elif own is None and "Z" in letters and not isinstance(recipe.psf, OpticalPSF):
-        notes.append("it gives no voxel size, so voxels are taken as cubes; see --spacing")
+        lacks = "Z step" if "X" in stored.scale and "Z" not in stored.scale else "voxel size"
+        notes.append(f"it gives no {lacks}, so voxels are taken as cubes; see --spacing")
     if recipe.axes is not None:
         arrays = {
             name: _in_order(getattr(recipe, name), recipe.axes, letters) for name in ("mask", "psf")
@@ -132,9 +142,10 @@ class PSFRequest(NamedTuple):
 def fit_psf(recipe: Recipe, asked: PSFRequest, header: Header) -> Recipe:
     """For a fitted recipe."""
     if asked.optics is not None:
-        optics = {**header.metadata.optics, **asked.optics}
+        optics = corrected(header.metadata.optics, asked.optics)
         if missing := lacking(optics):
-            raise ValueError(_request_for(missing, optics))
+            flags = " and ".join(_KINDS if name == "kind" else f"--{name}" for name in missing)
+            raise ValueError(f"it does not record all of its optics; give {flags}")
         return replace(recipe, psf=psf_of(optics))
     own = psf_spacing(asked.sizes or {}, Axes.of(header.shape, recipe.axes), recipe.spacing)
     return recipe if own is None else replace(recipe, psf_spacing=own)
@@ -155,6 +166,9 @@ def with_optics(metadata: Metadata, fitted: Recipe, asked: PSFRequest) -> Metada
         and "pinhole" not in said
     ):
         metadata = replace(metadata, notes=(*metadata.notes, _NO_PINHOLE))
+    unlit = channels_without_emission({**metadata.optics, **(asked.optics or {})})
+    if is_typed and unlit:
+        metadata = replace(metadata, notes=(*metadata.notes, _UNLIT.format(unlit)))
     own = replace(metadata, axes=fitted.axes or metadata.axes).spacing
     letters = [letter for letter in fitted.axes or "" if letter in SPATIAL]
     sizes = np.broadcast_to(in_micrometers(fitted.spacing), len(letters)).tolist()
@@ -163,17 +177,6 @@ def with_optics(metadata: Metadata, fitted: Recipe, asked: PSFRequest) -> Metada
     scale = {**metadata.scale, **dict(zip(letters, sizes, strict=True))}
     units = {**metadata.units, **dict.fromkeys(letters, MICROMETER)}
     return recalibrated(replace(metadata, scale=scale, units=units, origin={}))
-
-
-def _request_for(missing: Sequence[str], optics: Mapping[str, Any]) -> str:
-    flags = " and ".join(_KINDS if name == "kind" else f"--{name}" for name in missing)
-    if not (channels := channels_without_emission(optics)):
-        return f"it does not record all of its optics; give {flags}"
-    listed = ",".join("?" if nm is None else f"{nm:g}" for nm in optics["wavelength"])
-    return (
-        f"its channel {channels} records no emission, and may be transmitted light, which a "
-        f"fluorescence PSF does not fit; it has {listed} nm; give {flags}"
-    )
 
 
 def _match(wanted: str | None, stored: str) -> str:

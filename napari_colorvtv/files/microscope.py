@@ -1,7 +1,8 @@
 """What files say of the microscope, as `Metadata.optics` holds it.
 
 The objective's entries are numbers. Those of a `Light` are tuples, with None for a channel that has
-no such value. The `kind` is one word unless the channels differ in it.
+no such value. The `kind` is one word unless the channels differ in it. Transmitted light has the
+`wavelength` 0, as in an `OpticalPSF`.
 """
 
 import re
@@ -16,7 +17,7 @@ _MODES = {
     "SpinningDiskConfocal": "confocal",
     "MultiPhotonMicroscopy": "two-photon",
 }
-_TRANSMITTED = "Transmitted", "Brightfield", "Phase", "DIC", "Darkfield", "HoffmanModulation"
+_CONTRASTS = "Transmitted", "Brightfield", "Phase", "DIC", "Darkfield", "HoffmanModulation"
 _MEDIA = {
     r"sil\w*|(?<=x)\s?s\d?": 1.406,
     r"gly\w*": 1.47,
@@ -30,13 +31,17 @@ _INFRARED = 700
 
 
 class Light(NamedTuple):
-    """One channel, with wavelengths in nm. Transmitted light has none of these."""
+    """One channel, with wavelengths in nm."""
 
     kind: str | None = None
     wavelength: Any = None
     excitation: Any = None
     pinhole: Any = None
     """Its diameter in Airy units."""
+
+
+TRANSMITTED = Light("transmitted")
+"""Unlike a channel of which nothing is known, it takes no wavelength that is typed for all."""
 
 
 def known_optics(na: Any, immersion: Any, lights: Iterable[Light]) -> dict[str, Any]:
@@ -59,13 +64,7 @@ def joined(parts: Sequence[Mapping[str, Any]], count: int) -> dict[str, Any]:
 
     def column(value: Any) -> list[Any]:
         listed = list(value) if isinstance(value, list | tuple) else [value]
-        return (
-            listed * count
-            if len(listed) == 1
-            else listed
-            if len(listed) == count
-            else [None] * count
-        )
+        return {count: listed, 1: listed * count}.get(len(listed), [None] * count)
 
     shared = {
         name: x for part in parts[::-1] for name, x in part.items() if name not in Light._fields
@@ -78,8 +77,8 @@ def joined(parts: Sequence[Mapping[str, Any]], count: int) -> dict[str, Any]:
 
 def ome_light(entries: Mapping[str, Any], emission: Any, excitation: Any, pinhole: Any) -> Light:
     """For a channel that is described in the words of OME-XML, which CZI shares."""
-    if any(entries.get(key) in _TRANSMITTED for key in ("IlluminationType", "ContrastMethod")):
-        return Light()
+    if any(entries.get(key) in _CONTRASTS for key in ("IlluminationType", "ContrastMethod")):
+        return TRANSMITTED
     return Light(_MODES.get(entries.get("AcquisitionMode") or ""), emission, excitation, pinhole)
 
 
@@ -115,6 +114,8 @@ def airy_units(diameter: Any, na: Any, emission: Any) -> float | None:
 
 
 def _checked(light: Light) -> Light:
+    if light.kind == TRANSMITTED.kind:
+        return Light(wavelength=0.0)
     emission, laser, pinhole = map(positive, light[1:])
     kind = light.kind
     # Scanning microscopes record their usual mode, whichever laser was on.

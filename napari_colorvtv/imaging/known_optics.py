@@ -23,6 +23,20 @@ def lacking(optics: Mapping[str, Any]) -> list[str]:
     return absent + ["kind"] * (not isinstance(optics.get("kind"), str))
 
 
+def corrected(recorded: Mapping[str, Any], typed: Mapping[str, Any]) -> dict[str, Any]:
+    """What is typed comes first, but one wavelength for all leaves transmitted light alone.
+
+    Not every file marks transmitted light, so a gap among the emissions counts as that.
+    """
+    optics, own = {**recorded, **typed}, recorded.get("wavelength")
+    if "wavelength" not in typed and isinstance(own, tuple) and any(own):
+        optics["wavelength"] = tuple(nm or 0 for nm in own)
+    if np.size(typed.get("wavelength", ())) == 1 and isinstance(own, tuple) and {0} < set(own):
+        wavelength = np.ravel(typed["wavelength"]).item()
+        optics["wavelength"] = tuple(0 if nm == 0 else wavelength for nm in own)
+    return optics
+
+
 def psf_of(optics: Mapping[str, Any]) -> OpticalPSF:
     """For optics that are not `lacking`. A channel without a laser or pinhole gets a usual one."""
     partial = {name: value for name, value in optics.items() if has_gap(value)}

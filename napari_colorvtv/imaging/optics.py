@@ -21,7 +21,7 @@ NO_SPACING = (
 )
 _STOKES_RATIO, _TWO_PHOTON_RATIO = 0.94, 1.8
 """A usual excitation over the emission: 488 or 920 nm for GFP."""
-_INFRARED = 700
+_INFRARED, _SHORTEST = 700, 150
 # Chosen by eye, on the real nucleus of the deconvolution benchmark.
 _LOBES, _CONE = 24, 0.62
 """A widefield PSF's depth in axial radii, and its radius over that of the cone of light there.
@@ -61,7 +61,13 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
 
     na: float = parameter(Number("The objective's numerical aperture", low=0.01, high=2))
     wavelength: float | tuple[float, ...] = parameter(
-        Number("The emission in nm: one, or one for each channel", low=150, high=3000, many=True)
+        Number(
+            "The emission in nm: one, or one for each channel. A channel with 0 is transmitted "
+            "light, and is left as it is",
+            low=0,
+            high=3000,
+            many=True,
+        )
     )
     immersion: float = parameter(
         Number("The immersion's refractive index: air 1, water 1.333, oil 1.515", low=1, high=2.5),
@@ -97,7 +103,7 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         Number(
             "The laser's wavelength in nm. By default 0.94 times the emission, or for two photons "
             "1.8 times. There, a wavelength from 700 nm on is itself taken for the laser's",
-            low=150,
+            low=0,
             high=3000,
             many=True,
             optional=True,
@@ -115,6 +121,11 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
             counts.add(np.size(getattr(self, name) or 0))
             if len(counts - {1}) > 1:
                 raise ValueError(f"{name} needs one value, or as many as wavelength")
+        if not self._lit:
+            raise ValueError("wavelength 0 means transmitted light, so there is nothing to deblur")
+        for name, shortest in zip(("wavelength", "excitation"), np.min(self._lit, 0), strict=True):
+            if (nm := 1000 * shortest) < _SHORTEST:
+                raise ValueError(f"{name} is in nm, and must be at least {_SHORTEST}, got {nm:g}")
 
     def kernel(self, spacing: Sequence[float] | None = None) -> Kernel:
         """The blur, summing to 1, for this voxel size in µm along (Z, Y,) X.
@@ -149,14 +160,20 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         return _kernels(self, steps, shape)
 
     def _describe(self) -> str:
-        colors = ", ".join(f"{wavelength:g}" for wavelength in np.atleast_1d(self.wavelength))
-        pinholes = ", ".join(f"{size:g}" for size in np.atleast_1d(self.pinhole))
+        def listed(values: float | tuple[float, ...]) -> str:
+            kept = np.delete(values, self._transmitted) if np.size(values) > 1 else values
+            return ", ".join(f"{value:g}" for value in np.atleast_1d(kept))
+
+        colors, pinholes = listed(self.wavelength), listed(self.pinhole)
         more = f", a pinhole of {pinholes} Airy units" * (self.kind == "confocal")
         if self.sample is not None:
             more += f", {self.depth:g} µm deep in a sample of index {self.sample:g}"
         return (
             f"The PSF was a {self.kind} microscope's, with NA {self.na:g}, an immersion of index "
             f"{self.immersion:g}, and {colors} nm{more}."
+        ) + "".join(
+            f" Channel {index + 1} was left as it is, as transmitted light."
+            for index in self._transmitted
         )
 
     def _steps(self, spacing: Sequence[float]) -> tuple[float, ...]:
@@ -178,14 +195,22 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         usual = _STOKES_RATIO * emission
         if self.kind == "two-photon":
             usual = np.where(emission < _INFRARED, _TWO_PHOTON_RATIO, 1) * emission
-        each = np.broadcast(
-            emission / 1000, np.divide(self.excitation or usual, 1000), self.pinhole
-        )
+        lasers = usual if self.excitation is None else self.excitation
+        each = np.broadcast(emission / 1000, np.divide(lasers, 1000), self.pinhole)
         return [(float(emitted), float(exciting)) for emitted, exciting, _ in each]
+
+    @property
+    def _lit(self) -> list[tuple[float, float]]:
+        """The `_colors` of the channels of fluorescence."""
+        return [colors for colors in self._colors if colors[0]]
+
+    @property
+    def _transmitted(self) -> list[int]:
+        return [index for index, (emission, _) in enumerate(self._colors) if not emission]
 
     def _extent(self, spacing: tuple[float, ...]) -> tuple[float, float]:
         """From the center along Z and along the radius, in µm."""
-        lens, wavelength = self._lens, max(c[self.kind == "two-photon"] for c in self._colors)
+        lens, wavelength = self._lens, max(c[self.kind == "two-photon"] for c in self._lit)
         airy, spread = lens.airy_radius(wavelength), abs(lens.marginal_shift)
         slope = min(math.tan(math.asin(self.na / self.immersion)), 1)
         # Scanning lights little outside the focus, so its PSF ends sooner.
@@ -226,7 +251,7 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
 
     def _check_voxel(self, spacing: Sequence[float]) -> None:
         """Refuse sizes that must be in another unit, such as nm or m."""
-        lens, wavelength = self._lens, max(map(max, self._colors))
+        lens, wavelength = self._lens, max(map(max, self._lit))
         limits = [
             ("pixel", size, _WIDEST_PIXEL * lens.airy_radius(wavelength)) for size in spacing[-2:]
         ]
@@ -243,7 +268,7 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
     def _too_coarse(self, spacing: Sequence[float]) -> str | None:
         """A warning, where a voxel is so large that the blur lies mostly within it."""
         lens, narrowing = self._lens, {"confocal": 1.15, "two-photon": 1.41}.get(self.kind, 1)
-        wavelength = min(color[self.kind != "widefield"] for color in self._colors) / narrowing
+        wavelength = min(color[self.kind != "widefield"] for color in self._lit) / narrowing
         # Both are twice the step that Nyquist's rule asks of a widefield microscope.
         limits = [("pixels", max(spacing[-2:]), wavelength / (2 * self.na))]
         limits += [("Z steps", spacing[0], lens.axial_radius(wavelength))] * (len(spacing) == 3)
@@ -265,6 +290,10 @@ def _kernels(psf: OpticalPSF, spacing: tuple[float, ...], shape: tuple[int, ...]
     kernels = []
     pinholes = np.broadcast_to(psf.pinhole, len(psf._colors)).tolist()
     for colors, pinhole in zip(psf._colors, pinholes, strict=True):
+        if not colors[0]:
+            kernels.append(point := np.zeros(shape))
+            point.flat[point.size // 2] = 1
+            continue
         airy, focus = psf._lens.airy_radius(min(colors)), psf._focus(colors)
         planes = step * np.arange(-depth, depth + 1) + (
             round(focus / step) * step if depth else focus

@@ -1,7 +1,7 @@
 """A recipe laid over one image: what the solver is given, and what that takes."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -77,10 +77,13 @@ class Plan:
 
     def solve(self, data: Planes, settings: Settings, monitor: Monitor) -> Iterable[Planes]:
         """One array for each of the `parts`."""
-        data = mended(data, settings)
+        solve: Callable[[Planes, Settings, Monitor], Iterable[Planes]] = self.method._parts
         if self.every_step and isinstance(self.method, ColorBregman):
-            return self.method._steps(data, settings, monitor)
-        return self.method._parts(data, settings, monitor)
+            solve = self.method._steps
+        parts, psf = solve(mended(data, settings), settings, monitor), self.recipe.psf
+        if isinstance(psf, OpticalPSF) and psf._transmitted:
+            return (_with_channels_of(data, part, psf._transmitted) for part in parts)
+        return parts
 
     def margins(self) -> list[int]:
         """Along each axis of the image, how much of its surroundings a part needs.
@@ -134,6 +137,12 @@ class Plan:
                 "Use neighboring frames (across_time, --across-time)."
             )
         return done if noise is None else f"{noise.describe()} {done}"
+
+
+def _with_channels_of(data: Planes, part: Planes, channels: list[int]) -> Planes:
+    part = part.copy()  # A method may go on from it.
+    part[channels] = np.where(np.isnan(data[channels]), part[channels], data[channels])
+    return part
 
 
 def _check_movie(axes: Axes, task: Task) -> None:

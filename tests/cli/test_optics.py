@@ -3,8 +3,8 @@ import pytest
 import tifffile
 
 import napari_colorvtv as cv
-from napari_colorvtv.files import ImageFile, Metadata, read_header, write_image
-from tests.measures import psnr
+from napari_colorvtv.files import ImageFile, Metadata, read_header, read_image, write_image
+from tests.measures import psnr, rms
 from tests.stacks import CONFOCAL, VOXEL, record, threads, write_with_optics
 
 IMAGE, TRUTH = record(threads())
@@ -73,10 +73,46 @@ def test_a_channel_without_an_emission_is_named_and_one_without_a_laser_gets_the
     place = {"scale": dict.fromkeys("YX", 0.1), "units": dict.fromkeys("YX", "micrometer")}
     write_image("a.tif", ImageFile(IMAGE[:2], Metadata(axes="CYX", optics=optics, **place)))
     status, _, errors = colorvtv("deblur a.tif b.tif --psf optical")
-    assert (status, "channel 1 records no emission" in errors[0]) == (1, True)
-    status, _, errors = colorvtv("deblur a.tif b.tif --psf optical --wavelength 600,520")
-    assert (status, "does not record its pinhole" in errors[-1]) == (0, True)
+    assert (status, "channel 1 records no emission" in errors[-1]) == (0, True)
+    np.testing.assert_array_equal(tifffile.imread("b.tif")[0], IMAGE[0])
+    status, _, errors = colorvtv(
+        "deblur a.tif b.tif --psf optical --wavelength 600,520 --overwrite"
+    )
+    assert (status, "does not give its pinhole" in errors[-1]) == (0, True)
     assert cv.Recipe.load("b.tif").psf.excitation == (564, 470)
+
+
+@pytest.mark.parametrize("output", ["b.tif", "b.ome.zarr"])
+@pytest.mark.parametrize(("flags", "emission"), [("", 520), (" --wavelength 600", 600)])
+def test_transmitted_light_passes_through_and_changes_no_other_channel(
+    colorvtv, output, flags, emission
+):
+    optics = {"kind": "confocal", "na": 1.4, "wavelength": (0, 520), "excitation": (None, 470)}
+    place = {
+        "scale": dict(zip("ZYX", VOXEL, strict=True)),
+        "units": dict.fromkeys("ZYX", "micrometer"),
+    }
+    bright = np.random.default_rng(0).poisson(3000 - 5 * TRUTH.clip(0, 200))
+    pixels, source = np.stack([bright, IMAGE]).astype("f4"), output.replace("b", "a")
+    write_image(source, ImageFile(pixels, Metadata(axes="CZYX", optics=optics, **place)))
+    status, printed, _ = colorvtv(f"deblur {source} {output} --psf optical --json{flags}")
+    assert (status, "Channel 1 was left as it is" in printed) == (0, True)
+    stored, metadata = read_image(output)
+    result = np.moveaxis(np.asarray(stored), metadata.axes.index("C"), 0)
+    np.testing.assert_array_equal(result[0], bright)
+    alone = expected(cv.OpticalPSF(1.4, emission, kind="confocal", excitation=470))
+    assert rms(result[1] - alone) < 0.03 * rms(IMAGE - alone)
+    assert cv.Recipe.load(output).psf.wavelength == (0, emission)
+
+
+def test_missing_samples_of_transmitted_light_do_not_spoil_the_result():
+    image, psf = np.stack([IMAGE[8], IMAGE[8]]).astype("u2"), cv.OpticalPSF(1.4, (0, 520))
+    hole = np.zeros(image.shape, bool)
+    hole[:, 5, 5] = True
+    recipe = cv.Recipe("deblur", psf=psf, axes="CYX", spacing=VOXEL[1:], mask=hole, dtype="f4")
+    result = recipe.run(image).image
+    np.testing.assert_array_equal(result[0][~hole[0]], image[0][~hole[0]])
+    assert np.isfinite(result).all()
 
 
 def test_a_psf_file_with_another_voxel_size_is_resampled(colorvtv):

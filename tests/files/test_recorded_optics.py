@@ -10,7 +10,7 @@ from tests import vendor_makers as make
 from tests.file_makers import ome_xml
 from tests.vendor_makers import PLANE, czi_block, lif_image, numbered
 
-BESIDE_TRANSMITTED = {"kind": "confocal", "wavelength": (520, None), "excitation": (488, None)}
+BESIDE_TRANSMITTED = {"kind": "confocal", "wavelength": (520, 0), "excitation": (488, None)}
 
 
 def optics(path):

@@ -169,7 +169,7 @@ def test_deltavision(tmp_path, order, byteorder):
         make.write_dv(tmp_path / "a.dv", pixels, order, byteorder), order + "YX", pixels
     )
     assert metadata.scale == {"T": 3, "Z": 0.3, "Y": 0.1, "X": 0.1}
-    optics = {"na": 1.35, "immersion": 1.515, "kind": "widefield", "wavelength": (525, None)}
+    optics = {"na": 1.35, "immersion": 1.515, "kind": "widefield", "wavelength": (525, 0)}
     assert metadata.optics == optics
 
 

@@ -51,6 +51,8 @@ def test_each_channel_has_its_own():
         ({}, None, "voxel size in µm"),
         ({"na": 1.6}, VOXEL, "below the immersion"),
         ({"wavelength": 0.52}, VOXEL, "wavelength"),
+        ({"wavelength": 0}, VOXEL, "nothing to deblur"),
+        ({"wavelength": (0, 520), "excitation": 0}, VOXEL, "excitation is in nm"),
         ({"wavelength": (450, 520)}, VOXEL, "2 wavelengths"),
         ({}, (2e-7, 1e-7, 1e-7), "µm"),
         ({}, (0.2, 65, 65), "pixel of 65 µm cannot be right"),

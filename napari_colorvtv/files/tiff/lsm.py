@@ -8,7 +8,13 @@ from typing import Any
 import tifffile
 
 from napari_colorvtv.files.metadata import Channel, Header, Metadata, positive
-from napari_colorvtv.files.microscope import Light, exciting_line, known_optics, objective_named
+from napari_colorvtv.files.microscope import (
+    TRANSMITTED,
+    Light,
+    exciting_line,
+    known_optics,
+    objective_named,
+)
 from napari_colorvtv.files.spacing import calibration, frame_interval
 
 _SMALLEST_STEP = 1e-12
@@ -67,7 +73,7 @@ def _lights(scan: Mapping[str, Any]) -> Iterator[Light]:
             if not detector.get("Acquire"):
                 continue
             if detector.get("ChannelName", "").startswith(("ChD", "T PMT")):
-                yield Light()
+                yield TRANSMITTED
             else:
                 emission = (low + high) / 2 if low and high else None
                 yield Light("confocal", emission, exciting_line(lasers, low))

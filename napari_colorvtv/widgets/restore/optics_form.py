@@ -11,7 +11,13 @@ from napari_colorvtv.core.axes import SPATIAL
 from napari_colorvtv.core.parameters import Number
 from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.files.microscope import joined
-from napari_colorvtv.imaging.known_optics import channels_without_emission, has_gap, lacking, psf_of
+from napari_colorvtv.imaging.known_optics import (
+    channels_without_emission,
+    corrected,
+    has_gap,
+    lacking,
+    psf_of,
+)
 from napari_colorvtv.imaging.optics import MICROSCOPES, OpticalPSF
 from napari_colorvtv.imaging.sizes import MICROMETER, in_micrometers, is_measured
 from napari_colorvtv.widgets.kit.controls import Fold, Note
@@ -30,7 +36,7 @@ _MAIN = "kind", "na", "immersion", "wavelength", "pixel_size", "z_step"
 _EMPTY = {"sample": "the immersion's", "excitation": "a usual one"}
 _ASKED = "na", "wavelength", "immersion", "kind"
 """They start empty, since no value is safe."""
-_UNLIT = "Channel {} records no emission. If it is transmitted light, uncheck it above."
+_UNLIT = "Channel {} records no emission, and counts as transmitted light while it has 0."
 _PIXEL = Number("In the specimen: one size, or Y and X.", low=0, exclusive=True, many=True)
 _STEP = Number("The distance between two slices.", low=0, exclusive=True)
 
@@ -136,7 +142,8 @@ def _optics(image: LayerImage) -> dict[str, Any]:
 
 
 def said_by(image: LayerImage) -> dict[str, Any]:
-    optics = {name: x for name, x in _optics(image).items() if name in OpticalPSF.parameters()}
+    recorded = corrected(_optics(image), {})
+    optics = {name: x for name, x in recorded.items() if name in OpticalPSF.parameters()}
     if not lacking(optics):
         with suppress(ValueError, TypeError):  # Run says what is wrong with them.
             psf = psf_of(optics)

@@ -10,6 +10,7 @@ from qtpy.QtWidgets import QLabel
 from scipy import ndimage
 
 from napari_colorvtv.imaging.beads import half_widths
+from napari_colorvtv.imaging.optics import OpticalPSF
 from napari_colorvtv.imaging.sizes import in_micrometers, is_measured
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.solver.terms.forward import Convolution
@@ -30,7 +31,7 @@ class _Sections(NamedTuple):
 
 
 class PSFView(Column):
-    """It shows the first channel's, and why there is none if that is so."""
+    """It shows that of the first channel of fluorescence, and why there is none if that is so."""
 
     def __init__(self, request: Callable[[], Request]) -> None:
         self._request, self.runner = request, Runner(self._show_error)
@@ -69,7 +70,9 @@ def _sections(request: Request) -> _Sections:
     recipe = request.recipe()
     plan = Plan.of(recipe, np.broadcast_to(np.float32(0), request.image.shape))
     assert isinstance(plan.settings.operator, Convolution)
-    psf, spacing = np.atleast_2d(plan.settings.operator.psf[0]), plan.settings.spacing
+    skipped = recipe.psf._transmitted if isinstance(recipe.psf, OpticalPSF) else []
+    first = min(set(range(len(skipped) + 1)) - set(skipped))
+    psf, spacing = np.atleast_2d(plan.settings.operator.psf[first]), plan.settings.spacing
     steps = np.array((1.0, *spacing)[-psf.ndim :])
     widths = half_widths(psf) * steps
     span = (np.arange(_SIDE) / (_SIDE - 1) - 0.5) * _WIDTHS * widths.max()

@@ -80,8 +80,17 @@ def test_a_transmitted_channel_leaves_the_others_their_optics(viewer, dock, tmp_
     widget = dock(DeconvolveWidget)
     form = widget.psf.forms[cv.OpticalPSF]
     assert "Channel 1 records no emission" in form.origin.value
+    assert form.value.wavelength == (0, 520)
     widget.picker.choose(stained)
     assert form.value == cv.OpticalPSF(1.4, 520, kind="confocal", pinhole=0.7)
+
+
+def test_a_channel_known_as_transmitted_is_not_asked_about(viewer, dock, tmp_path):
+    optics = OPTICS | {"wavelength": (0, 520.0), "excitation": (None, 470)}
+    write_image(tmp_path / "a.tif", ImageFile(IMAGE[:2], Metadata(axes="CYX", optics=optics)))
+    add_layers(viewer, read_layers(tmp_path / "a.tif"))
+    form = dock(DeconvolveWidget).psf.forms[cv.OpticalPSF]
+    assert form.value == cv.OpticalPSF(1.4, (0, 520), kind="confocal", excitation=(0, 470))
 
 
 def test_one_images_optics_do_not_pass_to_the_next(viewer, dock):
