@@ -71,7 +71,7 @@ def _variant(name, value):
     return bytes([kind, len(key) // 2]) + key + data
 
 
-def write_nd2(path, frames, loops=(), planes=None, times=(), **scope):
+def write_nd2(path, frames, loops=(), planes=None, times=(), text="", **scope):
     """`frames` are YXC as stored, or None. `loops` are (T or Z, count), from the slowest."""
     height, width, samples = frames[0].shape
     planes = planes or [{"sDescription": f"c{n}"} for n in range(samples)]
@@ -98,6 +98,7 @@ def write_nd2(path, frames, loops=(), planes=None, times=(), **scope):
         "ImageAttributesLV!": _variant("SLxImageAttributes", attributes),
         "ImageMetadataSeqLV|0!": _variant("SLxPictureMetadata", scope),
         "ImageMetadataLV!": experiment and _variant("SLxExperiment", experiment),
+        "ImageTextInfoLV!": text and _variant("SLxImageTextInfo", {"TextInfoItem_5": text}),
         "CustomData|AcqTimesCache!": np.multiply(times, 1e3).tobytes(),
     }
     for number, frame in enumerate(frames):

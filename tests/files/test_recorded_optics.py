@@ -62,6 +62,10 @@ def test_an_nd2_has_a_kind_and_a_pinhole_for_each_channel(tmp_path):
     each = [of_channel(optics(path), index) for index in (0, 1)]
     assert [own["kind"] for own in each] == ["confocal", "widefield"]
     assert joined(each, 1) == optics(path)
+    line = " Line:1; ExW:{}; Power:  5.0; {}\r\n"
+    text = f"Plane #1:\r\n{line.format(470, 'On')}Plane #2:\r\n{line.format(405, 'Off')}"
+    make.write_nd2(path, frames, planes=[plane(0x201)] * 2, text=text, **scope)
+    assert optics(path)["excitation"] == (470, 488)
 
 
 def test_a_lif_has_them_for_each_step_of_a_sequence(tmp_path):
