@@ -50,9 +50,7 @@ class Found:
     several: dict[Path, Mapping[int, str]] = field(default_factory=dict)
     """The names of the images in each file that holds more than one, by their numbers."""
     stacks: dict[Path, list[Path]] = field(default_factory=dict)
-    """The files of each folder that is one image."""
-    numbered: dict[Path, str] = field(default_factory=dict)
-    """Folders whose planes are taken one by one, each with the axes that it would have as one."""
+    """For each folder, the files that are read as the planes of a stack."""
 
     @property
     def left_out(self) -> dict[str, Sequence[Path]]:
@@ -103,13 +101,15 @@ def find_images(
             raise ValueError(f"{argument}: no {formats.TITLES} image was found there{hint}")
     taken = {parent for path in unique for parent in path.parents}
     found.subfolders = [folder for folder in found.subfolders if absolute(folder) not in taken]
+    found.several = found.several if series is None else {}
     covered: set[Path] = set()
     for path, name in unique.values():
         if real(path) in covered:
             found.set_members.append(path)
         else:
             found.images[path] = name
-            names = names_of(path) if series is None and not plate_at(path, None) else {}
+            is_chosen = series is not None or path in found.stacks or plate_at(path, None)
+            names = {} if is_chosen else names_of(path)
             found.several |= {path: names} if len(names) > 1 else {}
             for number in found.several.get(path, [series]):
                 covered |= _rest_of_set(path, number)
@@ -142,17 +142,20 @@ def absolute(path: Path) -> Path:
 def _with_stacks(
     folders: Sequence[Path], entries: Sequence[Path], axes: str | None, found: Found
 ) -> list[Path]:
-    """A folder in place of its files, if their names or `axes` say that they are one image."""
+    """A folder in place of those files whose names or `axes` say that they are stacks."""
+
+    def is_meant(stack: slices.Numbering) -> bool:
+        if (axes is None and "Z" not in stack.axes) or (plane := slices.plane_of(stack)) is None:
+            return False
+        return axes is None or len(axes) == len(stack.axes + plane.metadata.axes)
+
     stacks = {}
     for folder in folders:
-        if planes := slices.planes_in(folder):
-            numbering, header = planes
-            letters = numbering.axes + header.metadata.axes
-            is_meant = "Z" in numbering.axes if axes is None else len(axes) == len(letters)
-            if is_meant and numbering.is_complete:
-                stacks[folder] = numbering.files
-            elif axes is None and (numbering.is_complete or is_meant):
-                found.numbered[folder] = letters
+        listed = slices.stacks_in(folder)
+        if meant := {number: stack for number, stack in enumerate(listed) if is_meant(stack)}:
+            stacks[folder] = [file for stack in meant.values() for file in stack.files]
+            if len(listed) > 1:
+                found.several[folder] = {number: stack.name for number, stack in meant.items()}
     found.stacks |= stacks
     members = {file for files in stacks.values() for file in files}
     return [*stacks, *(x for x in entries if x not in members and x not in stacks)]

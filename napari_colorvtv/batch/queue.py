@@ -1,7 +1,8 @@
 """From inputs and a recipe to jobs, and the order in which they run."""
 
 import shutil
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -14,13 +15,14 @@ from napari_colorvtv.batch import paths
 from napari_colorvtv.batch.claims import Claims
 from napari_colorvtv.batch.computing import Computer
 from napari_colorvtv.batch.failures import explain
-from napari_colorvtv.batch.finding import Found, Input, find_images, plate_at, real
+from napari_colorvtv.batch.finding import Input, find_images, plate_at, real
 from napari_colorvtv.batch.fitting import PSFRequest
 from napari_colorvtv.batch.jobs import FileJob, Outcome
 from napari_colorvtv.batch.overlapping import run_here
 from napari_colorvtv.batch.reserving import reserved
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.threads import limit_threads
+from napari_colorvtv.files import slices
 from napari_colorvtv.files.omezarr.plates import Plate
 from napari_colorvtv.files.reading import storage_of
 from napari_colorvtv.files.staging import remove_abandoned, staged
@@ -102,7 +104,9 @@ class Batch:
         pairs = paths.pair_with_outputs(found, self.output, suffix, floating, names)
         own = [path for path in found.images if path not in pairs]
         left_out = found.left_out | {"this command's own output": own}
-        queue = Queue([], [], left_out, {}, _notes_on_numbered(found, recipe))
+        deblurs = recipe is not None and recipe.psf is not None
+        notes = [] if self.axes else _notes_on_numbered(pairs, deblurs)
+        queue = Queue([], [], left_out, {}, notes)
         read = (file for source in pairs for file in found.stacks.get(source, [source]))
         claims = Claims([*read, *found.set_members, *also_read])
         options = self.overwrite, self.array_axes, self.psf, for_imagej
@@ -135,17 +139,22 @@ class Batch:
         return queue
 
 
-def _notes_on_numbered(found: Found, recipe: Recipe | None) -> list[tuple[str, str]]:
+def _notes_on_numbered(files: Iterable[Path], deblurs: bool) -> list[tuple[str, str]]:
     """Most numbered files are separate images. It matters where a blur reaches across slices."""
-    notes = []
-    for folder, axes in found.numbered.items():
-        alone = "its numbered files are restored one by one"
-        if "Z" in axes:
-            notes.append((str(folder), f"{alone}, since some slices of the stack are missing"))
-        elif recipe is not None and recipe.psf is not None and axes.count("I") == 1:
-            advice = f"pass --axes {axes.replace('I', 'Z')} if they are the slices of one stack"
-            notes.append((str(folder), f"{alone}; {advice}"))
-    return notes
+    folders, notes = defaultdict(list), []
+    for file in files:
+        folders[file.parent].append(file)
+    for folder, own in folders.items():
+        for found in slices.numberings(own):
+            has_gaps = "Z" in found.axes and not found.is_complete
+            may_be_stack = found.is_complete and ("Z" in found.axes or found.axes.count("I") == 1)
+            if (has_gaps or (deblurs and may_be_stack)) and (plane := slices.plane_of(found)):
+                axes = found.axes.replace("I", "Z") + plane.metadata.axes
+                flag = "" if "Z" in found.axes else f" and pass --axes {axes}"
+                advice = f"; if they are the slices of one stack, name their folder{flag}"
+                reason = ", since some slices of the stack are missing" if has_gaps else advice
+                notes.append((str(folder), f"its numbered files are restored one by one{reason}"))
+    return list(dict.fromkeys(notes))
 
 
 @contextmanager

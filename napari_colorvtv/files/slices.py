@@ -1,8 +1,9 @@
-"""A folder of numbered planes as one image. The letters before a number say what it counts."""
+"""Numbered planes in a folder as one image. The letters before a number say what it counts."""
 
 import math
 import re
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -18,10 +19,15 @@ from napari_colorvtv.files.metadata import Header, Storage
 from napari_colorvtv.files.vendor.reader import Listed, Reader, Stored
 
 _COUNTED = {"Z": "z|slice|plane|section", "C": "c|ch|channel|w", "T": "t|time|frame"}
+_MARKS = {x: re.compile(rf"(?i)(?<![a-z])({words})\W?_?$") for x, words in _COUNTED.items()}
 _FEWEST = 3
 
 
 class Numbering(NamedTuple):
+    """Files whose names differ in numbers alone."""
+
+    name: str
+    """What the names share."""
     axes: str
     """I for a number whose meaning the names do not give."""
     counts: tuple[int, ...]
@@ -31,46 +37,83 @@ class Numbering(NamedTuple):
     """Whether the numbers rise evenly, and no file is missing."""
 
 
-def numbering(folder: Path) -> Numbering | None:
-    """None unless the names of all its images differ in numbers alone."""
-    files = {}
-    for path in folder.iterdir():
-        suffix = formats.readable_suffix(path.name)
-        is_result = path.name.removesuffix(suffix) == folder.absolute().name
-        if suffix and path.name[0] != "." and not is_result:
-            files[path] = re.split(r"([0-9]+)", path.name)
-    words = {tuple(parts[::2]) for parts in files.values()}
-    if len(files) < _FEWEST or len(words) > 1:
-        return None
-    numbers = {path: tuple(map(int, parts[1::2])) for path, parts in files.items()}
-    columns = [sorted(set(column)) for column in zip(*numbers.values(), strict=True)]
-    varying = [(word, each) for word, each in zip(words.pop(), columns, strict=False) if each[1:]]
-    axes = ""
-    for word, _ in varying:
-        named = (
-            x for x, mark in _COUNTED.items() if re.search(rf"(?i)(?<![a-z])({mark})\W?_?$", word)
-        )
-        axes += next(
-            (letter for letter in named if letter not in axes), "Q" if "I" in axes else "I"
-        )
-    counts = tuple(len(each) for _, each in varying)
-    is_even = all(len(set(np.diff(each))) == 1 for _, each in varying)
-    is_full = math.prod(counts) == len(set(numbers.values())) == len(files)
-    return Numbering(axes, counts, sorted(files, key=numbers.__getitem__), is_even and is_full)
+def numberings(files: Iterable[Path]) -> list[Numbering]:
+    """Where the names count slices, any number that they do not explain tells stacks apart."""
+    found = []
+    for alike in _grouped(sorted(files), lambda path: _parts(path)[::2]):
+        whole = _numbering(alike)
+        others = [place for place, axis in _counters(alike).items() if axis in "IQ"]
+        if "Z" in whole.axes and others:
+            key = partial(_numbers, places=others)
+            found += list(map(_numbering, _grouped(whole.files, key))) or [whole]
+        elif whole.axes:
+            found.append(whole)
+    return found
 
 
-def planes_in(folder: Path) -> tuple[Numbering, Header] | None:
-    """With the header of one file, if the first and the last are planes of one size."""
-    with suppress(FileError, OSError), guards.named_errors(folder):
-        if folder.is_dir() and (found := numbering(folder)) and found.axes:
-            first, last = (
-                _format_of(found.files[n]).read_header(found.files[n], None) for n in (0, -1)
-            )
-            own = set(first.metadata.axes)
-            is_plane = own <= set("CYXS") - set(found.axes) and first[:2] == last[:2]
-            if is_plane and not list(_format_of(found.files[0]).companions(found.files[0])):
-                return found, first
+def stacks_in(folder: Path) -> list[Numbering]:
+    """What `series` picks from: the sets without gaps, and first those that count slices."""
+    with suppress(OSError):
+        shown = (path for path in folder.iterdir() if path.name[0] != ".")
+        found = numberings(path for path in shown if formats.readable_suffix(path.name))
+        return sorted((x for x in found if x.is_complete), key=lambda x: "Z" not in x.axes)
+    return []
+
+
+def plane_of(found: Numbering) -> Header | None:
+    """The header of one file, if the first and the last are planes of one size."""
+    ends = found.files[0], found.files[-1]
+    with suppress(FileError, OSError), guards.named_errors(ends[0]):
+        first, last = (_format_of(path).read_header(path, None) for path in ends)
+        is_plane = set(first.metadata.axes) <= set("CYXS") - set(found.axes)
+        if is_plane and first[:2] == last[:2] and not list(_format_of(ends[0]).companions(ends[0])):
+            return first
     return None
+
+
+def _parts(path: Path) -> tuple[str, ...]:
+    """Words and numbers by turns. The last word holds the suffix."""
+    suffix = formats.readable_suffix(path.name)
+    *parts, last = re.split(r"([0-9]+)", path.name.removesuffix(suffix))
+    return *parts, last + suffix
+
+
+def _numbers(path: Path, places: Iterable[int]) -> tuple[int, ...]:
+    parts = _parts(path)
+    return tuple(int(parts[place]) for place in places)
+
+
+def _grouped(files: Iterable[Path], key: Callable[[Path], Hashable]) -> list[list[Path]]:
+    groups = defaultdict(list)
+    for path in files:
+        groups[key(path)].append(path)
+    return [group for group in groups.values() if len(group) >= _FEWEST]
+
+
+def _counters(files: Sequence[Path]) -> dict[int, str]:
+    """The axis of each number that varies, by its place among the `_parts`."""
+    columns, found = list(zip(*map(_parts, files), strict=True)), dict[int, str]()
+    for place in range(1, len(columns), 2):
+        if len(set(map(int, columns[place]))) > 1:
+            word, taken = columns[place - 1][0], found.values()
+            named = (x for x, mark in _MARKS.items() if mark.search(word) and x not in taken)
+            found[place] = next(named, "Q" if "I" in taken else "I")
+    return found
+
+
+def _numbering(files: Sequence[Path]) -> Numbering:
+    counters, parts = _counters(files), list(_parts(files[0]))
+    numbers = {path: _numbers(path, counters) for path in files}
+    columns = [sorted(set(column)) for column in zip(*numbers.values(), strict=True)]
+    counts = tuple(map(len, columns))
+    is_even = all(len(set(np.diff(column))) == 1 for column in columns)
+    is_full = math.prod(counts) == len(set(numbers.values())) == len(files)
+    for place, axis in counters.items():
+        word = parts[place - 1]
+        parts[place - 1 : place + 1] = _MARKS[axis].sub("", word) if axis in _MARKS else word, ""
+    name = "".join(parts).removesuffix(formats.readable_suffix(files[0].name)).strip("_-. ")
+    ordered = sorted(files, key=numbers.__getitem__)
+    return Numbering(name, "".join(counters.values()), counts, ordered, is_even and is_full)
 
 
 def _format_of(path: Path) -> formats.Format:
@@ -81,13 +124,13 @@ def _format_of(path: Path) -> formats.Format:
 
 @contextmanager
 def _opened(folder: Path) -> Iterator[list[Listed]]:
-    yield [Listed("", partial(_image, folder))]
+    yield [Listed(found.name, partial(_image, found)) for found in stacks_in(folder)]
 
 
-def _image(folder: Path) -> Stored:
-    if (planes := planes_in(folder)) is None or not planes[0].is_complete:
-        raise FileError("its numbered files have gaps, so they are no stack")
-    found, (shape, dtype, metadata) = planes
+def _image(found: Numbering) -> Stored:
+    if (plane := plane_of(found)) is None:
+        raise FileError(f"{found.files[0].name} and the files like it are no planes of one size")
+    shape, dtype, metadata = plane
 
     def piece(index: tuple[int, ...]) -> NDArray[Any]:
         path = found.files[np.ravel_multi_index(index, found.counts)]
@@ -111,21 +154,23 @@ def _image(folder: Path) -> Stored:
 
 
 def _files(folder: Path) -> list[Path]:
-    found = numbering(folder.absolute())
-    return found.files if found else []
+    return [path for found in stacks_in(folder.absolute()) for path in found.files]
 
 
 def _storage(folder: Path, series: int | None) -> Storage:
-    return _READER.storage(folder, series)._replace(files=_files(folder))
+    storage = _READER.storage(folder, series)
+    return storage._replace(files=stacks_in(folder.absolute())[series or 0].files)
 
 
 _READER = Reader(_opened)
 FORMAT = formats.Format(
     "numbered planes",
     (),
-    lambda path: planes_in(path) is not None,
+    lambda path: any(map(plane_of, stacks_in(path))),
     _READER.header,
     _READER.read,
     _storage,
     _files,
+    titles=_READER.titles,
+    names=_READER.names,
 )

@@ -114,6 +114,27 @@ def test_numbered_files_that_are_deconvolved_alone_are_mentioned(colorvtv, patte
     assert len(written()) == 3
 
 
+def test_slices_that_are_named_one_by_one_are_mentioned(colorvtv):
+    write_slices("z{}.tif", numbered(3))
+    ran = colorvtv(f"deblur raw/stack.1/*.tif out --psf gaussian:1 {QUICK} --tol 0.1")
+    assert ("name their folder" in ran.errors[0], len(written())) == (True, 3)
+
+
+@pytest.mark.parametrize("names", [("a_DAPI", "a_GFP"), ("Series001", "Series002")])
+def test_each_stack_of_a_folder_gets_an_output_beside_other_files(colorvtv, names):
+    stacks = dict(zip(names, (numbered(3), numbered(5)[:, :8]), strict=True))
+    Path("raw").mkdir()
+    tifffile.imwrite("raw/overview.tif", PLANE)
+    for name, stack in stacks.items():
+        for z, plane in enumerate(stack):
+            tifffile.imwrite(f"raw/{name}_z{z}.tif", plane)
+    for status in "done", "skipped":
+        ran = colorvtv(f"denoise raw out {QUICK} --json")
+        assert statuses(ran) == [(0, status), (1, status), (None, status)]
+    for number, (name, stack) in enumerate(stacks.items()):
+        np.testing.assert_array_equal(read_image(f"out/raw_{number}_{name}.ome.tif").data, stack)
+
+
 def test_a_slice_of_another_size_is_named(colorvtv):
     write_slices("z{}.tif", numbered(3))
     tifffile.imwrite("raw/stack.1/z9.tif", numbered().T)

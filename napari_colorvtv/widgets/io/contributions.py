@@ -25,8 +25,8 @@ def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
     if len(paths) != 1 or "://" in str(path):
         return None
     is_ours = formats.ZARR.recognizes(paths[0]) or not paths[0].is_dir()
-    planes = None if is_ours else slices.planes_in(paths[0])
-    is_stack = planes is not None and "Z" in planes[0].axes and planes[0].is_complete
+    first = [] if is_ours else slices.stacks_in(paths[0])[:1]
+    is_stack = any("Z" in found.axes and slices.plane_of(found) for found in first)
     return _read if is_ours or is_stack else None
 
 
