@@ -55,6 +55,17 @@ def test_every_image_of_a_tiff_is_restored_but_no_thumbnail(colorvtv):
     assert written() == sizes | {"b.tif": (12, 16)}
 
 
+@pytest.mark.parametrize("channels", [{"Name": "ab"}, {"EmissionWavelength": (460, 670)}])
+def test_images_of_one_size_keep_their_own_channels(colorvtv, channels):
+    ((key, values),) = channels.items()
+    with tifffile.TiffWriter("a.ome.tif") as file:
+        for value in values:
+            file.write(PLANE, metadata={"Channel": {key: [value]}})
+    assert colorvtv(f"denoise a.ome.tif out/ {QUICK}").status == 0
+    for number, value in enumerate(values):
+        assert f'{key}="{value}"' in tifffile.tiffcomment(f"out/a_{number}.ome.tif")
+
+
 def test_a_set_whose_files_hold_an_image_each_is_restored_once(colorvtv):
     planes = VOLUME[0], VOLUME[1, :9]
     body = "".join(ome_image({number: plane}) for number, plane in enumerate(planes))

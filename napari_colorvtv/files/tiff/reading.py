@@ -1,6 +1,7 @@
 """Reading a TIFF: which of its images, whether it is sound, and what its tags say."""
 
 import math
+import operator
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -201,7 +202,10 @@ class _Source:
             return False
         ours, theirs = self._header_of(self.first).metadata, self._header_of(index).metadata
         same_palette = np.array_equal(self.page.colormap, page.colormap)  # type: ignore[arg-type]
-        return same_palette and ours.scale == theirs.scale
+        shared = (
+            (x.scale, x.units, x.optics, [c.name for c in x.channels]) for x in (ours, theirs)
+        )
+        return same_palette and operator.eq(*shared)
 
     def _header_of(self, index: int) -> Header:
         series, letters, lengths = self.stacks[index]
