@@ -42,7 +42,8 @@ def pair_with_outputs(
         images = {path: name for path, name in found.images.items() if path not in left_out}
         names = dict(zip(images, _relative_names(images), strict=True))
         usual = {path: _output_name(path, name, suffix, floating) for path, name in names.items()}
-        return {path: _name_parts(target / name, parts) for path, name in _apart(usual).items()}
+        apart = _apart(usual, found.several)
+        return {path: _name_parts(target / name, parts) for path, name in apart.items()}
 
     folder = real(target)
     results = {
@@ -68,13 +69,21 @@ def _output_name(path: Path, relative: Path, suffix: str | None, floating: bool)
     return relative.parent / (stem + (f".{suffix}" if suffix else own))
 
 
-def _apart(outputs: Mapping[Path, Path]) -> dict[Path, Path]:
+def _apart(
+    outputs: Mapping[Path, Path], several: Mapping[Path, Mapping[int, str]]
+) -> dict[Path, Path]:
     """Of a.czi and a.nd2, the results are a_czi.ome.tif and a_nd2.ome.tif."""
-    counts = Counter(str(name).casefold() for name in outputs.values())
+
+    def taken(path: Path) -> list[str]:
+        images = [image_output(outputs[path], *image) for image in several.get(path, {}).items()]
+        return [str(name).casefold() for name in images or [outputs[path]]]
+
+    counts = Counter(name for path in outputs for name in taken(path))
     renamed = {
         path: _name_parts(name, [own.strip(".").replace(".", "_")])[0]
         for path, name in outputs.items()
-        if counts[str(name).casefold()] > 1 and name.name != path.name
+        if any(counts[each] > 1 for each in taken(path))
+        if path in several or name.name != path.name
         if (own := formats.readable_suffix(path.name) or path.suffix)
     }
     return {**outputs, **renamed}

@@ -85,6 +85,14 @@ def test_inputs_of_one_stem_do_not_collide(colorvtv):
     assert written() == {"a_czi.ome.tif": (8, 16), "a_lif.ome.tif": (10, 16), "a.ome.tif": (12, 16)}
 
 
+def test_an_images_number_does_not_collide_with_another_files_name(colorvtv):
+    make.write_czi(Path("a.czi"), [czi_block(PLANE[:8]), czi_block(PLANE[:9], S=1)])
+    tifffile.imwrite("a_1.ome.tif", PLANE)
+    assert colorvtv(f"denoise . out {QUICK}").status == 0
+    heights = {"a_czi_0.ome.tif": 8, "a_czi_1.ome.tif": 9, "a_1.ome.tif": 12}
+    assert written() == {name: (height, 16) for name, height in heights.items()}
+
+
 def write_slices(pattern, pixels):
     Path("raw/stack.1").mkdir(parents=True)
     for index in np.ndindex(pixels.shape[:-2]):
