@@ -73,6 +73,11 @@ def is_placeholder(width: float, height: float, unit: str | None) -> bool:
     return any(np.allclose(found, dpi, rtol=1e-3) for dpi in _SCREEN_DPI)
 
 
+def has_placeholder(metadata: Metadata) -> bool:
+    density = pixels_per("inch", metadata)
+    return density is not None and is_placeholder(1 / density[0], 1 / density[1], "inch")
+
+
 def pixels_per(unit: str, metadata: Metadata) -> tuple[float, float] | None:
     """Along X and Y, if the size of a pixel is known."""
     if not all(

@@ -38,6 +38,16 @@ def test_a_screens_resolution_is_no_pixel_size(tmp_path, suffix, dpi, is_size):
     assert bool(read_image(path).metadata.scale) == is_size
 
 
+@pytest.mark.parametrize(("dpi", "is_size"), [(72, False), (1200, True)])
+def test_nor_is_it_one_after_a_conversion(tmp_path, dpi, is_size):
+    entries = {"axes": "ZYX", "unit": "inch", **{f"PhysicalSize{x}": 25400 / dpi for x in "XY"}}
+    for name, kind in ("a.tif", "imagej"), ("a.ome.tif", "ome"):
+        options = {kind: True, "resolution": (dpi, dpi), "metadata": entries}
+        tifffile.imwrite(path := tmp_path / name, numbered(2), **options)
+        for file in path, copied(path, f"copy of {name}"):
+            assert bool(read_image(file).metadata.scale) == is_size
+
+
 @pytest.mark.parametrize(
     ("settings", "axes", "shape", "scale"),
     [

@@ -14,6 +14,7 @@ from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from napari_colorvtv.core.arrays import loaded
+from napari_colorvtv.core.axes import SPATIAL
 from napari_colorvtv.core.typing import DaskArray, Pixels
 from napari_colorvtv.files import colors, guards, supplement
 from napari_colorvtv.files.loading import LARGEST_LOADED, wants_pieces
@@ -27,6 +28,7 @@ from napari_colorvtv.files.metadata import (
     no_such_image,
     parse_json_object,
 )
+from napari_colorvtv.files.picture import has_placeholder
 from napari_colorvtv.files.tiff import (
     appearance,
     imagej,
@@ -256,6 +258,8 @@ class _Source:
             metadata = ome.describe(images[index], metadata, count)
         if index == 0 and not ours:  # In a file of ours, a maker's header is only passed on.
             metadata = makers.describe(self.file, Header(tuple(shape), dtype, metadata))
+        if has_placeholder(metadata):  # ImageJ and OME's converters pass one on as a size.
+            metadata = imagej.recalibrated(_without_pixel_size(metadata))
         return Header(tuple(shape), dtype, supplement.completed(metadata, ours, count))
 
     def _native(self, page: tifffile.TiffPage) -> dict[str, Any]:
@@ -278,6 +282,13 @@ class _Source:
             page = series.pages[min(number * stride, len(series.pages) - 1)]
             colormap = None if page is None else page.aspage().colormap
             yield None if colormap is None else tuple(colors.palette_colors(colormap)[-1].tolist())
+
+
+def _without_pixel_size(metadata: Metadata) -> Metadata:
+    """ImageJ gives the slices of such a stack a step of one inch."""
+    scale = {axis: step for axis, step in metadata.scale.items() if axis not in SPATIAL}
+    units = {axis: unit for axis, unit in metadata.units.items() if axis not in SPATIAL}
+    return replace(metadata, scale=scale, units=units, origin={})
 
 
 def surplus(path: Path) -> str | None:
