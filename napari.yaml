@@ -140,7 +140,8 @@ contributions:
     - command: napari-colorvtv.read
       accepts_directories: true
       filename_patterns: ["*.czi", "*.nd2", "*.lif", "*.oib", "*.dv", "*.r3d", "*.mrc", "*.mrcs",
-                          "*.ims", "*.ics", "*.lsm", "*.svs", "*.stk", "*.qptiff", "*.ndpi",
+                          "*.rec", "*.st", "*.ali", "*.ims", "*.ics", "*.lsm", "*.svs", "*.stk",
+                          "*.qptiff", "*.ndpi",
                           "*.tif", "*.tiff", "*.btf", "*.zarr", "*.zarr.zip", "*.ozx"]
   # napari gives a plain layer.save() to the writer that names the fewest types of layer. The second
   # type, which is refused, leaves that to napari's own writer.

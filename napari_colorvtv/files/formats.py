@@ -129,7 +129,7 @@ FORMATS = (
     _of_vendor("ND2", ".nd2", nikon.opened, _starts_with(*nikon.SIGNATURES)),
     _of_vendor("LIF", ".lif", leica.opened, _starts_with(leica.SIGNATURE)),
     _of_vendor("OIB", ".oib", olympus.opened, _starts_with(compound.SIGNATURE)),
-    _of_vendor("MRC", ".dv .r3d .mrc .mrcs", mrc.opened, mrc.recognizes),
+    _of_vendor("MRC", ".dv .r3d .mrc .mrcs .rec .st .ali", mrc.opened, mrc.recognizes),
     _of_vendor("Imaris", ".ims", imaris.opened, _starts_with(imaris.SIGNATURE)),
     _of_vendor("ICS", ".ics", ics.opened, ics.recognizes, ics.companions),
 )

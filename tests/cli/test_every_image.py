@@ -93,6 +93,13 @@ def test_an_images_number_does_not_collide_with_another_files_name(colorvtv):
     assert written() == {name: (height, 16) for name, height in heights.items()}
 
 
+def test_a_tomogram_in_half_precision_is_found_and_restored(colorvtv):
+    pixels = np.arange(3 * 12 * 16, dtype="f2").reshape(3, 12, 16)
+    pytest.importorskip("mrcfile").write("a.rec", pixels)
+    assert colorvtv(f"denoise . out {QUICK}").status == 0
+    np.testing.assert_allclose(read_image("out/a.ome.tif").data, pixels, atol=0.1)
+
+
 def write_slices(pattern, pixels):
     Path("raw/stack.1").mkdir(parents=True)
     for index in np.ndindex(pixels.shape[:-2]):
