@@ -12,8 +12,11 @@ from PIL import ExifTags, Image
 
 _KEY = (
     r"(?:serial[ _-]?(?:number|num|no\.?|#)?"
-    r"|(?<![a-z])(?:dnumber|instrumentid|scanscope id|gps[ _:]?\w*))"
+    r"|(?<![a-z])(?:dnumber|instrumentid|scanscope id|gps[ _:]?\w*)"
+    r"|(?<![a-z] )(?<![a-z_])(?:latitude|longitude)"
+    r"""|(?<![a-z])s/?n(?=["']?[ \t]*[=:][ \t]*["']?[\w-]{4}))"""
 )
+"""With a short value, S/N is a ratio. After another word, a latitude is a projection's."""
 _PRIVATE_KEY = re.compile(rf"{_KEY}$", re.IGNORECASE)
 _PRIVATE_ENTRY = re.compile(
     rf"""({_KEY}(?: #\d+)?(?:" type="\w+" value="|["']?[ \t]*[=:][ \t]*["']?|>))"""

@@ -221,3 +221,11 @@ def test_no_position_serial_number_or_thumbnail_is_passed_on(tmp_path, source, n
         assert kept.get_ifd(IFD.Exif) == {Base.FNumber: 2}
         is_png = source.endswith("png") and name.endswith("png")
         assert result.info.get("Comment") == ("gain=2; serial=0" if is_png else None)
+
+
+def test_serial_numbers_and_positions_go_in_their_short_spellings_too(tmp_path):
+    private = 'Camera: Fusion, SN:504711\n{"ID":"S/N: 4711","Latitude": 51.4711}\n'
+    public = "S/N = 12.5\nCentral longitude = 9\nsnr = 1200"
+    tifffile.imwrite(path := tmp_path / "a.tif", PLANE, description=private + public, metadata=None)
+    content = copied(path, "b.tif").read_bytes()
+    assert (b"4711" in content, public.encode() in content) == (False, True)
