@@ -76,7 +76,7 @@ def _apart(
 
     def taken(path: Path) -> list[str]:
         images = [image_output(outputs[path], *image) for image in several.get(path, {}).items()]
-        return [str(name).casefold() for name in images or [outputs[path]]]
+        return [str(name).casefold() for name in (outputs[path], *images)]
 
     counts = Counter(name for path in outputs for name in taken(path))
     renamed = {
