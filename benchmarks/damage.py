@@ -23,7 +23,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 os.environ["COLORVTV_THREADS"] = "1"  # A fork takes no threads along.
 
 from napari_colorvtv.cli import main as command
-from tests.damage import damaged, small_files
+from tests.damage import small_files, write_damaged
 
 CAP_BYTES, CAP_SECONDS = 4 << 30, 60
 RESULT, REFUSED, WRONG = "result", "refused in a line", "anything else"
@@ -72,9 +72,7 @@ def main() -> None:
             restore(path, sound, folder / str(number))
         for number in range(arguments.images or 500):
             source, seed = files[number % len(files)], number // len(files)
-            (path := folder / "damaged" / source.name).write_bytes(
-                damaged(source.read_bytes(), seed)
-            )
+            write_damaged(source, path := folder / "damaged" / source.name, seed)
             rows[source.suffix].append(row := in_a_process(path, sound, folder / "out"))
             if row[0] == WRONG:
                 print(f"{source.name}, seed {seed}", file=sys.stderr)

@@ -1,6 +1,8 @@
 """Seeded damage, and a small file of each format to do it to."""
 
 import re
+import shutil
+from pathlib import Path
 
 import numpy as np
 
@@ -27,6 +29,18 @@ def damaged(content, seed):
     return bytes(changed[:size])
 
 
+def write_damaged(source, target, seed):
+    """In a store one file is damaged: by turns four that describe it, and four chunks."""
+    if source.is_file():
+        target.write_bytes(damaged(source.read_bytes(), seed))
+        return
+    shutil.copytree(source, target, dirs_exist_ok=True)
+    files = sorted(path for path in target.rglob("*") if path.is_file())
+    files = [path for path in files if path.name.isdecimal() == bool(seed // 4 % 2)]
+    chosen = files[np.random.default_rng(seed).integers(len(files))]
+    chosen.write_bytes(damaged(chosen.read_bytes(), seed))
+
+
 def small_files(folder):
     pixels = make.numbered(2, 2, 3)
     planes = {index: pixels[index] for index in np.ndindex(2, 2, 3)}
@@ -46,8 +60,11 @@ def small_files(folder):
         "a.ome.tif": ImageFile(pixels, Metadata(axes="TCZYX")),
         "imagej.tif": ImageFile(pixels, Metadata(axes="TCZYX", format="imagej")),
         "plain.tif": ImageFile(pixels, Metadata(axes="TCZYX", native={"compressed": True})),
+        "a.ome.zarr": ImageFile(pixels, Metadata(axes="TCZYX")),
+        "old.ome.zarr": ImageFile(pixels, Metadata(axes="TCZYX", native={"zarr_format": 2})),
         "a.png": ImageFile(make.PLANE, Metadata(axes="YX")),
         "a.jpg": ImageFile(make.PLANE, Metadata(axes="YX")),
     }.items():
         write_image(folder / name, image)
         yield folder / name
+    yield Path(shutil.make_archive(folder / "a.ome.zarr", "zip", folder / "a.ome.zarr"))

@@ -1,6 +1,7 @@
 """Files of several images, inputs of one stem, and folders of slices."""
 
 import json
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -165,3 +166,11 @@ def test_a_slice_of_another_size_is_named(colorvtv):
     write_slices("z{}.tif", numbered(3))
     tifffile.imwrite("raw/stack.1/z9.tif", numbered().T)
     assert "z9.tif: it has another size" in colorvtv("denoise raw/stack.1 out").errors[0]
+
+
+def test_a_zip_with_a_broken_directory_stops_no_other_file(colorvtv):
+    with zipfile.ZipFile("a.ozx", "w") as archive:
+        archive.writestr("zarr.json", "{}")
+        archive.getinfo("zarr.json").extract_version = 255
+    tifffile.imwrite("b.tif", PLANE)
+    assert statuses(colorvtv(f"denoise . out {QUICK} --json")) == [(None, "failed"), (None, "done")]

@@ -7,9 +7,9 @@ import pytest
 
 from napari_colorvtv.files import FileError, read_image
 from tests import vendor_makers as make
-from tests.damage import damaged, small_files
+from tests.damage import small_files, write_damaged
 
-SUFFIXES = ".czi", ".nd2", ".lif", ".oib", ".lsm", ".dv", ".mrc", ".ics", ".ims"
+SUFFIXES = ".czi", ".nd2", ".lif", ".oib", ".lsm", ".dv", ".mrc", ".ics", ".ims", ".zarr", ".zip"
 
 
 @pytest.fixture(scope="module")
@@ -19,14 +19,14 @@ def sound(tmp_path_factory):
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_damage_is_named_in_little_memory(sound, suffix, tmp_path):
-    whole, path, refused = sound[suffix].read_bytes(), tmp_path / f"a{suffix}", []
-    read_image(sound[suffix])
+    path, refused = tmp_path / f"a{suffix}", []
+    np.asarray(read_image(sound[suffix]).data)
     tracemalloc.start()
     try:
         for seed in range(30):
-            path.write_bytes(damaged(whole, seed))
+            write_damaged(sound[suffix], path, seed)
             try:
-                read_image(path)
+                np.asarray(read_image(path).data)
             except FileError as error:
                 refused.append(str(error))
         assert tracemalloc.get_traced_memory()[1] < 1e8

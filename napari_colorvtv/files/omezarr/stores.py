@@ -147,7 +147,7 @@ def archive_of(path: Path) -> Path | None:
 def recognizes(path: Path) -> bool:
     try:
         return Node.at(path).exists
-    except zipfile.BadZipFile:  # Reading it says that it is damaged.
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):  # Reading it names the damage.
         return path.suffix.lower() in (".zip", ".ozx")
 
 
