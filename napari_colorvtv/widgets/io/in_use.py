@@ -68,6 +68,7 @@ def _paths_in(data: object) -> Iterator[str]:
                 yield path.removeprefix("file://")
         elif isinstance(item, np.ndarray):
             pending += item.base, getattr(item, "filename", None)
+            pending += item.flat if item.dtype.kind in "UO" else ()  # It may list files.
         elif isinstance(item, FunctionType):  # Its globals lead to the whole program.
             pending += item.__closure__, item.__defaults__, item.__kwdefaults__
         else:

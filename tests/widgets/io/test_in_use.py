@@ -28,6 +28,14 @@ def delayed(path):
     return da.from_delayed(dask.delayed(tifffile.imread)(str(path)), VOLUME[0].shape, VOLUME.dtype)
 
 
+def by_name(path):
+    def read(names):
+        return tifffile.imread(names[0])[None]
+
+    names, chunks = da.from_array(np.array([str(path)] * 2), 1), (1, *VOLUME[0].shape)
+    return names.map_blocks(read, chunks=chunks, new_axis=(1, 2), meta=VOLUME[:0])
+
+
 WAYS = {
     "ours": (STORE, lambda model, plugin, path: model.open(path, plugin=plugin)),
     "a level, by ours": (STORE, lambda model, plugin, path: model.open(path / "0", plugin=plugin)),
@@ -46,6 +54,7 @@ WAYS = {
     ),
     "a folder": (MEMBER, lambda model, _, path: from_path(model, path.parent)),
     "delayed": (MEMBER, lambda model, _, path: model.add_image(da.stack([delayed(path)] * 2))),
+    "an array of names": (MEMBER, lambda model, _, path: model.add_image(by_name(path))),
     "a mapping": (MEMBER, lambda model, _, path: model.add_image(tifffile.memmap(path)[2:])),
 }
 
