@@ -282,13 +282,13 @@ def write_ics(path, pixels, order, version=2, compression="uncompressed"):
     return path
 
 
-def write_ims(path, pixels):
+def write_ims(path, pixels, attribute=lambda text: np.frombuffer(text.encode(), "S1")):
     """`pixels` are TCZYX."""
     import h5py
 
     def describe(group, **entries):
         for key, value in entries.items():
-            group.attrs[key] = np.frombuffer(str(value).encode(), "S1")
+            group.attrs[key] = attribute(str(value))
 
     sizes = dict(zip("ZYX", pixels.shape[2:], strict=True))
     with h5py.File(path, "w") as file:

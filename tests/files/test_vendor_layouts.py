@@ -199,3 +199,10 @@ def test_imaris(tmp_path):
     metadata = check(make.write_ims(tmp_path / "a.ims", pixels), "TCZYX", pixels)
     assert metadata.scale == {"T": 60, "Z": 0.2, "Y": 0.2, "X": 0.2}
     assert [(x.name, x.color) for x in metadata.channels][2] == ("c2", (0, 255, 0))
+
+
+@pytest.mark.parametrize("attribute", [str, np.bytes_, lambda text: [text]])
+def test_imaris_from_a_program_that_stores_whole_strings(tmp_path, attribute):
+    pixels = numbered(2, 3, 4)
+    metadata = check(make.write_ims(tmp_path / "a.ims", pixels, attribute), "TCZYX", pixels)
+    assert (metadata.scale["Z"], metadata.channels[2].name) == (0.2, "c2")
