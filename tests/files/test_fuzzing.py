@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import tifffile
 
 from napari_colorvtv.files import FileError, read_image
 from tests import vendor_makers as make
@@ -58,4 +59,21 @@ def test_a_czi_whose_directory_misplaces_a_block_is_refused(tmp_path):
     assert read_image(path).data.shape == (12, 94)
     path.write_bytes(np.int32(10**7).tobytes().join(content.rsplit(np.int32(78).tobytes(), 1)))
     with pytest.raises(FileError, match="contradicts"):
+        read_image(path)
+
+
+def test_an_nd2_whose_metadata_claim_a_terabyte_is_refused(sound, tmp_path):
+    content = bytearray(sound[".nd2"].read_bytes())
+    at = content.index(b"ImageAttributesLV!")
+    content[at - 8 : at] = np.int64(10**12).tobytes()
+    (path := tmp_path / "a.nd2").write_bytes(content)
+    with pytest.raises(FileError, match="beyond its end"):
+        read_image(path)
+
+
+def test_a_tiff_that_has_lost_its_height_is_refused(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.tif", make.numbered(2), imagej=True)
+    with tifffile.TiffFile(path, mode="r+") as file:
+        file.pages.first.tags["ImageLength"].overwrite(0)
+    with pytest.raises(FileError, match="has no pixels"):
         read_image(path)

@@ -100,6 +100,8 @@ def check_series(series: tifffile.TiffPageSeries) -> None:
 
 def _check_page(page: tifffile.TiffPage | tifffile.TiffFrame) -> None:
     size, key = page.parent.filehandle.size, page.keyframe or page.aspage()
+    if not key.size:
+        raise FileError(f"{guards.TRUNCATED}: one of its pages has no pixels")
     packed = key.compression != COMPRESSION.NONE or 0 in page.databytecounts
     least_bytes = key.size / 8 / (_BEST_RATIO if packed else 1)
     if least_bytes > size or len(page.dataoffsets) < math.prod(key.chunked):
