@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,10 +54,14 @@ def numberings(files: Iterable[Path]) -> list[Numbering]:
 def stacks_in(folder: Path) -> list[Numbering]:
     """What `series` picks from: the sets without gaps, and first those that count slices."""
     with suppress(OSError):
-        shown = (path for path in folder.iterdir() if path.name[0] != ".")
-        found = numberings(path for path in shown if formats.readable_suffix(path.name))
-        return sorted((x for x in found if x.is_complete), key=lambda x: "Z" not in x.axes)
+        return _stacks_among(folder, frozenset(path.name for path in folder.iterdir()))
     return []
+
+
+@lru_cache(maxsize=4)  # Each stack of a folder is opened several times.
+def _stacks_among(folder: Path, names: frozenset[str]) -> list[Numbering]:
+    found = numberings(folder / x for x in names if x[0] != "." and formats.readable_suffix(x))
+    return sorted((x for x in found if x.is_complete), key=lambda x: "Z" not in x.axes)
 
 
 def plane_of(found: Numbering) -> Header | None:
