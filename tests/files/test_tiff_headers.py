@@ -229,3 +229,10 @@ def test_serial_numbers_and_positions_go_in_their_short_spellings_too(tmp_path):
     tifffile.imwrite(path := tmp_path / "a.tif", PLANE, description=private + public, metadata=None)
     content = copied(path, "b.tif").read_bytes()
     assert (b"4711" in content, public.encode() in content) == (False, True)
+
+
+def test_a_private_measurement_is_kept_but_no_offset(tmp_path):
+    private = [(65000, "d", 1, 3.5), (65001, "f", 2, (1, 2)), (65002, "I", 1, 8)]
+    tifffile.imwrite(path := tmp_path / "a.tif", PLANE, extratags=private)
+    with tifffile.TiffFile(copied(path, "b.tif")) as file:
+        assert [file.pages.first.tags.valueof(tag[0]) for tag in private] == [3.5, (1, 2), None]

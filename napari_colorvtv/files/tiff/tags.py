@@ -12,8 +12,8 @@ from napari_colorvtv.files.privacy import scrubbed
 PROVENANCE_TAG = 65271
 """In the range that TIFF 6.0 leaves for private use."""
 _FIRST_PRIVATE = 32768
-_GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 50844)
-"""Where a map's pixels lie."""
+_GEO_KEYS = 34735
+"""The rest of a map's position is in floating point."""
 _TEXT_TAGS = (269, 271, 272, 285, 306, 315, 33432)
 """DocumentName, Make, Model, PageName, DateTime, Artist and Copyright."""
 _NO_LONGER_TRUE = (42112, 51123, PROVENANCE_TAG)
@@ -23,7 +23,7 @@ _SLIDES = {"svs", "scn", "qpi", "philips", "bif", "indica", "avs", "ndpi"}
 
 
 def kept_entries(page: tifffile.TiffPage) -> dict[str, Any]:
-    """For `Metadata.native`. Private tags that are not text may be thumbnails or offsets."""
+    """For `Metadata.native`. Private tags of bytes or integers may be thumbnails or offsets."""
     texts, numbers, is_slide = {}, {}, bool(page.flags & _SLIDES)
     for tag in page.tags:
         is_private = tag.code >= _FIRST_PRIVATE and tag.code not in _NO_LONGER_TRUE and not is_slide
@@ -32,7 +32,7 @@ def kept_entries(page: tifffile.TiffPage) -> dict[str, Any]:
         if tag.dtype == DATATYPE.ASCII:
             raw: Any = tag.astuple()[3]  # Its value may have been parsed.
             texts[tag.code] = scrubbed(raw.rstrip(b"\0").decode(errors="surrogateescape"))
-        elif tag.code in _GEO_TAGS:
+        elif tag.dtype in (DATATYPE.FLOAT, DATATYPE.DOUBLE) or tag.code == _GEO_KEYS:
             numbers[tag.code] = int(tag.dtype), np.ravel(tag.value).tolist()
     parsed = page.imagej_description, page.shaped_description, page.is_ome and page.description
     own = (text for text in (page.description, page.description1) if text not in parsed)
