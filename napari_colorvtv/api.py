@@ -79,8 +79,10 @@ def denoise(
         channels, and any other is a series of separate images. "YX" or "YXS" by default.
     spacing : sequence of float, optional
         The voxel size along each spatial axis.
-    dtype : dtype, optional
-        The result is rounded and clipped to it, but not rescaled. By default the image's.
+    dtype : dtype or "input", optional
+        The result is clipped to it and rounded so that local sums hold, but not rescaled. "input"
+        is the image's type. That is also the default, unless it would change a channel's total by
+        over 1 % or cut off a peak: then the result is float32. A color photograph keeps its type.
     tol : float
         Stop when the duality gap is this share of the energy. Single precision ends at 2e-6.
     max_iter : int

@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -26,9 +26,10 @@ from napari_colorvtv.batch.fitting import (
     unnamed_axis_notes,
     with_optics,
 )
+from napari_colorvtv.batch.paths import is_picture
 from napari_colorvtv.color import gamma_map
 from napari_colorvtv.core.axes import Axes
-from napari_colorvtv.core.casting import FLOAT_ADVICE
+from napari_colorvtv.core.casting import LIKE_INPUT
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.core.monitor import Monitor, Progress
 from napari_colorvtv.core.typing import DaskArray, Pixels
@@ -37,7 +38,7 @@ from napari_colorvtv.files.fingerprint import fingerprint
 from napari_colorvtv.files.loading import in_pieces
 from napari_colorvtv.files.reading import check_whole
 from napari_colorvtv.files.staging import check_replaceable, staged
-from napari_colorvtv.files.tiff.imagej import with_channels
+from napari_colorvtv.files.tiff.imagej import can_hold, with_channels
 from napari_colorvtv.files.writing import Compute, as_imagej, check_fits, write_drafts
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.recipe import Recipe, Report, run_and_report
@@ -84,6 +85,8 @@ class FileJob:
     """The axes of the files that the recipe's "mask" and "psf" came from."""
     psf: PSFRequest = field(default_factory=PSFRequest)
     for_imagej: bool = False
+    float_target: Path | None = None
+    """A TIFF that takes the place of the one target, if the result needs float32."""
 
     @property
     def image(self) -> Input:
@@ -110,9 +113,9 @@ class FileJob:
         header = read_header(self.source, self.series)
         recipe, expected = self._expect(header)
         request = self._request(recipe)
-        if self._is_done(request):
-            outcome.status = "skipped"
-            earlier = read_header(self.targets[0]).metadata.provenance
+        if finished := self._finished(request):
+            outcome.status, outcome.outputs = "skipped", finished
+            earlier = read_header(finished[0]).metadata.provenance
             outcome.warnings = list(earlier.warnings) if earlier else []
             return
         if self.for_imagej:
@@ -121,14 +124,12 @@ class FileJob:
         outcome.notes += expected.metadata.notes
         try:
             with ExitStack() as stack:
-                # What exists now is ours to replace: `_is_done` has seen to that.
-                drafts = [
-                    stack.enter_context(staged(path, self.overwrite or path.exists()))
-                    for path in self.targets
-                ]
+                stage = cache(partial(self._stage, stack))
+                if self.float_target is None:
+                    stage(self.targets)  # A folder that cannot be used fails before any work.
                 with in_pieces(_is_long_movie(recipe, header)):
                     data = read_image(self.source, self.series).data
-                write = partial(self._write, drafts, expected, request)
+                write = partial(self._write, stage, expected, request, outcome)
                 if recipe is None:
                     gamma = gamma_map(data, axes=self.axes or header.metadata.axes)
                     write([gamma], None, computer.compute)
@@ -138,17 +139,23 @@ class FileJob:
             if str(error.filename).startswith(str(self.source)):
                 raise
             raise FileError(
-                f"cannot write {self.targets[0]}: {explain_write_failure(error)}"
+                f"cannot write {outcome.outputs[0]}: {explain_write_failure(error)}"
             ) from None
         if outcome.converged is False:  # Programs that were written before `warnings` look here.
             outcome.notes.append("it did not converge within the iteration limit; see --max-iter")
         outcome.status = "done"
 
+    def _stage(self, stack: ExitStack, targets: tuple[Path, ...]) -> list[Path]:
+        # A target that exists now is ours to replace: `_finished` has seen to that.
+        ours = [path for path in self.targets if path.exists()]
+        return [stack.enter_context(staged(x, self.overwrite or x in ours)) for x in targets]
+
     def _write(
         self,
-        drafts: Sequence[Path],
+        stage: Callable[[tuple[Path, ...]], list[Path]],
         expected: Header,
         request: str,
+        outcome: Outcome,
         arrays: Sequence[Pixels],
         report: Report | None,
         compute: Compute,
@@ -158,11 +165,15 @@ class FileJob:
             provenance = replace(
                 provenance, recipe=report.recipe.to_toml(), warnings=report.warnings
             )
-        images = {}
-        for index, (draft, array) in enumerate(zip(drafts, arrays, strict=True)):
+        images, kind = {}, self.format
+        if self.float_target is not None and arrays[0].dtype.kind == "f":
+            outcome.outputs, kind = (self.float_target,), "tiff"
+            if self.targets[0].exists():
+                outcome.notes.append(f"{self.targets[0]} is left from an earlier run")
+        for index, (draft, array) in enumerate(zip(stage(outcome.outputs), arrays, strict=True)):
             # Texture and residual lie around zero, outside the source's display range.
             own = _without_display_range(expected) if index else expected.metadata
-            images[draft] = self.format, ImageFile(array, replace(own, provenance=provenance))
+            images[draft] = kind, ImageFile(array, replace(own, provenance=provenance))
         write_drafts(images, compute)
 
     def _expect(self, header: Header) -> tuple[Recipe | None, Header]:
@@ -171,8 +182,16 @@ class FileJob:
             return None, _gamma_header(header, self.axes)
         recipe, metadata = fit_recipe(self.recipe, header, self.axes)
         recipe = fit_psf(fit_arrays(recipe, self.array_axes, header), self.psf, header)
-        dtype = Plan.of(recipe, header).dtype
-        return recipe, Header(header.shape, dtype, with_optics(metadata, recipe, self.psf))
+        plan = Plan.of(recipe, header)
+        expected = Header(header.shape, plan.dtype, with_optics(metadata, recipe, self.psf))
+        if plan.may_widen and not self._holds_floats(expected):
+            recipe = replace(recipe, dtype=LIKE_INPUT)
+        return recipe, expected
+
+    def _holds_floats(self, expected: Header) -> bool:
+        if self.for_imagej:
+            return can_hold(expected._replace(dtype=np.dtype("float32"))) or not can_hold(expected)
+        return self.float_target is not None or not is_picture(self.targets[0])
 
     def _request(self, fitted: Recipe | None) -> str:
         """Names the settings and the input."""
@@ -186,16 +205,18 @@ class FileJob:
         asked = f"{digest} {fingerprint(self.source, self.series)}"
         return hashlib.sha256(asked.encode()).hexdigest()[:32]
 
-    def _is_done(self, request: str) -> bool:
-        """Raises if an output exists that this job would not have made."""
+    def _finished(self, request: str) -> tuple[Path, ...]:
+        """The outputs, if they are done. Raises if one exists that this job would not have made."""
         if self.overwrite:
-            return False
+            return ()
+        if (other := self.float_target) and other.exists() and _difference(other, request) is None:
+            return (other,)
         existing = [target for target in self.targets if target.exists()]
         for target in existing:
             if (difference := _difference(target, request)) is not None:
                 check_replaceable(target, overwrite=True)  # Or the advice would be wrong.
                 raise FileError(f"{target} exists{difference}; --overwrite replaces it")
-        return len(existing) == len(self.targets)
+        return self.targets if len(existing) == len(self.targets) else ()
 
 
 def _is_long_movie(recipe: Recipe | None, header: Header) -> bool:
@@ -237,9 +258,7 @@ def _restore(
         total, uncounted = Monitor(), None
         total.include(tally)
         outcome.iterations, outcome.converged = total.iterations, total.converged
-        # What the tiles show replaces what was foreseen for them.
-        foreseen = [sentence for sentence in outcome.warnings if FLOAT_ADVICE not in sentence]
-        outcome.warnings = [*foreseen, *run_warnings(restored.plan, total)]
+        outcome.warnings += run_warnings(restored.plan, total)
         return done
 
     write(_sharing_alpha(restored.parts, recipe), report, compute)

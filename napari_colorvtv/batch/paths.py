@@ -61,12 +61,22 @@ def _output_name(path: Path, relative: Path, suffix: str | None, floating: bool)
     stem, own = split_suffix(name)
     if path.is_dir() and not _is_zarr(path):
         stem, own = name, ".ome.tif"
-    elif not own or (floating and format_of(Path(name)) in ("png", "jpeg")):
+    elif not own or (floating and is_picture(Path(name))):
         known = formats.readable_suffix(name)
         stem = name.removesuffix(known) if known else Path(name).stem
         is_vendors = bool(known and not own)  # Such a format is read, but not written.
         own = ".ome.zarr" if _is_zarr(path) else ".ome.tif" if is_vendors else ".tif"
     return relative.parent / (stem + (f".{suffix}" if suffix else own))
+
+
+def as_tiff(target: Path) -> tuple[Path, Path]:
+    """For a result that a.png cannot hold: a.tif, and a_png.tif in case that name is taken."""
+    plain = target.with_suffix(".tif")
+    return plain, _name_parts(plain, [target.suffix.lstrip(".")])[0]
+
+
+def is_picture(target: Path) -> bool:
+    return format_of(target) in ("png", "jpeg")
 
 
 def _apart(
@@ -105,6 +115,8 @@ def _is_result(path: Path) -> bool:
 
 def _among_outputs(paths: set[Path], pairs: Pairs, found: Found) -> set[Path]:
     outputs = {real(target) for targets in pairs.values() for target in targets}
+    pictures = (target for targets in pairs.values() for target in targets if is_picture(target))
+    outputs |= {real(other) for target in pictures for other in as_tiff(target)}
     outputs |= {
         real(image_output(target, *image))
         for path, names in found.several.items()

@@ -50,9 +50,8 @@ class Queue(NamedTuple):
 
     def run(self, computer: Computer) -> Generator[Outcome, None, None]:
         """Raises at the start if another run is at work on any of the outputs."""
-        apart = (
-            x for job in self.jobs for x in job.targets if self.plates.keys().isdisjoint(x.parents)
-        )
+        outputs = (x for job in self.jobs for x in (*job.targets, job.float_target) if x)
+        apart = (x for x in outputs if self.plates.keys().isdisjoint(x.parents))
         with reserved([*self.plates, *apart]):
             yield from self._run(computer)
 
@@ -136,7 +135,19 @@ class Batch:
                     queue.refused.append(job.failure(refusal))
                 else:
                     queue.jobs.append(job)
+        if recipe is not None and recipe.dtype is None and self.format is None:
+            named = Path(self.output).expanduser()
+            queue.jobs[:] = [_with_float_target(job, named, claims) for job in queue.jobs]
         return queue
+
+
+def _with_float_target(job: FileJob, named: Path, claims: Claims) -> FileJob:
+    """A PNG or JPEG that no one asked for gives way to a TIFF if the result needs float32."""
+    target = job.targets[0]
+    if target == named or not paths.is_picture(target):
+        return job
+    free = (other for other in paths.as_tiff(target) if not claims.claim(job.source, [other]))
+    return replace(job, float_target=next(free, None))
 
 
 def _notes_on_numbered(files: Iterable[Path], deblurs: bool) -> list[tuple[str, str]]:
@@ -210,7 +221,10 @@ def _on_workers(jobs: list[FileJob], computer: Computer) -> Generator[Outcome, N
         for future in as_completed(list(pending), loop=client.loop):
             job = pending.pop(future)
             try:
-                yield replace(future.result(), input=job.source, outputs=job.targets)
+                outcome = future.result()
+                pairs = zip(job.targets, outcome.outputs, strict=True)
+                outputs = tuple(own.with_name(written.name) for own, written in pairs)
+                yield replace(outcome, input=job.source, outputs=outputs)
             except Exception as error:  # It killed every worker that it was given to.
                 yield job.failure(explain(error, job.source))
             future.release()
@@ -229,7 +243,8 @@ def _is_tiled(job: FileJob) -> bool:
 def _located(job: FileJob) -> FileJob:
     """A worker has a working folder of its own."""
     targets = tuple(target.absolute() for target in job.targets)
-    return replace(job, source=job.source.absolute(), targets=targets)
+    other = job.float_target and job.float_target.absolute()
+    return replace(job, source=job.source.absolute(), targets=targets, float_target=other)
 
 
 def _run_on_worker(job: FileJob) -> Outcome:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-_MOST_CHANGE = 0.01
-"""Of a channel's total, and of the type's range for a peak."""
-FLOAT_ADVICE = "use the result type float32"
+MOST_CHANGE = 0.01
+"""Of a channel's total, and of a peak."""
+LIKE_INPUT = "input"
+"""As a recipe's dtype, it asks for the type of whatever image the recipe is given."""
 
 _Sums = NDArray[np.float64] | float
 
@@ -19,7 +20,7 @@ class CastingLoss(NamedTuple):
     total: _Sums = 0.0
     """Of the magnitudes."""
     overshoot: _Sums = 0.0
-    """Of the highest peak, as a share of the type's range."""
+    """Of the highest peak, as a share of the type's largest value."""
 
     @classmethod
     def of(cls, exact: NDArray[Any], stored: NDArray[Any], highest: _Sums) -> "CastingLoss":
@@ -31,24 +32,27 @@ class CastingLoss(NamedTuple):
             for values in (np.subtract(stored, exact, dtype=exact.dtype), abs(exact))
         )
         peaks = np.fmin(channel_peaks(exact), highest, dtype=float)
-        return cls(change, total, (peaks - limits.max) / (limits.max - float(limits.min)))
+        return cls(change, total, peaks / limits.max - 1)
 
     def plus(self, other: "CastingLoss") -> "CastingLoss":
         sums = self.change + other.change, self.total + other.total
         return CastingLoss(*sums, np.maximum(self.overshoot, other.overshoot))
 
-    def warning(self, dtype: np.dtype[Any]) -> str | None:
-        shares = np.atleast_1d(self.change / np.maximum(self.total, 1e-30))
+    def harm(self) -> str | None:
+        """What the type does, if that is too much, in words that follow "would"."""
+        if np.max(self.overshoot) > MOST_CHANGE:
+            return "cut off the highest peaks"
+        change = np.where(np.abs(self.change) > 0.5, self.change, 0)  # No integers come closer.
+        shares = np.atleast_1d(change / np.maximum(self.total, 1e-30))
         worst = int(abs(shares).argmax())
-        if abs(shares[worst]) > _MOST_CHANGE:
+        if abs(shares[worst]) > MOST_CHANGE:
             whose = f"channel {worst + 1}" if len(shares) > 1 else "the image"
-            return (
-                f"Rounding and clipping to {dtype.name} changes the total of {whose} by "
-                f"{100 * shares[worst]:+.0f} %; {FLOAT_ADVICE} to keep it."
-            )
-        if np.max(self.overshoot) > _MOST_CHANGE:
-            return f"The highest peaks are cut off by {dtype.name}; {FLOAT_ADVICE} to keep them."
+            return f"change the total of {whose} by {100 * shares[worst]:+.0f} %"
         return None
+
+
+def is_cut_off(peak: float, dtype: np.dtype[Any]) -> bool:
+    return peak > (1 + MOST_CHANGE) * np.iinfo(dtype).max
 
 
 def channel_peaks(planes: NDArray[Any]) -> NDArray[Any]:

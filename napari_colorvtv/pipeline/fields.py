@@ -68,7 +68,11 @@ class RecipeFields(Value):
         options.Spacing("The voxel size along each spatial axis.", optional=True), default=None
     )
     dtype: str | None = parameter(
-        options.DataType("The type of the result. By default the image's.", optional=True),
+        options.DataType(
+            "The type of the result. By default the input's, or float32 if that would lose light "
+            "or cut off peaks.",
+            optional=True,
+        ),
         default=None,
     )
     tol: float = parameter(

@@ -1,6 +1,6 @@
 """One block of an image, frame by frame: to float32 planes, through the solver, and back."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from napari_colorvtv.core.arrays import cast, pedestal_of, to_planes
 from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.rounding import rounded
 from napari_colorvtv.core.typing import Planes, Region
 from napari_colorvtv.imaging.masks import crop_mask
 from napari_colorvtv.pipeline.plan import Plan, shifted
@@ -49,14 +50,15 @@ def restore_block(
         for number, (planes, (_, signed)) in enumerate(pairs):
             offset = 0.0 if signed else pedestal
             done = _finish(planes, values, data, offset, settings, plan.dtype, signed)
-            if plan.dtype.kind in "iu" and parts is not None:
-                exact = planes + np.float64(offset) if offset else planes
-                monitor.casting = monitor.casting.plus(plan.casting_loss(values, exact, done))
+            if plan.dtype.kind in "iu":
+                exact, done = done, to_integers(done, values, plan, settings.origin)
+                if not plan.is_photograph:
+                    monitor.casting = monitor.casting.plus(plan.casting_loss(values, exact, done))
             if axes.frame_count == 1 and not axes.has_alpha:
                 results.append(axes.unarrange(done.reshape(axes.series_shape + done.shape)))
                 continue
             if number == len(results):
-                results.append(_with_alpha(block, axes, plan.dtype, signed))
+                results.append(with_alpha(block, axes, plan.dtype, signed))
             axes.arrange(results[number])[frame] = done
     return results
 
@@ -127,17 +129,21 @@ def _finish(
     dtype: np.dtype[Any],
     signed: bool,
 ) -> NDArray[Any]:
-    """A result in its dtype, with NaN where it was, and untouched samples exactly as they were."""
+    """A result with NaN where it was, and untouched samples exactly as they were.
+
+    It has the `dtype`, except that an integer type is left to `to_integers`.
+    """
     result: NDArray[Any] = part + np.float64(pedestal) if pedestal else part
     if dtype.kind != "f" and np.isnan(part.flat[0]):
         result = np.nan_to_num(result)
     if settings.bounds is not None and dtype.itemsize > 4 and not signed:
         result = np.clip(result, *settings.bounds, dtype=np.float64)
-    result = cast(result, dtype)
+    unrounded = np.result_type(dtype, values.dtype, np.float32) if dtype.kind in "iu" else dtype
+    result = cast(result, unrounded)
     if settings.operator.keeps_known or not (signed or np.can_cast(values.dtype, np.float32)):
         untouched = ~np.isnan(data) if settings.operator.keeps_known else part == data
         with np.errstate(invalid="ignore"):
-            np.copyto(result, cast(values, dtype), where=untouched)
+            np.copyto(result, cast(values, unrounded), where=untouched)
     if (
         dtype.kind == values.dtype.kind == "f"
         and not settings.operator.fills_holes
@@ -147,9 +153,18 @@ def _finish(
     return result
 
 
-def _with_alpha(
-    array: NDArray[Any], axes: Axes, dtype: np.dtype[Any], signed: bool
+def to_integers(
+    exact: NDArray[Any], values: NDArray[Any], plan: Plan, origin: Sequence[int]
 ) -> NDArray[Any]:
+    """The result for the `values` of a frame, in the plan's type."""
+    dtype = plan.dtype
+    result = cast(exact, dtype) if plan.is_photograph else rounded(exact, values, dtype, origin)
+    if dtype.itemsize > 4 and values.dtype.kind in "iu":  # No float holds all such integers.
+        np.copyto(result, cast(values, dtype), where=exact == values)
+    return result
+
+
+def with_alpha(array: NDArray[Any], axes: Axes, dtype: np.dtype[Any], signed: bool) -> NDArray[Any]:
     """An array for a result, which holds the image's alpha. Signed parts add nothing to it."""
     result = np.zeros(array.shape, dtype)
     if axes.has_alpha and not signed:

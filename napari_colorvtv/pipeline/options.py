@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_colorvtv.core.axes import check_letters
+from napari_colorvtv.core.casting import LIKE_INPUT
 from napari_colorvtv.core.parameters import Array, Number, Parameter
 from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.imaging.psf import GeneratedPSF
@@ -59,6 +60,8 @@ class Letters(Parameter):
 @dataclass(frozen=True)
 class DataType(Parameter):
     def convert(self, name: str, value: Any) -> str:
+        if isinstance(value, str) and value.lower() == LIKE_INPUT:
+            return LIKE_INPUT
         try:
             # In NumPy's short codes, such as "B", the case has a meaning.
             dtype = np.dtype(value.lower() if isinstance(value, str) and len(value) > 3 else value)
@@ -66,7 +69,8 @@ class DataType(Parameter):
             dtype = np.dtype(object)
         if dtype.kind not in "biuf":
             raise TypeError(
-                f"{name} must be a real type such as uint16 or float32, got {value!r:.60}"
+                f'{name} must be a real type such as uint16 or float32, or "{LIKE_INPUT}", '
+                f"got {value!r:.60}"
             )
         return dtype.name
 

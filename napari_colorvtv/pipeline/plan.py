@@ -43,6 +43,10 @@ class Plan:
     psf_remarks: Remarks
     every_step: bool = False
     """The parts are the steps of a Bregman iteration."""
+    is_photograph: bool = False
+    """And it keeps its integer type. Its white is a limit of the picture, and no loss."""
+    type_note: str = ""
+    """Why the `dtype` is not the image's, if no one asked for that."""
 
     @classmethod
     def of(cls, recipe: RecipeFields, image: "Pixels | Header", every_step: bool = False) -> "Plan":
@@ -107,17 +111,19 @@ class Plan:
         return math.prod(self.axes.shape) * self.dtype.itemsize * len(self.parts)
 
     @property
-    def foresees_casting(self) -> bool:
-        """Whether a sample has been read, and is quick to restore, to judge the rounding by."""
-        plain = isinstance(self.settings.operator, Identity) and self.dtype.kind in "iu"
-        return plain and self.recipe.noise is not None
+    def may_widen(self) -> bool:
+        """Whether the `dtype` gives way to float32 if it cannot hold the result."""
+        return self.recipe.dtype is None and self.dtype.kind in "iu" and not self.is_photograph
+
+    @property
+    def only_smooths(self) -> bool:
+        return task_of(self.recipe).restores and isinstance(self.settings.operator, Identity)
 
     def casting_loss(
         self, source: NDArray[Any], exact: NDArray[Any], stored: NDArray[Any]
     ) -> CastingLoss:
         """Each has the channels first. What denoising adds to the highest sample is no peak."""
-        plain = task_of(self.recipe).restores and isinstance(self.settings.operator, Identity)
-        highest = channel_peaks(source) if plain else math.inf
+        highest = channel_peaks(source) if self.only_smooths else math.inf
         return CastingLoss.of(exact, stored, highest)
 
     @property
@@ -136,6 +142,8 @@ class Plan:
                 " Each frame was denoised by itself; to remove far more noise, turn on "
                 "Use neighboring frames (across_time, --across-time)."
             )
+        if self.type_note:
+            done += f" {self.type_note}"
         return done if noise is None else f"{noise.describe()} {done}"
 
 

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from napari_colorvtv._version import __version__
 from napari_colorvtv.core import limits
+from napari_colorvtv.core.casting import LIKE_INPUT
 from napari_colorvtv.core.errors import RecipeError
 from napari_colorvtv.core.memory import free_bytes
 from napari_colorvtv.core.parameters import Nested, Value
@@ -24,7 +25,7 @@ from napari_colorvtv.imaging.optics import MICROSCOPES, OpticalPSF
 from napari_colorvtv.imaging.psf import generated_kind
 from napari_colorvtv.pipeline.fields import AnyRecipe, RecipeFields
 from napari_colorvtv.pipeline.options import PointSpread
-from napari_colorvtv.pipeline.tasks import foreign_settings
+from napari_colorvtv.pipeline.tasks import foreign_settings, task_of
 
 FORMAT_VERSION = 1
 _UNSET = "auto"
@@ -44,6 +45,10 @@ def dumps(recipe: RecipeFields) -> str:
     for name in foreign_settings(recipe):
         if name in entries and entries[name] == recipe._defaults()[name]:
             del entries[name]
+    if recipe.dtype == _omitted_dtype(recipe):
+        entries.pop("dtype", None)
+    else:
+        entries.setdefault("dtype", _UNSET)
     # tomli_w gives each number of a list a line of its own.
     text = _FLAT_LIST.sub(lambda found: f"[{' '.join(found[1].split())}]", tomli_w.dumps(entries))
     return "# A napari-colorvtv recipe\n" + text
@@ -80,6 +85,8 @@ def loads(kind: type[AnyRecipe], content: str | bytes, image_size: int = 0) -> A
     recipe: AnyRecipe = _build(kind, entries, where="")
     if written_by is None:  # What a release wrote always opens. The command notes idle settings.
         _refuse_idle(recipe, entries)
+    elif "dtype" not in entries:
+        recipe = dataclasses.replace(recipe, dtype=_omitted_dtype(recipe))
     return recipe
 
 
@@ -105,6 +112,11 @@ def load(kind: type[AnyRecipe], path: Path) -> AnyRecipe:
         return loads(kind, content, image_size)
     except RecipeError as error:
         raise RecipeError(f"{path}: {error}") from None
+
+
+def _omitted_dtype(recipe: RecipeFields) -> str | None:
+    """What a saved file means by naming none. One written by hand means the default."""
+    return None if task_of(recipe).needs_floats else LIKE_INPUT
 
 
 def _encode_fields(value: Value) -> dict[str, Any]:

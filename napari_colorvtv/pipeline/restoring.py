@@ -6,13 +6,14 @@ The functions, the widgets, their previews and the command all come through `res
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.arrays import cast, is_lazy, loaded
+from napari_colorvtv.core.arrays import is_lazy, loaded
+from napari_colorvtv.core.casting import LIKE_INPUT
 from napari_colorvtv.core.errors import NotTileableError
 from napari_colorvtv.core.memory import shortage, usable_bytes
 from napari_colorvtv.core.monitor import Monitor, Tally
@@ -20,8 +21,9 @@ from napari_colorvtv.core.threads import limit_threads, parallel_map
 from napari_colorvtv.core.typing import DaskArray, Pixels, Region
 from napari_colorvtv.pipeline.fields import AnyRecipe
 from napari_colorvtv.pipeline.frames import restore_block
-from napari_colorvtv.pipeline.plan import Plan, shifted
+from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.resolving import resolve
+from napari_colorvtv.pipeline.result_type import foreseen, settled, unrounded
 from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tile_graph import lazy_parts
 from napari_colorvtv.pipeline.tiles import Margins, Tile, Tiling
@@ -29,8 +31,6 @@ from napari_colorvtv.pipeline.tiles import Margins, Tile, Tiling
 # Limits on cost. No fit is recorded.
 _ALWAYS_FITS = 1 << 22
 """Samples for which the memory is not worth asking about."""
-_FORESEEN = 4
-"""Blocks of the sample by which the rounding of a lazy result is judged."""
 _LARGEST_DETOUR = 2048**2
 """The most pixels that are restored for the sake of a region, where it needs its whole frame."""
 
@@ -70,24 +70,54 @@ def restore(
     with monitor.part(0, 0.15, "Measuring the noise"):
         recipe = resolve(recipe, source, monitor)
     plan, whole = Plan.of(recipe, image, every_step), tuple(slice(0, size) for size in image.shape)
+    if plan.dtype.kind in "iu" and recipe.dtype in (None, LIKE_INPUT):
+        plan = replace(plan, is_photograph=source.is_photograph(plan))
     with monitor.part(0.15, 1, "Restoring"):
+        exact, origin = unrounded(plan), (0,) * image.ndim
         if in_memory and _fits_at_once(plan):
-            parts = restore_block(plan, loaded(image), (0,) * image.ndim, monitor)
-            return Restored(recipe, plan, list(map(np.ascontiguousarray, parts)), whole)
+            pixels = loaded(image)
+            plan, parts = settled(
+                plan, pixels, restore_block(exact, pixels, origin, monitor), origin, monitor
+            )
+            return _restored(recipe, plan, list(map(np.ascontiguousarray, parts)), whole)
         margins = Margins.of(plan, source, monitor)
         if region is not None:
             tile = _tile_for(region, plan, margins)
-            parts = tile.restore(plan, loaded(image[tile.window]), monitor)
-            return Restored(recipe, plan, parts, tile.core)
+            window, corner = loaded(image[tile.window]), [part.start for part in tile.core]
+            plan, parts = settled(
+                plan, window[tile.inner], tile.restore(exact, window, monitor), corner, monitor
+            )
+            return _restored(recipe, plan, parts, tile.core)
         tiling = Tiling.of(plan, margins)
         if is_lazy(image) and not in_memory:
-            if plan.foresees_casting and not margins.whole_because:
-                _foresee_casting(plan, source, monitor)
+            plan = foreseen(plan, source, tiling, monitor)
             lazy, tallies = lazy_parts(plan, image, tiling, warn_in_tiles)
-            return Restored(recipe, plan, lazy, whole, tiling, tallies)
-        _require_room_for_result(plan)
-        parts = _tile_by_tile(plan, loaded(image), tiling, monitor)
-        return Restored(recipe, plan, parts, whole, tiling)
+            return _restored(recipe, plan, lazy, whole, tiling, tallies)
+        pixels = loaded(image)
+        if _bytes_to_settle(plan) + tiling.working_bytes <= usable_bytes():
+            cores = [tile.core for tile in tiling.tiles()]
+            plan, parts = settled(
+                plan, pixels, _tile_by_tile(exact, pixels, tiling, monitor), origin, monitor, cores
+            )
+        else:
+            plan = foreseen(plan, source, tiling, monitor)
+            _require_room_for_result(plan)
+            parts = _tile_by_tile(plan, pixels, tiling, monitor)
+        return _restored(recipe, plan, parts, whole, tiling)
+
+
+def _restored(
+    recipe: AnyRecipe,
+    plan: Plan,
+    parts: Sequence[Pixels],
+    region: Region,
+    tiling: Tiling | None = None,
+    tallies: DaskArray | None = None,
+) -> Restored[AnyRecipe]:
+    """A type that was kept stays open in the recipe, since it may not hold the next image."""
+    if plan.type_note:
+        recipe = recipe._with_findings(dtype=plan.dtype.name)
+    return Restored(recipe, plan, parts, region, tiling, tallies)
 
 
 def _fits_at_once(plan: Plan) -> bool:
@@ -95,7 +125,12 @@ def _fits_at_once(plan: Plan) -> bool:
     if samples <= _ALWAYS_FITS and plan.settings.operator.is_pointwise:
         return True
     working = plan.working_bytes(plan.axes.shape)
-    return working <= min(plan.method._most_bytes, usable_bytes() - _final_bytes(plan))
+    return working <= min(plan.method._most_bytes, usable_bytes() - _bytes_to_settle(plan))
+
+
+def _bytes_to_settle(plan: Plan) -> int:
+    """While its type is open, a result is also held unrounded."""
+    return _final_bytes(plan) + (unrounded(plan).result_bytes if plan.may_widen else 0)
 
 
 def _require_room_for_result(plan: Plan) -> None:
@@ -117,19 +152,6 @@ def _tile_for(region: Region, plan: Plan, margins: Margins) -> Tile:
         tile = Tile(tile.window, tile.window)
     margins.require_memory(plan.working_bytes(tile.shape))
     return tile
-
-
-def _foresee_casting(plan: Plan, source: Source, monitor: Monitor) -> None:
-    """A lazy result is reported before it exists, so a few blocks of the sample speak for it."""
-    sample = source.sample(plan)
-    settings = shifted(plan.settings, -sample.pedestal)
-    for block in sample[:: -(-len(sample) // _FORESEEN)]:
-        for planes in plan.solve(block, settings, monitor.aside()):
-            exact = planes + np.float64(sample.pedestal)
-            loss = plan.casting_loss(
-                block + np.float64(sample.pedestal), exact, cast(exact, plan.dtype)
-            )
-            monitor.casting = monitor.casting.plus(loss)
 
 
 def _tile_by_tile(

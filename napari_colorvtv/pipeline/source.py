@@ -5,9 +5,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from napari_colorvtv.core.arrays import is_lazy
 from napari_colorvtv.core.axes import Axes
+from napari_colorvtv.core.chunk_graph import compute
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import same
+from napari_colorvtv.core.photographs import is_photograph
 from napari_colorvtv.core.typing import Pixels, Planes
 from napari_colorvtv.imaging.masks import saturation_level
 from napari_colorvtv.pipeline.holes import hole_margin
@@ -71,6 +74,25 @@ class Source:
             self.pixels, Axes(plan.axes.letters.translate(renamed), plan.axes.shape)
         )
         return [clip + np.float32(clips.pedestal - self.sample(plan).pedestal) for clip in clips]
+
+    def is_photograph(self, plan: Plan) -> bool:
+        """Or a brightfield slide, as opposed to stains, which may be saved as RGB too."""
+        axes = plan.axes
+        if axes.channel is None or axes.letters[axes.channel] != "S" or axes.channel_count != 3:
+            return False
+        sample = self.sample(plan)
+        return self._once(("photograph", sample), lambda: is_photograph(sample))
+
+    def highest(self, plan: Plan, monitor: Monitor) -> float:
+        """The highest sample. Reads all of the image."""
+
+        def measure() -> float:
+            values = plan.axes.arrange(self.pixels)
+            if is_lazy(values):
+                return float(compute([values.max()], lambda _: monitor.tick())[0])
+            return float(values.max())
+
+        return self._once(("highest", plan.axes), measure)
 
     def hole_margin(self, plan: Plan, monitor: Monitor) -> int:
         premises = "holes", plan.axes, plan.recipe.mask, plan.recipe.saturation

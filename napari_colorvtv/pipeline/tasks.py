@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from napari_colorvtv.core.casting import LIKE_INPUT
 from napari_colorvtv.core.typing import Pixels, Planes
 from napari_colorvtv.imaging.optics import OpticalPSF
 from napari_colorvtv.pipeline.fields import RecipeFields
@@ -71,7 +72,9 @@ class Task:
         return Identity() if psf is None else Convolution(psf, isinstance(recipe.psf, OpticalPSF))
 
     def dtype(self, recipe: RecipeFields, source: np.dtype[Any]) -> np.dtype[Any]:
-        """Of every part."""
+        """Of every part, unless the run finds that it needs float32."""
+        if recipe.dtype == LIKE_INPUT:
+            return source
         usual = np.result_type(source, np.float32) if self.needs_floats else source
         return np.dtype(recipe.dtype or usual)
 
@@ -127,7 +130,7 @@ class Decomposing(_ToolTask):
 
     def validate(self, recipe: RecipeFields) -> None:
         super().validate(recipe)
-        if np.dtype(recipe.dtype).kind != "f":
+        if recipe.dtype == LIKE_INPUT or np.dtype(recipe.dtype).kind != "f":
             raise ValueError(f"dtype must be a float type for the signed parts, got {recipe.dtype}")
 
     def method(self, recipe: RecipeFields) -> Method:

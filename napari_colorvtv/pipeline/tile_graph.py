@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_colorvtv.core.casting import FLOAT_ADVICE
 from napari_colorvtv.core.chunk_graph import map_windows
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import limit_threads
@@ -41,8 +40,7 @@ def _restore_tile(
     with limit_threads(task_threads(plan)):
         parts = tile.restore(plan, window, monitor)
     for sentence in run_warnings(plan, monitor) if warn else ():
-        if not plan.foresees_casting or FLOAT_ADVICE not in sentence:
-            warnings.warn(f"In a tile: {sentence}", category_of(sentence), stacklevel=1)
+        warnings.warn(f"In a tile: {sentence}", category_of(sentence), stacklevel=1)
     tally = np.empty((1,) * window.ndim, object)
     tally.flat[0] = monitor.tally
     return *(part.copy(order="K") for part in parts), tally

@@ -58,11 +58,15 @@ class Tile(NamedTuple):
         """Of the window."""
         return tuple(part.stop - part.start for part in self.window)
 
+    @property
+    def inner(self) -> Region:
+        """The core within the window."""
+        pairs = zip(self.core, self.window, strict=True)
+        return tuple(slice(core.start - own.start, core.stop - own.start) for core, own in pairs)
+
     def restore(self, plan: Plan, window: NDArray[Any], monitor: Monitor) -> list[NDArray[Any]]:
         """The core of each part of the result, from the pixels of the window."""
-        origin = tuple(part.start for part in self.window)
-        pairs = zip(self.core, origin, strict=True)
-        core = tuple(slice(part.start - start, part.stop - start) for part, start in pairs)
+        origin, core = tuple(part.start for part in self.window), self.inner
         return [part[core] for part in restore_block(plan, window, origin, monitor, core)]
 
 

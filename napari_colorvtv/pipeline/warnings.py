@@ -15,6 +15,7 @@ from napari_colorvtv.solver.methods.automatic import Automatic
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.terms.fidelities import NoiseBall
 
+FLOAT_ADVICE = "use the result type float32"
 _NOT_CONVERGED = "The run has not converged"
 _FEWEST_PIXELS = 32**2
 """A smaller image measures its noise too roughly to contradict anyone."""
@@ -28,8 +29,8 @@ _UNSURE, _VISIBLE = 0.45, 0.01
 
 def run_warnings(plan: Plan, monitor: Monitor) -> Iterator[str]:
     """Of what happened to the pixels."""
-    if loss := monitor.casting.warning(plan.dtype):
-        yield loss
+    if harm := monitor.casting.harm():
+        yield f"The limits of {plan.dtype.name} {harm}; {FLOAT_ADVICE} to avoid that."
     if not monitor.converged:
         yield f"{_NOT_CONVERGED} within max_iter={plan.recipe.max_iter}; raise it, or tol."
 

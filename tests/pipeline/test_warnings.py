@@ -1,7 +1,6 @@
 import warnings
 from dataclasses import replace
 
-import dask.array as da
 import numpy as np
 import pytest
 
@@ -10,7 +9,6 @@ from tests.measures import portrait, with_noise
 
 pytestmark = pytest.mark.filterwarnings("error::napari_colorvtv.RestorationWarning")
 NOISY = with_noise(255 * portrait(), 8)
-FEW_COUNTS = np.random.default_rng(0).poisson(0.6 * portrait(128)[..., 0]).astype(np.uint16)
 
 
 @pytest.mark.parametrize(
@@ -36,25 +34,17 @@ def test_a_recipe_that_was_resolved_on_a_noisier_image():
         resolved.run(NOISY)
 
 
-@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
-def test_rounding_that_loses_light_names_float32(wrap):
-    with pytest.warns(cv.RestorationWarning, match=r"uint16 changes the total.* -\d+ %.*float32"):
-        cv.denoise(wrap(FEW_COUNTS))
-    result = np.asarray(cv.denoise(wrap(FEW_COUNTS), dtype="float32"))
-    assert result.sum() == pytest.approx(FEW_COUNTS.sum(), rel=0.005)
-
-
-def test_the_channel_that_loses_light_is_named():
-    bright = np.random.default_rng(1).poisson(np.full((128, 128), 90)).astype(np.uint16)
-    with pytest.warns(cv.RestorationWarning, match="total of channel 2"):
-        cv.denoise(np.stack([bright, FEW_COUNTS]), axes="CYX")
-
-
-def test_peaks_that_are_cut_off_name_float32():
+def test_an_asked_type_that_cuts_off_peaks_names_float32():
     y, x = np.indices((40, 40)) - 20
     spot = (100 + 200 * np.exp(-(y**2 + x**2) / 40)).clip(0, 255).astype(np.uint8)
-    with pytest.warns(cv.RestorationWarning, match="peaks are cut off.*uint8.*float32"):
-        cv.inpaint(spot, "saturated")
+    with pytest.warns(cv.RestorationWarning, match="uint8 cut off the highest peaks.*float32"):
+        cv.inpaint(spot, "saturated", dtype="uint8")
+
+
+def test_the_channel_whose_total_an_asked_type_changes_is_named():
+    image = with_noise(np.stack([np.full((64, 64), 90.0), 40 * portrait(64)[..., 0] - 20]), 2)
+    with pytest.warns(cv.RestorationWarning, match=r"uint16 change the total of channel 2 by \+"):
+        cv.denoise(image, axes="CYX", dtype="uint16")
 
 
 def test_the_iteration_limit_is_in_the_report_too():

@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QSizePolicy, QTreeWid
 
 from napari_colorvtv.batch.finding import Input
 from napari_colorvtv.batch.jobs import Outcome
-from napari_colorvtv.core.casting import FLOAT_ADVICE
+from napari_colorvtv.pipeline.warnings import FLOAT_ADVICE
 from napari_colorvtv.widgets.kit.controls import tooltip
 
 WAITING = "Waiting"

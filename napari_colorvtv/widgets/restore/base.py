@@ -13,10 +13,9 @@ from napari import Viewer
 from napari.layers import Image, Layer
 from qtpy.QtWidgets import QFileDialog
 
-from napari_colorvtv.core.casting import FLOAT_ADVICE
 from napari_colorvtv.core.parameters import Nested
 from napari_colorvtv.core.typing import Pixels
-from napari_colorvtv.pipeline.recipe import Recipe, Report, Result, warnings_in_report_only
+from napari_colorvtv.pipeline.recipe import Recipe, Result, warnings_in_report_only
 from napari_colorvtv.pipeline.tasks import DEBLUR, DENOISE, INPAINT, Task, task_of
 from napari_colorvtv.solver.method import Method
 from napari_colorvtv.solver.methods.automatic import Automatic
@@ -148,13 +147,9 @@ class RestorationWidget(Panel):
 
         def work(job: Job) -> tuple[Delivery, list[Series]]:
             array = request.image.read()
-            recipe, notes = request.recipe(), []
             with warnings_in_report_only():
-                result, outputs = compute(recipe, array, job)
-                if recipe.dtype is None and (loss := _casting_loss(result.report)):
-                    notes = [f"The result is float32 and not {array.dtype.name}. {loss}"]
-                    result, outputs = compute(replace(recipe, dtype="float32"), array, job)
-            notes += [f"Only the region in {selection.name!r} was restored."] if selection else []
+                result, outputs = compute(request.recipe(), array, job)
+            notes = [f"Only the region in {selection.name!r} was restored."] if selection else []
             delivery = Delivery(request.image, result.report, sight, notes, caveats)
             delivery.prepare(outputs, job)
             return delivery, self.measure(result, array, request.image)
@@ -319,12 +314,6 @@ class RestorationWidget(Panel):
         path, _ = QFileDialog.getOpenFileName(self.native, "Load recipe", "", kinds)
         if path:
             self.load_recipe(path)
-
-
-def _casting_loss(report: Report) -> str | None:
-    """What rounding or clipping did, without the advice that a widget follows by itself."""
-    parts = (sentence.partition(f"; {FLOAT_ADVICE}") for sentence in report.warnings)
-    return next((f"{loss}." for loss, advice, _ in parts if advice), None)
 
 
 @cache

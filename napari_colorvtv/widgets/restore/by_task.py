@@ -111,7 +111,6 @@ class DeconvolveWidget(RestorationWidget):
     def __init__(self, napari_viewer: Viewer) -> None:
         self.psf_view = PSFView(self.request)
         super().__init__(napari_viewer)
-        self.fields["dtype"].starting_at("float32")  # The peaks outgrow most integer types.
         for signal in self.picker.picked, self.psf.edited:
             signal.connect(self.psf_view.refresh)
         self.psf_view.refresh()

@@ -5,6 +5,7 @@ from typing import Any
 
 from magicgui.widgets import LineEdit
 
+from napari_colorvtv.core.casting import LIKE_INPUT
 from napari_colorvtv.core.parameters import Number
 from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.widgets.kit.controls import Row
@@ -33,7 +34,8 @@ def recipe_field(name: str) -> Field:
         case "bounds":
             return _BoundsField(description.help)
         case "dtype":
-            choices = [("Like the image", None), *((dtype, dtype) for dtype in _DATA_TYPES)]
+            choices = [("Automatic", None), ("Like the image", LIKE_INPUT)]
+            choices += [(dtype, dtype) for dtype in _DATA_TYPES]
             return ChoiceField(name, description.help, choices)
         case "denoise_known":
             fates = [("Keep exactly", False), ("Denoise too", True)]

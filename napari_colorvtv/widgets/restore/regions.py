@@ -77,9 +77,6 @@ class RegionRestorer:
         wanted = (slice(0, len(image.layers)),) * image.stacked + within(image.region, region)
         try:
             restored = restore(resolved, self._source, monitor, region=wanted)
-            if resolved.dtype is None and monitor.casting.warning(restored.plan.dtype):
-                floating = replace(resolved, dtype="float32")  # As Run would switch.
-                restored = restore(floating, self._source, monitor.aside(), region=wanted)
         except NotTileableError as error:
             raise ValueError(f"Only Run can show this on so large an image: {error}") from None
         pairs = zip(restored.region[image.stacked :], image.offset, strict=True)

@@ -9,8 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
+from numpy.typing import NDArray
 
+from napari_colorvtv.core.arrays import cast, is_lazy
 from napari_colorvtv.core.axes import SPATIAL
+from napari_colorvtv.core.casting import LIKE_INPUT, CastingLoss
+from napari_colorvtv.core.rounding import rounded
 from napari_colorvtv.core.typing import DaskArray, Pixels, Region
 from napari_colorvtv.imaging.optics import OpticalPSF
 from napari_colorvtv.imaging.sizes import in_micrometers
@@ -112,11 +116,11 @@ class Delivery:
         if not isinstance(data, np.ndarray):
             data = self._compute_what_is_shown(data, job)
         recipe = self.report.recipe
-        keeps_type = recipe.dtype is None and not task_of(recipe).needs_floats and not output.signed
+        keeps_type = recipe.dtype in (None, LIKE_INPUT) and not task_of(recipe).needs_floats
         parts = zip(image.layers, image.pyramids, image.split(data, lead), strict=True)
         for channel, (source, pyramid, part) in enumerate(parts):
-            if image.stacked and keeps_type:
-                part = _narrow(part, pyramid[0].dtype)
+            if image.stacked and keeps_type and not output.signed:
+                part = self._narrow(part, source.name, pyramid[0].dtype)
             levels = [part]
             for level in pyramid[1:] if image.is_whole else ():
                 if self._borrows_overviews(part):
@@ -139,6 +143,24 @@ class Delivery:
                 low, high = source.contrast_limits
                 options["contrast_limits"] = low, max(high, self._top(part))
             self._layers.append((source, levels, output.name, options))
+
+    def _narrow(self, data: Pixels, name: str, dtype: np.dtype[Any]) -> Pixels:
+        """Back to a layer's own type, after stacking with others has widened it, if that holds."""
+        if data.dtype == dtype or dtype.kind not in "iu":
+            return data if data.dtype == dtype else data.astype(dtype)
+        if self.report.recipe.dtype is None:
+            if is_lazy(data):
+                because = "might not hold it"
+            elif harm := _loss(np.asarray(data), dtype).harm():
+                because = f"would {harm}"
+            else:
+                return _in_integers(np.asarray(data), dtype)
+            types = f"{data.dtype.name} and not {dtype.name}"
+            self.notes.append(f"The result for {name!r} is {types}, which {because}.")
+            return data
+        if is_lazy(data):
+            return data.map_blocks(_in_integers, dtype, meta=np.empty((0,) * data.ndim, dtype))
+        return _in_integers(np.asarray(data), dtype)
 
     def _top(self, data: Pixels) -> float:
         """Of a lazy result, within the part that has been computed."""
@@ -167,6 +189,20 @@ class Delivery:
         return compute_ahead(lazy, (slice(None),) * self.image.stacked + shown, job)
 
 
+def _as_channel(data: NDArray[Any]) -> NDArray[Any]:
+    return np.nan_to_num(data.astype(np.result_type(data.dtype, np.float32)))[None]
+
+
+def _loss(data: NDArray[Any], dtype: np.dtype[Any]) -> CastingLoss:
+    exact = _as_channel(data)
+    return CastingLoss.of(exact, cast(exact, dtype), math.inf)
+
+
+def _in_integers(data: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+    exact = _as_channel(data)
+    return np.asarray(rounded(exact, exact, dtype)[0])
+
+
 def _subsample(data: Pixels, shape: Sequence[int], lead: int) -> Pixels:
     """The nearest samples on a coarser grid."""
     for axis, size in enumerate(shape, start=lead):
@@ -174,10 +210,3 @@ def _subsample(data: Pixels, shape: Sequence[int], lead: int) -> Pixels:
             nearest = ((np.arange(size) + 0.5) * data.shape[axis] / size).astype(int)
             data = np.take(data, nearest, axis=axis)
     return data
-
-
-def _narrow(data: Pixels, dtype: np.dtype) -> Pixels:
-    """Back to a layer's own type, after stacking with others has widened it."""
-    if data.dtype != dtype and dtype.kind in "iu":
-        data = data.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
-    return data.astype(dtype, copy=False) if isinstance(data, np.ndarray) else data.astype(dtype)
