@@ -10,7 +10,7 @@ from napari_colorvtv.batch.finding import Found, absolute, real
 from napari_colorvtv.core.errors import FileError
 from napari_colorvtv.files import formats, read_header
 from napari_colorvtv.files.omezarr import is_store
-from napari_colorvtv.files.writing import format_of, split_suffix
+from napari_colorvtv.files.writing import SUFFIXES, format_of, split_suffix
 
 Pairs = dict[Path, tuple[Path, ...]]
 _LONGEST_NAME = 48
@@ -76,7 +76,7 @@ def as_tiff(target: Path) -> tuple[Path, Path]:
 
 
 def is_picture(target: Path) -> bool:
-    return format_of(target) in ("png", "jpeg")
+    return SUFFIXES.get(target.suffix.lower()) in ("png", "jpeg")
 
 
 def _apart(

@@ -17,21 +17,21 @@ def test_a_warning_is_printed_listed_and_kept(colorvtv, monkeypatch, lazy, outpu
     if lazy:
         monkeypatch.setattr(reading, "LARGEST_LOADED", 0)
     tifffile.imwrite("a.tif", COUNTS)
-    status, printed, (line,) = colorvtv(f"denoise a.tif {output} --json")
+    status, printed, (line,) = colorvtv(f"denoise a.tif {output} --noise 9 --json")
     (sentence,) = json.loads(printed)["files"][0]["warnings"]
     assert (status, line) == (0, f"colorvtv: warning: a.tif: {sentence}")
-    assert "float32" in sentence
+    assert "far above" in sentence
     assert read_header(output).metadata.provenance.warnings == (sentence,)
 
 
-def test_tiles_tell_of_rounding_that_no_sample_foretold(colorvtv, monkeypatch):
+def test_tiles_tell_of_peaks_that_an_asked_type_cuts_off(colorvtv, monkeypatch):
     monkeypatch.setattr(reading, "LARGEST_LOADED", 0)
-    tifffile.imwrite("a.tif", COUNTS)
-    _, _, (line,) = colorvtv("denoise a.tif b.tif --weight 1")
-    assert "float32" in line
+    tifffile.imwrite("a.tif", 300 * COUNTS)
+    _, _, (line,) = colorvtv("denoise a.tif b.tif --weight 1 --dtype uint8")
+    assert "cut off the highest peaks" in line
 
 
 def test_a_sound_run_has_none(colorvtv):
     tifffile.imwrite("a.tif", COUNTS)
-    assert colorvtv("denoise a.tif b.tif --dtype float32")[2] == []
+    assert colorvtv("denoise a.tif b.tif")[2] == []
     assert read_header("b.tif").metadata.provenance.warnings == ()

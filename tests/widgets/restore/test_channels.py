@@ -3,7 +3,7 @@ import pytest
 
 import napari_colorvtv as cv
 from napari_colorvtv.widgets.restore import DenoiseWidget
-from tests.measures import portrait, rms
+from tests.measures import portrait, rms, with_noise
 
 pytestmark = pytest.mark.filterwarnings("error::napari_colorvtv.RestorationWarning")
 
@@ -53,6 +53,23 @@ def test_a_result_that_rounding_would_darken_becomes_float(model, finish):
     assert "The result is float32 and not uint16" in widget.explanation.note.value
     assert cv.Recipe.from_toml(result.metadata["colorvtv"]["recipe"]).dtype == "float32"
     assert widget.explanation.warning.value == ""
+
+
+@pytest.mark.parametrize(("photons", "dtype"), [(0.3, "float32"), (200, "uint8")])
+def test_a_stain_beside_a_float_one_gets_its_own_type_back_if_that_holds_it(
+    model, finish, photons, dtype
+):
+    counts = np.random.default_rng(0).poisson(photons * portrait()[..., 0]).astype(np.uint8)
+    stains = np.stack([counts, with_noise(100 * portrait()[..., 1], 5)])
+    dim, _ = model.add_image(stains, channel_axis=0)
+    dim.data = counts
+    widget = DenoiseWidget(model)
+    widget.run()
+    finish(widget)
+    result = model.layers[f"{dim.name} (denoised)"].data
+    assert (len(model.layers), result.dtype) == (4, dtype)
+    assert result.sum() == pytest.approx(counts.sum(), rel=0.01)
+    assert ("float32 and not uint8" in widget.explanation.note.value) == (dtype == "float32")
 
 
 def test_a_warning_stands_beside_the_result_and_in_its_provenance(model, finish, noisy):

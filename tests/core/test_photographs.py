@@ -1,0 +1,53 @@
+import imageio.v3 as iio
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import data
+
+from napari_colorvtv.core.photographs import is_photograph
+from tests.measures import with_noise
+from tests.stains import at_night, puncta
+
+
+def planes(image):
+    return np.moveaxis(image, -1, 0).astype(np.float32)
+
+
+@pytest.mark.parametrize("name", ["astronaut", "coffee", "chelsea", "immunohistochemistry"])
+def test_a_photograph_or_a_slide_by_day_by_night_in_noise_and_with_holes(name):
+    image = planes(getattr(data, name)())
+    holed = image.copy()
+    holed[:, 100:200, 50:90] = np.nan
+    for version in image, at_night(image), with_noise(image, 25), holed:
+        assert is_photograph([version])
+
+
+@pytest.mark.parametrize("photons", [5, 40])
+@pytest.mark.parametrize("partners", [0, 0.3, 0.9, 1])
+def test_stains_are_none_even_if_they_lie_together(partners, photons):
+    assert not is_photograph([puncta(partners, photons)])
+
+
+def test_stains_that_fill_the_field_are_none():
+    rng = np.random.default_rng(0)
+    light = ndimage.gaussian_filter(rng.exponential(100, (3, 256, 256)), 3, axes=(1, 2))
+    assert not is_photograph([rng.poisson(light).astype(np.float32)])
+
+
+@pytest.mark.parametrize("color", [(1, 1, 1), (1, 0.6, 0.2), (0, 1, 0)])
+def test_one_channel_in_false_color_is_none(color):
+    assert not is_photograph([np.multiply.outer(color, data.camera()).round().astype(np.float32)])
+
+
+@pytest.mark.parametrize("shape", [(3, 500), (3, 2, 2), (3, 9, 9), (3, 2, 64, 64)])
+@pytest.mark.parametrize("fill", [0, np.nan])
+def test_too_little_to_judge_is_none(shape, fill):
+    assert not is_photograph([np.full(shape, fill, np.float32)])
+
+
+def test_real_slides_and_real_stains(data_dir):
+    for folder, expected in ("histology", True), ("fluorescence_noise", False):
+        paths = sorted((data_dir / folder).glob("*.png"))
+        assert {is_photograph([planes(iio.imread(path, mode="RGB"))]) for path in paths} == {
+            expected
+        }
