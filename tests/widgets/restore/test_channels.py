@@ -68,7 +68,7 @@ def test_a_stain_beside_a_float_one_gets_its_own_type_back_if_that_holds_it(
     finish(widget)
     result = model.layers[f"{dim.name} (denoised)"].data
     assert (len(model.layers), result.dtype) == (4, dtype)
-    assert result.sum() == pytest.approx(counts.sum(), rel=0.01)
+    assert result.sum(dtype=float) == pytest.approx(int(counts.sum()), rel=0.01)
     assert ("float32 and not uint8" in widget.explanation.note.value) == (dtype == "float32")
 
 

@@ -26,7 +26,7 @@ def test_a_layer_that_knows_its_optics_needs_only_run(viewer, dock, finish, erro
     finish(widget, widget.psf_view)
     assert not errors
     assert all(not picture.pixmap().isNull() for picture in widget.psf_view.pictures)
-    expected = cv.deblur(IMAGE, CONFOCAL, axes="ZYX", spacing=VOXEL, dtype="float32")
+    expected = cv.deblur(IMAGE, CONFOCAL, axes="ZYX", spacing=VOXEL)
     result = viewer.layers[-1]
     np.testing.assert_array_equal(result.data, expected)
     assert result.contrast_limits[1] > 1.5 * IMAGE.max()
