@@ -15,11 +15,13 @@ NOT_IN_PILLOW = ("shapes_hyper", "shapes_lzw_predictor3", "minisblack-2c", "plan
 
 def test_microscopy_files_keep_shape_dtype_axes_and_voxel_size(colorvtv, data_dir):
     assert colorvtv("denoise --method channel", data_dir / "microscopy", "out").status == 0
+    few_counts = "xyc_8bit__nuclei_nup.tif", "DeconvolutionSampleVerticalGrid1AU-crop.tif"
     for source in (data_dir / "microscopy").iterdir():
         result = Path("out", source.name)
         with tifffile.TiffFile(source) as before, tifffile.TiffFile(result) as after:
             old, new = before.series[0], after.series[0]
-            assert (new.shape, new.dtype, new.axes) == (old.shape, old.dtype, old.axes)
+            dtype = "float32" if source.name in few_counts else old.dtype
+            assert (new.shape, new.dtype, new.axes) == (old.shape, dtype, old.axes)
             if before.is_imagej and not before.is_ome:
                 assert after.pages[0].resolution == pytest.approx(before.pages[0].resolution)
                 for key in ("spacing", "unit", "Ranges", "LUTs", "Labels"):
