@@ -66,12 +66,24 @@ def _across(rng: Generator) -> tuple[Array, Array]:
     return X * np.cos(angle) + Y * np.sin(angle), Y * np.cos(angle) - X * np.sin(angle)
 
 
-def real(rng: Generator, scenes: dict[str, Array]) -> Array:
+def _any(rng: Generator, scenes: dict[str, Array]) -> Array:
     folders = [name.partition("/")[0] for name in scenes]
     odds = 1 / np.array([folders.count(folder) for folder in folders])
-    scene = scenes[rng.choice(list(scenes), p=odds / odds.sum())]
+    return scenes[rng.choice(list(scenes), p=odds / odds.sum())]
+
+
+def real(rng: Generator, scenes: dict[str, Array]) -> Array:
+    scene = _any(rng, scenes)
     top, left = rng.integers(np.subtract(scene.shape[1:], SIDE - 1))
     return scene[rng.integers(len(scene)), top : top + SIDE, left : left + SIDE].astype(float)
+
+
+def low_power(rng: Generator, scenes: dict[str, Array]) -> Array:
+    """Pixels that are larger than the optics resolve, so that texture reaches every frequency."""
+    scene = _any(rng, scenes)
+    plane, step = scene[rng.integers(len(scene))].astype(float), rng.integers(2, 5)
+    plane = ndimage.uniform_filter(plane, step - 1)[::step, ::step].clip(0)
+    return np.pad(plane, (0, SIDE), "symmetric")[:SIDE, :SIDE]
 
 
 def striations(rng: Generator) -> Array:
@@ -116,10 +128,15 @@ def fine_texture(rng: Generator) -> Array:
     return (1 + rng.uniform(0.05, 0.3) * texture / texture.std()).clip(0)
 
 
+def grains(rng: Generator) -> Array:
+    """Crowded points, of which a few are far brighter than the rest."""
+    return _imaged(rng.gamma(_log_uniform(rng, 0.05, 1), size=X.shape), rng, (0.65, 1.5))
+
+
 def puncta(rng: Generator) -> Array:
     image, count = np.zeros((SIDE, SIDE)), int(_log_uniform(rng, 3, 300))
     image[*rng.integers(0, SIDE, (2, count))] = rng.uniform(0.3, 1, count)
-    return _imaged(image, rng, (0.6, 2))
+    return _imaged(image, rng, (0.45, 1.6))
 
 
 def lone_cell(rng: Generator) -> Array:
@@ -168,6 +185,14 @@ def bars(rng: Generator) -> Array:
     return _imaged(image, rng, (0.4, 1.2))
 
 
+def phase_contrast(rng: Generator) -> Array:
+    """Dark cells with bright halos, on an even gray."""
+    blobs = ndimage.gaussian_filter(rng.normal(size=X.shape), rng.uniform(3, 9))
+    thickness = ndimage.gaussian_filter((blobs > blobs.std()) * fine_texture(rng), 1)
+    relief = ndimage.gaussian_filter(thickness, 5) - thickness
+    return 1 + rng.uniform(0.2, 0.8) * relief / abs(relief).max()
+
+
 def counts(light: Array, rng: Generator) -> Array:
     return rng.poisson(light).astype(float)
 
@@ -204,6 +229,13 @@ def scanner(light: Array, rng: Generator) -> Recording:
     return Recording(image, rng.uniform(2, 6), rng.choice([10, 100]), 0, np.nan)
 
 
+def video(light: Array, rng: Generator) -> Recording:
+    """Eight bits, with the same noise at every brightness."""
+    gain = 220 / light.max()
+    image = light + rng.normal(0, _log_uniform(rng, 1, 12) / gain, light.shape)
+    return Recording(image, gain, 20, 0, np.nan)
+
+
 def scmos(light: Array, rng: Generator) -> Recording:
     """Each pixel has a read noise and a sensitivity of its own."""
     read = rng.lognormal(0.2, 0.45, light.shape)
@@ -214,13 +246,6 @@ def scmos(light: Array, rng: Generator) -> Recording:
 def hybrid(light: Array, rng: Generator) -> Recording:
     """Counts that were stretched to fill the range."""
     return Recording(counts(light, rng), rng.uniform(3, 20), 0)
-
-
-def intensified(light: Array, rng: Generator) -> Recording:
-    """Most of its noise is a phosphor's grain, which neighbors share."""
-    grain = ndimage.gaussian_filter(rng.normal(size=light.shape), rng.uniform(0.6, 1.1))
-    size = rng.uniform(0.02, 0.1) * np.ptp(light) + 10 * np.sqrt(light.max())
-    return Recording(counts(light, rng) + size * grain / grain.std(), 1, 5 * size, 0, np.nan)
 
 
 def sound(image: Array, truth: Array, rng: Generator) -> None:
@@ -257,6 +282,13 @@ def dead_pixels(image: Array, truth: Array, rng: Generator) -> None:
 
 def cosmic_rays(image: Array, truth: Array, rng: Generator) -> None:
     image += (_strokes(rng, rng.integers(1, 6), 3) > 0) * 3 * np.ptp(image)
+
+
+def banding(image: Array, truth: Array, rng: Generator) -> None:
+    """A camera with several amplifiers gives each band of columns an offset."""
+    offsets = rng.normal(0, 0.3 * np.std(image - truth), SIDE).repeat(rng.choice([2, 4, 16]))
+    image += offsets[:SIDE] + 100
+    truth += 100
 
 
 def raw(rng: Generator) -> Step:
@@ -308,6 +340,17 @@ def resized(rng: Generator) -> Step:
     return lambda image: np.asarray(Image.fromarray(image.astype("f4")).resize((side, side), how))
 
 
+def binned(rng: Generator) -> Step:
+    return lambda image: image.reshape(SIDE // 2, 2, SIDE // 2, 2).mean(axis=(1, 3))
+
+
+def undistorted(rng: Generator) -> Step:
+    """A lens's barrel distortion, corrected."""
+    offsets = np.array([Y, X]) - SIDE / 2
+    places = SIDE / 2 + offsets * (1 - rng.uniform(0.05, 0.3) * (offsets**2).sum(axis=0) / SIDE**2)
+    return partial(ndimage.map_coordinates, coordinates=places, order=rng.choice([1, 3]))
+
+
 def sharpened(rng: Generator) -> Step:
     amount = rng.uniform(0.3, 1.2)
     return lambda image: image + amount * (image - ndimage.gaussian_filter(image, 1.5))
@@ -326,16 +369,18 @@ def _kinds(tuning: str, held_out: str) -> Kinds:
 
 
 SPECIMENS = _kinds(
-    "real " * 6 + "striations spot_array kymograph lines mesh fine_texture puncta lone_cell",
-    "real honeycomb rings fibers speckle bars",
+    "real " * 5
+    + "low_power " * 3
+    + "striations spot_array kymograph lines mesh fine_texture grains puncta lone_cell",
+    "real honeycomb rings fibers speckle bars phase_contrast",
 )
-CAMERAS = _kinds("counter ccd ccd emccd scanner", "scmos hybrid")
+CAMERAS = _kinds("counter ccd ccd emccd scanner video", "scmos hybrid")
 DEFECTS = _kinds(
-    "sound " * 6 + "hot_pixels offsets lost_lines saturation", "dead_pixels cosmic_rays"
+    "sound " * 6 + "hot_pixels cosmic_rays offsets lost_lines saturation", "dead_pixels banding"
 )
 PROCESSING = _kinds(
     "raw " * 6 + "registered rotated enlarged flat_fielded stitched smoothed subtracted compressed",
-    "raw raw sheared phase_shifted resized sharpened gamma",
+    "raw raw raw sheared phase_shifted resized sharpened gamma binned undistorted",
 )
 
 
@@ -369,7 +414,7 @@ def cross(scenes: dict[str, Array], seed: int, part: str, **fixed: str) -> Cross
     tables = {"specimen": SPECIMENS, "camera": CAMERAS, "defect": DEFECTS, "processing": PROCESSING}
     kinds = {name: table.pick(rng, part) for name, table in tables.items()} | fixed
     specimen, camera, defect, processing = kinds.values()
-    light = real(rng, scenes) if specimen == "real" else globals()[specimen](rng)
+    light = globals()[specimen](*(rng, scenes) if specimen in ("real", "low_power") else (rng,))
     light *= (photons := _log_uniform(rng, *PHOTONS)) / light.max()
     y, x = rng.uniform(0.4, 0.6, 2) * SIDE
     vignette = np.exp(-rng.uniform(1.2, 3.2) * (np.square(Y - y) + np.square(X - x)) / SIDE**2)

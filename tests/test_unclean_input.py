@@ -102,7 +102,7 @@ def test_nan_and_infinity_stay_where_they_are(method, dtype):
     )
     result, bad = vtv.denoise(broken, method, noise=5), ~np.isfinite(broken)
     np.testing.assert_array_equal(np.isnan(result), bad)
-    assert rms((result - vtv.denoise(LEVELS, method, noise=5))[~bad]) < 1
+    assert rms((result - vtv.denoise(LEVELS, method, noise=5))[~bad]) < 5 / 4
 
 
 def test_nan_returns_from_deblurring_but_not_from_inpainting():

@@ -1,6 +1,6 @@
 """An image, and what has been measured on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -56,13 +56,15 @@ class Source:
         sample, white = self.sample(plan), not plan.settings.operator.is_pointwise
         is_movie = plan.time_axis is not None and len(plan.axes.spatial) > 1
 
-        def measure() -> MeasuredNoise:
-            model = estimate(sample, monitor, white=white)
+        def model_of(blocks: Sequence[Planes]) -> NoiseModel:
+            model = estimate(blocks, monitor, white=white)
             if is_movie:
                 model = from_movie(self._clips(plan), model, monitor)
-            model = model if white else checked(sample, model, monitor)
-            is_series = plan.axes.frame_count > 1
-            return MeasuredNoise(*for_series(sample, model) if is_series else (model, 1.0))
+            return model if white else checked(blocks, model, monitor)
+
+        def measure() -> MeasuredNoise:
+            model, is_series = model_of(sample), plan.axes.frame_count > 1
+            return MeasuredNoise(*for_series(sample, model, model_of) if is_series else (model, 1))
 
         return self._once(("noise", sample, white, is_movie), measure)
 

@@ -17,10 +17,17 @@ from napari_colorvtv.solver.noise.spectrum_fit import explain
 FEWEST_WINDOWS = 24
 """That do not overlap."""
 _FEWEST_FOR_SPECTRUM = 60
+"""About one for each frequency."""
+
+# benchmarks/fit_constants.py refits these.
 _MOST_CLIPPED, _BARELY_CLIPPED = 0.6, 0.15
 """Shares of a window."""
-SHARP, SHARP_SHARE = 0.4, 0.2
-COUNTS = 0.7
+_SHARP, _SHARP_SHARE = 0.4, 0.2
+"""A floor is sharp where less of it may be texture, and must be so under this share of windows."""
+_COUNTS = 0.7
+"""Counts have at least this share of their darkest variance per unit of signal everywhere."""
+_ROOM = 0.8
+"""By chance, the quietest frequencies may show as little as this share of the noise."""
 
 
 class Spectrum(NamedTuple):
@@ -39,7 +46,7 @@ class Spectrum(NamedTuple):
         return self.in_windows, self.texture, self.sound
 
 
-class Channel(NamedTuple):
+class ChannelNoise(NamedTuple):
     function: LevelFunction
     spectrum: Spectrum
     windows: Windows
@@ -59,7 +66,7 @@ def measure_channel(
     white: bool = False,
     counts: bool = True,
     spectrum: Spectrum | None = None,
-) -> Channel | None:
+) -> ChannelNoise | None:
     """None where too few windows are whole. Without `counts`, the lower limit is a clipping."""
     overlap = max(BLOCK / step, 1) ** 2
     details = None
@@ -86,10 +93,26 @@ def measure_channel(
     loss = level_function.clipping_loss(*clipped) if clipped.any() else np.ones(len(usable))
     function, points = _fit(bands.of(usable, loss), density)
     function = level_function.bent(function, points, cut.level[usable])
+    relative = energy[usable] / (function.at(cut.level[usable]) * loss[usable])[:, None]
+    function = function.times(_room(relative, spectrum))
     if clipped.any():
         cut.coefficients[...] /= np.sqrt(loss, dtype=np.float32)[:, None]
     cut.level[~usable] = np.nan
-    return Channel(function, spectrum, cut, points, past, details is not None, is_counts)
+    return ChannelNoise(function, spectrum, cut, points, past, details is not None, is_counts)
+
+
+def _room(relative: Floats, spectrum: Spectrum) -> float:
+    """The share of the noise for which there is room where the image has the least power."""
+    order = np.argsort(spectrum.texture / spectrum.in_windows, kind="stable")
+    order = order[(lapped.OBLIQUE & spectrum.sound)[order]]
+    if len(order) < 8:
+        order = np.argsort(-lapped.RADIUS, kind="stable")
+    ratios = (relative.mean(axis=0) / spectrum.in_windows)[order]
+    least, following = ratios[:3].mean(), ratios[3:8].mean()
+    if least > _ROOM:
+        return 1.0
+    # A spectrum that still falls there has not reached the noise.
+    return float(least / _ROOM * min(least / following, 1) ** 2)
 
 
 def fit_spectrum(level: Floats, energy: NDArray[np.float32], past: Past) -> Spectrum:
@@ -102,10 +125,10 @@ def fit_spectrum(level: Floats, energy: NDArray[np.float32], past: Past) -> Spec
     bands = level_function.bands_of(level, energy, *spectrum.parts, past.overlap)
     points = level_function.measure_points(bands)
     sharp = np.average(
-        points.excess < SHARP * (3 if spectrum.kind in ("rotated", "enlarged") else 1),
-        weights=points.count,
+        points.excess < _SHARP * (3 if spectrum.kind in ("rotated", "enlarged") else 1),
+        weights=points.windows,
     )
-    return spectrum if sharp > SHARP_SHARE else _spectrum(found, None)
+    return spectrum if sharp > _SHARP_SHARE else _spectrum(found, None)
 
 
 def _spectrum(found: floor.Floor, past: Past | None) -> Spectrum:
@@ -143,5 +166,5 @@ def _is_counts(bands: Bands, clipped: Floats, limit: float) -> bool:
     low, high = (level_function.measure_points(bands.of(part, loss)) for part in (dark, bright))
     darkest, brighter = (p.variance / np.maximum(p.level - limit, 1e-30) for p in (low, high))
     return bool(
-        np.all(brighter * np.exp(3 * high.error + high.excess) > COUNTS * np.median(darkest))
+        np.all(brighter * np.exp(3 * high.error + high.excess) > _COUNTS * np.median(darkest))
     )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -12,7 +12,7 @@ from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise import field, forensics, lapped
 from napari_colorvtv.solver.noise.blocks import as_stack, cut_windows
-from napari_colorvtv.solver.noise.channel import Channel, measure_channel
+from napari_colorvtv.solver.noise.channel import ChannelNoise, measure_channel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.gaps import function_from_residuals
 from napari_colorvtv.solver.noise.hot_pixels import Spread, outlier_share, without_hot_pixels
@@ -28,6 +28,8 @@ _FRAMES = 8
 _FEWEST_WINDOWS, _MOST_WINDOWS = 2000, 8000
 """For each channel. A small image gets windows that overlap more."""
 
+_UNLIKE = 3.0
+"""A ratio of two frames' σ that no flicker explains."""
 _RESOLUTION = 3e-7
 """Of the largest value, which is about 1: below it lies the rounding of single precision."""
 
@@ -57,12 +59,20 @@ def relative_levels(frame: Planes, model: NoiseModel) -> Floats:
     )
 
 
-def for_series(sample: Sequence[Planes], model: NoiseModel) -> tuple[NoiseModel, float]:
+def for_series(
+    sample: Sequence[Planes], model: NoiseModel, measure: Callable[[Sequence[Planes]], NoiseModel]
+) -> tuple[NoiseModel, float]:
     """The model for a series, and the ratio of its noisiest sampled frame to its quietest."""
     if not field.can_measure(model):
         return model, 1.0
-    levels = [relative_levels(block, model) for block in sample[:: -(-len(sample) // _FRAMES)]]
-    spread = float(np.max(np.max(levels, axis=0) / np.min(levels, axis=0)))
+    frames = sample[:: -(-len(sample) // _FRAMES)]
+    levels = np.array([relative_levels(block, model) for block in frames])
+    spread = float(np.max(levels.max(axis=0) / levels.min(axis=0)))
+    if spread > _UNLIKE:  # Together they blur the level function, so one kind stands for all.
+        sizes = levels.max(axis=1)
+        chosen = abs(np.log(sizes / np.quantile(sizes, 0.5, method="higher"))) < 2 * NEGLIGIBLE
+        alike = measure([frames[index] for index in np.flatnonzero(chosen).tolist()])
+        model = alike if field.can_measure(alike) and all(alike.sigma) else model
     return dataclasses.replace(model, by_frame=True), spread
 
 
@@ -90,11 +100,11 @@ def _pixel_noise(sample: Sequence[Planes], monitor: Monitor, white: bool) -> Noi
         at_limit = np.isin(small(), [limit for limit in limits if limit is not None])
         return np.where(at_limit, np.float32(np.nan), small())
 
-    def measure(index: int) -> tuple[LevelFunction, Channel | None, float]:
+    def measure(index: int) -> tuple[LevelFunction, ChannelNoise | None, float]:
         monitor.tick()
         own, hot, channel = [plane[index] for plane in planes], 0.0, None
         if own and lapped.is_noise_free(own):
-            return LevelFunction(float(np.nanmean(own[0])), 0.0), None, hot
+            return LevelFunction(0.0, 0.0), None, hot
         if own:
             mended, hot = without_hot_pixels(own, Spread())
             channel = measure_channel(mended, step, limits, white=white, counts=counts)
@@ -151,7 +161,7 @@ def _pixel_noise(sample: Sequence[Planes], monitor: Monitor, white: bool) -> Noi
     return model
 
 
-def _has_field(channel: Channel, model: NoiseModel, step: int) -> bool:
+def _has_field(channel: ChannelNoise, model: NoiseModel, step: int) -> bool:
     # A periodic specimen would pass for a field where the plane is measured with its lines.
     measurable = field.can_measure(model) and not channel.is_periodic
     return measurable and field.has_field(channel.windows.every(max(BLOCK // step, 1)), model)

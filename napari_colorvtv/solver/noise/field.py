@@ -30,8 +30,11 @@ REACH = (2 * _RADIUS + 2) * BLOCK
 _BANDS = choose_bands(np.ones(BLOCK**2), np.zeros(BLOCK**2), np.ones(BLOCK**2, bool))
 _LOG_VARIANCE = 2 / int(_BANDS[0].sum())
 """Of the logarithm of a window's noise in the high band, which is χ²."""
-_LARGEST = 50.0
-"""A flat-field correction by a factor of 7."""
+_LEAKAGE = 0.5
+"""Of what a lower band has beyond the high one, this share may be there too.
+benchmarks/fit_constants.py refits it."""
+_LARGEST = 1000.0
+"""As between exposures that were scaled to the same brightness."""
 _FRAME_WINDOWS = 1000
 """Bounds the cost for a whole frame."""
 
@@ -54,7 +57,7 @@ def has_field(cut: Windows, noise: NoiseModel) -> bool:
             + 1e-12
         )
         factors.append(
-            _nearest_to_one(sums[:-2] / sums[-2], sums[-2] ** 2 / sums[-1] * (sums[-2] > 1e-9), 1.0)
+            _nearest_to_one(sums[:-2] / sums[-2], sums[-2] ** 2 / sums[-1] * (sums[-2] > 1e-9))
         )
     return bool(np.log(np.concatenate(factors, axis=None)).std() > NEGLIGIBLE)
 
@@ -78,7 +81,7 @@ def noise_field(planes: Planes, noise: NoiseModel) -> Planes:
 
 
 def frame_factor(planes: Planes, noise: NoiseModel) -> float:
-    """The same for these planes as a whole. It is 1 where they are too small or too dark to tell."""
+    """The same for these planes as a whole, or 1 if they are too small or too dark to tell."""
     if not _is_measurable(planes, noise):
         return 1.0
     some = list(planes.reshape(-1, *planes.shape[-2:]))[:: 1 + planes.size // 2**22]
@@ -130,19 +133,19 @@ def _relative_bands(cut: Windows, noise: NoiseModel) -> tuple[Floats, Floats]:
     # A few photons make a window's energy too erratic, and clipping lowers it.
     known = ~np.isnan(cut.level) & (cut.clipped.sum(axis=0) < 0.05)
     known &= variance > 0.25 * spectrum[0] * noise.gain[0] ** 2
-    texture, logs = np.maximum(bands[1] / np.maximum(bands[0], 1), 1), np.log(bands[0] + 1e-3)
-    return np.array([*bands, logs, logs**2]), known / texture**2 / np.sqrt(np.maximum(bands[1], 1))
+    # Weights by any one band would bias its ratio to the others.
+    total, logs = np.average(bands, 0, (2, 2, 1)), np.log(bands[0] + 1e-3)
+    return np.array([*bands, logs, logs**2]), known / np.maximum(total, 1) ** 1.5
 
 
-def _nearest_to_one(bands: Floats, count: Floats, least_leakage: float = 0.0) -> Floats:
+def _nearest_to_one(bands: Floats, count: Floats) -> Floats:
     """Among the factors that the means of `count` windows allow.
 
-    The high band is an upper bound. Texture falls from band to band, and twice what that fall would
-    leave in the high one is taken off for the lower bound. So is more where the windows are unlike.
+    The high band is an upper bound. The texture that the lower bands show is taken off for the
+    lower bound, and so is more where the windows are unlike.
     """
     high, middle, low, log, squared_log = bands
-    fall = np.maximum(middle - high, 0)
-    texture = 2 * fall * np.clip(fall / np.maximum(low - middle - fall, 1e-9), least_leakage, 2)
+    texture = _LEAKAGE * np.maximum(np.maximum(2 * (middle - high), low - high), 0)
     uneven = np.maximum(squared_log - log**2 - 2 * _LOG_VARIANCE, 0)
     lowest = np.minimum(high - texture, high * np.exp(-4 * uneven))
     logs = np.log(np.clip(np.clip(1, lowest, high), 1 / _LARGEST, _LARGEST))

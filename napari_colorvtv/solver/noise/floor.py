@@ -17,7 +17,8 @@ from napari_colorvtv.solver.noise.ranking import ranked
 
 _ONES = np.ones(BLOCK**2)
 _LOW, _MIDDLE = (RADIUS > 1) & (RADIUS < 5), OBLIQUE & (RADIUS > 3) & (RADIUS < 7)
-FLAT_SHARE = 0.3
+_FLAT_SHARE = 0.3
+"""Of the windows. benchmarks/fit_constants.py refits it."""
 
 
 class Floor(NamedTuple):
@@ -45,10 +46,10 @@ def find_floor(
     # Where the noise is lost in rounding, it shows nothing of its spectrum.
     members = np.flatnonzero(noise >= min(3 * rounding, np.quantile(noise, 0.7)))
     heights = noise[members]
-    relative = energy[members] / heights[:, None].astype(np.float32)
+    relative = np.divide(energy[members], heights[:, None], dtype=np.float32)
     typical = np.median(relative[:: len(relative) // 256 + 1], axis=0).astype(float)
     typical += 1e-6 * typical.max() + 1e-30
-    size = max(int(FLAT_SHARE * len(members)), min(len(members) // 2, 100), 2)
+    size = max(int(_FLAT_SHARE * len(members)), min(len(members) // 2, 100), 2)
     flattest, following, error = np.empty((3, BLOCK**2))
     for half in ODD, ~ODD:
         order = ranked(band_mean(relative, _LOW & ~half, typical))

@@ -14,8 +14,14 @@ from napari_colorvtv.solver.noise.periodic import has_lines
 
 _LOOKED_AT = 1 << 14
 """Samples, which bounds the cost."""
-_LONGEST, _PEAK, _LARGEST_ZOOM = 512, 30.0, 4.3
-GRID_DEPTH = 0.02
+_LONGEST, _LARGEST_ZOOM = 512, 4.3
+"""These bound the cost too."""
+
+# benchmarks/fit_constants.py refits these.
+_PEAK = 30.0
+"""The period of an enlargement has this many times the median power."""
+_GRID_DEPTH = 0.02
+"""By this share, the strength of the detail varies within a camera's grid."""
 
 
 @dataclass
@@ -87,7 +93,8 @@ def find_zooms(plane: Planes) -> list[tuple[float, float]]:
     """
     plane = np.nan_to_num(plane[:_LONGEST, :_LONGEST])
     down, across = (
-        _periods(_detail(lines).mean(axis=1)) + _periods(np.diff(lines, axis=0).any(axis=1) * 1.0)
+        _periods(_detail(lines).mean(axis=1))
+        + _periods(np.array(np.diff(lines, axis=0).any(axis=1), float))
         for lines in (plane, plane.T)
     )
     alike = [(y, x) for y in down for x in across if abs(y / x - 1) < 0.02]
@@ -97,11 +104,12 @@ def find_zooms(plane: Planes) -> list[tuple[float, float]]:
     )
 
 
-def _periods(profile: Planes) -> list[float]:
+def _periods(profile: np.ndarray) -> list[float]:
     power = (
         abs(np.fft.rfft((profile - profile.mean()) * np.hanning(len(profile)), 4 * _LONGEST)) ** 2
     )
-    frequencies, periods = np.fft.rfftfreq(4 * _LONGEST), []
+    frequencies = np.fft.rfftfreq(4 * _LONGEST)
+    periods: list[float] = []
     power, frequencies = power[frequencies > 0.08], frequencies[frequencies > 0.08]
     least = max(_PEAK * np.median(power), power.max() / 30)
     while len(periods) < 6 and power.max() > least:
@@ -131,6 +139,6 @@ def grid_period(planes: Sequence[Planes]) -> int:
     means = relative.mean(axis=0, dtype=float)
     # Neighbors share most of their noise, which leaves about a quarter as many independent places.
     chance = relative.var(dtype=float) / len(relative) * (1 + 5 * np.sqrt(8 / BLOCK**2))
-    if means.var() - chance < (GRID_DEPTH * means.mean()) ** 2:
+    if means.var() - chance < (_GRID_DEPTH * means.mean()) ** 2:
         return 0
     return 2 if means.reshape(4, 2, 4, 2).mean(axis=(0, 2)).var() > means.var() / 2 else BLOCK

@@ -7,12 +7,13 @@ from napari_colorvtv.solver.noise.frequencies import Floats
 from napari_colorvtv.solver.noise.level_function import LevelFunction, Points, fit_line
 
 # Judgments, not fits.
-_PER_BIN = 150  # Windows for each range of intensity.
+_SAMPLES_BY_DEGREE = 6, 16, 40, 48, 56, 60, 64  # What each further degree of the polynomial takes.
+_PER_BIN = 80  # Windows for each range of intensity.
 _TAIL = 0.2  # The quantile of the residual variances that the floor is fitted to.
 
 
 def function_from_residuals(windows: NDArray[np.float32], *, even: bool = False) -> LevelFunction:
-    """Measure one channel by what a low polynomial leaves of the known samples in each window."""
+    """Measure one channel by what a polynomial leaves of the known samples in each window."""
     level, variance, freedom = _residuals(windows)
     if not level.size:
         return LevelFunction(0.0, 0.0)
@@ -37,7 +38,8 @@ def _residuals(windows: NDArray[np.float32]) -> tuple[Floats, Floats, Floats]:
     known = np.isfinite(values)
     counts = known.sum(axis=1)
     typical = np.median(counts[counts > 0]) if counts.any() else 0
-    terms = _polynomials(windows.shape[1:], degree=2 if typical >= 16 else int(typical >= 6))
+    degree = int(np.searchsorted(_SAMPLES_BY_DEGREE, typical, "right"))
+    terms = _polynomials(windows.shape[1:], degree)
     usable = counts > terms.shape[1]
     values, known, counts = values[usable], known[usable], counts[usable]
     level = np.where(known, values, 0).sum(axis=1) / counts
@@ -52,7 +54,7 @@ def _residuals(windows: NDArray[np.float32]) -> tuple[Floats, Floats, Floats]:
 def _polynomials(shape: tuple[int, ...], degree: int) -> Floats:
     y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in shape), indexing="ij")
     powers = [(a, b) for a in range(shape[0]) for b in range(shape[1]) if a + b <= degree]
-    return np.stack([(y**a * x**b).ravel() for a, b in powers], axis=1)
+    return np.linalg.qr(np.stack([(y**a * x**b).ravel() for a, b in powers], axis=1))[0]
 
 
 def _floor(variance: Floats, freedom: Floats) -> tuple[float, float]:

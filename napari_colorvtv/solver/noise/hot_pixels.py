@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.engine.control import across, loop
+from napari_colorvtv.solver.engine.control import across
 from napari_colorvtv.solver.engine.native import native
 from napari_colorvtv.solver.engine.operands import Memory, larger
 from napari_colorvtv.solver.noise.frequencies import (
@@ -25,17 +25,28 @@ from napari_colorvtv.solver.noise.frequencies import (
 )
 from napari_colorvtv.solver.noise.model import NoiseModel
 
-DEVIATIONS = 6.0
-"""How many σ an outlier lies from its surroundings."""
-PHOTONS = 8.0
-"""An EMCCD makes several times the usual of a single photon, but hardly this."""
-SHARPNESS = 0.62, 0.85
+_DEVIATIONS = 6.0
+"""How many σ an outlier lies from its surroundings. Noise does so in two of 10⁹ samples."""
 _RAREST, _COMMONEST = 2e-5, 0.007
+"""Shares of a sensor's pixels."""
 _TRIMMED = 0.52
 """The mean of the lower 85 % of a Gaussian's squares."""
 _NEIGHBORS = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)
 _ISOLATION = np.float32(2.5)
-_SHARP, _LONGEST = 0.8, 5
+"""A candidate lies this many ranges of its neighbors beyond them, which bounds the cost."""
+_LONGEST = 5
+"""Of a cluster, in pixels."""
+
+# benchmarks/fit_constants.py refits these.
+_PHOTONS = 8.0
+"""An EMCCD makes several times the usual of a single photon, but hardly this."""
+_TOWERING = 1.5
+"""A cluster proves a defect if it is this many times as tall as the range of all else."""
+_NEARLY_SHARP, _SHARP, _SURELY_SHARP = 0.62, 0.8, 0.85
+"""Relative to a single pixel. A Gaussian spot with a σ of 0.6 pixels has up to 0.5."""
+
+
+Places = NDArray[np.intp]
 
 
 class Spread(NamedTuple):
@@ -57,8 +68,8 @@ class Spread(NamedTuple):
 
 
 class _Outliers(NamedTuple):
-    y: NDArray[np.intp]
-    x: NDArray[np.intp]
+    y: Places
+    x: Places
     height: Floats
     sharpness: Floats
     """Relative to that of a single pixel."""
@@ -66,7 +77,7 @@ class _Outliers(NamedTuple):
     is_sharp: NDArray[np.bool_]
 
     def of(self, chosen: NDArray[np.bool_ | np.intp]) -> "_Outliers":
-        return _Outliers(*(values[chosen] for values in self))
+        return _Outliers._make(values[chosen] for values in self)
 
 
 def replace_outliers(planes: Planes, model: NoiseModel) -> None:
@@ -74,7 +85,7 @@ def replace_outliers(planes: Planes, model: NoiseModel) -> None:
     if planes.ndim < 3 or min(planes.shape[-2:]) < 2:
         return
     # The commoner they are, the less it takes for one to be likelier than a peak of the noise.
-    deviations = min(np.sqrt(6 - 2 * np.log(model.hot_pixels + 1e-9)), DEVIATIONS)
+    deviations = min(np.sqrt(6 - 2 * np.log(model.hot_pixels + 1e-9)), _DEVIATIONS)
     for channel, stack in enumerate(planes):
         own = model._of_channels([channel])
         for plane in (stack[index] for index in np.ndindex(stack.shape[:-2])):
@@ -83,7 +94,7 @@ def replace_outliers(planes: Planes, model: NoiseModel) -> None:
 
 def outlier_share(planes: Sequence[Planes], noise: NoiseModel) -> float:
     """In these planes of one channel. It is 0 if they are so few that they may be chance."""
-    count = sum(len(_beyond_noise(plane, noise, DEVIATIONS).y) for plane in planes)
+    count = sum(len(_beyond_noise(plane, noise, _DEVIATIONS).y) for plane in planes)
     size = sum(plane.size for plane in planes)
     return count / size if count >= max(3, _RAREST * size) else 0.0
 
@@ -92,7 +103,7 @@ def _beyond_noise(plane: Planes, noise: NoiseModel, deviations: float) -> _Outli
     found = _find(plane, Spread.of(noise.spectrum), 0.7 * deviations)
     # The variance halfway up, so that single photons on black are no outliers.
     sigma = np.sqrt(noise.variance((found.base + found.height / 2)[None])[0])
-    photons = PHOTONS * (deviations / DEVIATIONS) ** 2
+    photons = _PHOTONS * (deviations / _DEVIATIONS) ** 2
     return found.of(
         found.is_sharp
         & (abs(found.height) > np.maximum(deviations * sigma, photons * noise.gain[0]))
@@ -107,21 +118,23 @@ def without_hot_pixels(planes: Sequence[Planes], spread: Spread) -> tuple[list[P
     size, found = sum(plane.size for plane in planes), [_find(plane, spread) for plane in planes]
     heights, sharpness = (np.concatenate(each) for each in list(zip(*found, strict=True))[2:4])
     found = [own.of(own.is_sharp) for own in found]
-    if (count := sum(len(own.y) for own in found)) < max(3, _RAREST * size):
+    if sum(len(own.y) for own in found) < max(3, _RAREST * size):
         return list(planes), 0.0
     mended = [
         _replaced(plane.copy(), own, spread) for plane, own in zip(planes, found, strict=True)
     ]
     photon = _largest_photon(mended, np.concatenate([own.height for own in found]), size)
-    tall = abs(heights) > PHOTONS * photon
-    is_sharp = tall & (sharpness > SHARPNESS[1])
+    tall = abs(heights) > _PHOTONS * photon
+    # Tiny objects under coarse pixels make clusters too, but not far above all that is wider.
+    span = max(np.fmax.reduce(plane, None) - np.fmin.reduce(plane, None) for plane in mended)
+    is_sharp = tall & ((sharpness > _SURELY_SHARP) | (heights > _TOWERING * span))
     if (sharp := np.count_nonzero(is_sharp)) < max(3, _RAREST * size):
         return list(planes), 0.0
     # Among peaks that are as tall and nearly as sharp, the sharpest are the specimen's too.
     as_tall = abs(heights) >= 0.9 * abs(heights[is_sharp]).mean()
-    if np.count_nonzero(as_tall & ~is_sharp & (sharpness > SHARPNESS[0])) > sharp / 8:
+    if np.count_nonzero(as_tall & ~is_sharp & (sharpness > _NEARLY_SHARP)) > sharp / 8:
         return list(planes), 0.0
-    found = [own.of(abs(own.height) > PHOTONS * photon) for own in found]
+    found = [own.of(abs(own.height) > _PHOTONS * photon) for own in found]
     mended = [
         _replaced(plane.copy(), own, spread) for plane, own in zip(planes, found, strict=True)
     ]
@@ -132,7 +145,8 @@ def _largest_photon(mended: Sequence[Planes], heights: Floats, size: int) -> flo
     """The variance of light is at least its amount times a photon's signal (Campbell's theorem).
 
     Where nothing else is lit, lone samples are photons if the detector has no other noise, if their
-    heights reach down into that noise as an EMCCD's do, or if no sensor has so many defects.
+    heights reach from that noise to far above as an EMCCD's do, or if no sensor has so many
+    defects.
     """
     cells = [
         p[: len(p) // 8 * 8, : p.shape[1] // 8 * 8].reshape(len(p) // 8, 8, -1, 8) for p in mended
@@ -148,12 +162,12 @@ def _largest_photon(mended: Sequence[Planes], heights: Floats, size: int) -> flo
     if np.count_nonzero(lit) >= 4:
         dark = np.median(variance[light <= 0])
         return float(np.median(np.maximum(variance[lit] - 0.8 * dark, 0.2 * dark) / light[lit]))
-    is_amplified = np.quantile(heights, 0.05) < 2 * DEVIATIONS * np.sqrt(typical)
-    is_amplified &= len(heights) > 10 and np.mean(heights > 0) > 0.9
+    least, median, most = np.quantile(heights, [0.05, 0.5, 0.98])
+    is_amplified = 0 < least < 2 * _DEVIATIONS * np.sqrt(typical) and most > 2 * median
     return np.inf if is_amplified or len(heights) > _COMMONEST * size or not typical else 0.0
 
 
-def _find(plane: Planes, spread: Spread, deviations: float = DEVIATIONS) -> _Outliers:
+def _find(plane: Planes, spread: Spread, deviations: float = _DEVIATIONS) -> _Outliers:
     reach, margin = spread.reach, spread.reach + 2
     mirrored = np.pad(plane, margin, "reflect")
     y, x = _peaks(mirrored, reach) if reach else np.nonzero(isolated(plane))
@@ -169,7 +183,11 @@ def _find(plane: Planes, spread: Spread, deviations: float = DEVIATIONS) -> _Out
     doubt = np.sqrt(noise / (np.square(height) + 1e-300))
     tall = doubt < 1 / (deviations + 2 * bool(reach))
     if not reach:
-        return _clusters(plane, y[tall], x[tall], base[tall], doubt[tall])
+        farther = np.median(patches[tall][:, distance == margin], axis=1)
+        return _clusters(plane, y[tall], x[tall], base[tall], farther, doubt[tall])
+    # The tip of some padding goes on into the rings, or beyond the border.
+    inner = np.minimum.reduce([y, x, len(plane) - 1 - y, plane.shape[1] - 1 - x]) >= reach
+    tall &= inner & (ring[:, -3] < np.square(height) / 2)
     blob = patches * (distance <= reach)
     energy = np.square(blob).sum(axis=(1, 2))
     steps = sum(np.square(np.diff(blob, axis=axis)).sum(axis=(1, 2)) for axis in (1, 2))
@@ -178,9 +196,12 @@ def _find(plane: Planes, spread: Spread, deviations: float = DEVIATIONS) -> _Out
 
 
 def _clusters(
-    plane: Planes, y: NDArray[np.intp], x: NDArray[np.intp], base: Floats, doubt: Floats
+    plane: Planes, y: Places, x: Places, base: Floats, farther: Floats, doubt: Floats
 ) -> _Outliers:
-    """The samples of the thin, short clusters around these. Light would spill onto their rims."""
+    """The samples of the thin, short clusters around these. Light would spill onto their rims.
+
+    `base` is the median of the nearest samples, and the next ones lie `farther` above that.
+    """
     views = sliding_window_view(np.pad(plane, _LONGEST, "reflect"), (2 * _LONGEST + 1,) * 2)
     heights = np.nan_to_num(views[y, x] - base[:, None, None])
     relative = heights / heights[:, _LONGEST, _LONGEST, None, None]
@@ -192,9 +213,9 @@ def _clusters(
     pairs, size = members[:, 1:] & members[:, :-1], members.sum(axis=(1, 2))
     is_thin = ~(pairs[..., 1:] & pairs[..., :-1]).any(axis=(1, 2)) & (size <= _LONGEST + 1)
     is_thin &= size == members[:, 1:-1, 1:-1].sum(axis=(1, 2))
-    sharpness = is_thin * (1 - (relative * rim).sum(axis=(1, 2)) / 2)
+    spilled = ((heights - farther[:, None, None]) * rim).sum(axis=(1, 2))
+    sharpness = is_thin * (1 - spilled / heights[:, _LONGEST, _LONGEST] / 2)
     is_sharp = is_thin & (sharpness > _SHARP - doubt * np.sqrt(rim.sum(axis=(1, 2))) / 2)
-    # Tiny objects under coarse pixels look the same, so clusters alone prove no defect.
     sharpness = np.where(size > 1, np.minimum(sharpness, _SHARP), sharpness)
     members[~is_sharp] = False
     members[:, _LONGEST, _LONGEST] = True
@@ -214,7 +235,7 @@ def _grown(masks: NDArray[np.bool_], axis: int) -> NDArray[np.bool_]:
     return grown
 
 
-def _peaks(mirrored: Planes, reach: int) -> tuple[NDArray[np.intp], ...]:
+def _peaks(mirrored: Planes, reach: int) -> tuple[Places, ...]:
     """The extremes of their surroundings that stand well out of them."""
     filled = np.nan_to_num(mirrored)
     excess = abs(filled - scipy.ndimage.uniform_filter(filled, 2 * reach + 3))
@@ -231,7 +252,7 @@ def _replaced(plane: Planes, found: _Outliers, spread: Spread) -> Planes:
 
 
 def isolated(planes: Planes) -> NDArray[np.bool_]:
-    """The samples that stand far out of the range of most of their neighbors, none of them a gap."""
+    """The samples that stand far out of the range of most of their neighbors, beside no gap."""
     mirrored = np.pad(planes, [(0, 0)] * (planes.ndim - 2) + [(1, 1)] * 2, "reflect")
     stack = np.ascontiguousarray(mirrored, np.float32).reshape(-1, *mirrored.shape[-2:])
     excess, gaps = np.zeros_like(stack), ~np.isfinite(stack)

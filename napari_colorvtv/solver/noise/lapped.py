@@ -90,16 +90,19 @@ def band_mean(energy: NDArray[np.float32], band: NDArray[np.bool_], unit: Floats
 
 
 def is_noise_free(planes: Sequence[Planes]) -> bool:
-    """Whether most of the edges in these planes lie between patches, as in a mask or a drawing.
+    """Whether they have two values, or most edges lie between patches, as in labels or a drawing.
 
     Noise, even that of a few photons, leaves samples that differ from all of their neighbors.
     """
+    part = np.concatenate([plane[:512, :512].ravel() for plane in planes])
+    if np.all((part == np.fmin.reduce(part)) | (part == np.fmax.reduce(part)) | np.isnan(part)):
+        return True
     samples = _cut([_without_repeats(plane[:512, :512]) for plane in planes], SIDE)[0]
     varied = samples[np.ptp(samples, axis=(1, 2)) > 0]
     lone = np.ones_like(varied[:, 1:-1, 1:-1], bool)
     for y, x in set(np.ndindex(3, 3)) - {(1, 1)}:
         lone &= varied[:, y : y + SIDE - 2, x : x + SIDE - 2] != varied[:, 1:-1, 1:-1]
-    return 4 * np.count_nonzero(lone.any(axis=(1, 2))) < len(varied)
+    return 4 * int(lone.any(axis=(1, 2)).sum()) < len(varied)
 
 
 def _without_repeats(plane: Planes) -> Planes:

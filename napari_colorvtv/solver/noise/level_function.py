@@ -21,11 +21,29 @@ _SIGNIFICANCE = 3.0
 """In standard errors."""
 NEGLIGIBLE = 0.15
 """A variance that is off by this share costs Wiener's filter under 0.03 dB."""
-SYSTEMATIC = 0.025
-LEAKAGE = 2.0
-OUTLYING = 6.0
-HARMLESS = 2.0
-SPREAD, SLOPE = 3.0, 3.0
+_BANDS = (0, 0.4), (0.4, 0.8), (0.8, 1)
+"""Shares of the frequencies."""
+
+# benchmarks/fit_constants.py refits these.
+_SYSTEMATIC = 0.025
+"""The relative error of a variance from any number of windows."""
+_LEAKAGE = 2.0
+"""A window may have this many times the usual share of its texture in the high band."""
+_OUTLYING = 6.0
+"""A window with so many times the noise in its high band counts half."""
+_HARMLESS = 2.0
+"""The noise is at most so many times what the quietest windows show."""
+_SPREAD, _SLOPE = 3.0, 3.0
+"""How fast a floor turns into texture as it gets less sharp, and as its spectrum falls."""
+_PLAIN = 0.6
+"""The share of a range's windows in which the fall of the spectrum is measured."""
+_STEEP = 3.0, 5.0
+"""The middle band over the high one, where large pixels limit the detail, and where optics do."""
+_PLATEAU = 1.04, 1.12
+"""The high band over its upper part, with a plateau and without."""
+_ALIASING, _MOST_LEFT = 4.5, 2.0
+"""Large pixels leave this many times more texture in the high band than a steady fall would, but
+no more than so many times the fall from the middle band."""
 
 
 class LevelFunction(NamedTuple):
@@ -54,31 +72,33 @@ class Bands(NamedTuple):
     high: Floats
     """(2, count): in two halves of the frequencies that have the least texture."""
     middle: Floats
+    low: Floats
     freedom: float
     """How many independent coefficients a window has in the high band."""
     size: float
     """How many it has in all. After an enlargement, many repeat each other."""
     leakage: float
     """The texture that even the flattest windows have in the high band, over that in the middle."""
+    aliasing: float
+    """How many times more texture the high band may hold than a steady fall would leave."""
 
     def of(self, windows: NDArray[np.bool_], loss: Floats | float = 1.0) -> "Bands":
-        high, middle = (self.high / loss)[:, windows], (self.middle / loss)[windows]
-        return self._replace(level=self.level[windows], high=high, middle=middle)
+        high, middle, low = (
+            (band / loss)[..., windows] for band in (self.high, self.middle, self.low)
+        )
+        return self._replace(level=self.level[windows], high=high, middle=middle, low=low)
 
 
 def choose_bands(
     noise: Floats, texture: Floats, sound: NDArray[np.bool_]
 ) -> list[NDArray[np.bool_]]:
-    """Three bands of `sound` frequencies, from that with the least texture to that with the most."""
+    """Three bands of `sound` frequencies, in the order of their texture."""
     usable = OBLIQUE & sound
     usable = usable if usable.sum() >= 6 else OBLIQUE
     order = np.lexsort((-RADIUS, np.round(texture / noise, 2)))
     place = np.empty(len(order))
     place[order] = (np.cumsum(usable[order]) - 0.5) / usable.sum()
     return [usable & (low < place) & (place <= high) for low, high in _BANDS]
-
-
-_BANDS = (0, 0.4), (0.4, 0.8), (0.8, 1)
 
 
 def bands_of(
@@ -89,16 +109,22 @@ def bands_of(
     sound: NDArray[np.bool_],
     overlap: float,
 ) -> Bands:
-    high, middle, _ = choose_bands(noise, texture, sound)
+    high, middle, low = choose_bands(noise, texture, sound)
     halves = [high & ODD, high & ~ODD] if 0 < (high & ODD).sum() < high.sum() else [high, high]
     excess = [float(np.mean(texture[band] / noise[band])) for band in (high, middle)]
+    # Noise gives the spectrum of the whole image a plateau at its top. Aliased texture does not.
+    power = np.mean(energy, axis=0, dtype=float) / noise
+    top = high & (np.quantile(RADIUS[high], 0.6) <= RADIUS)
+    slope = power[high].mean() / (power[top].mean() + 1e-30)
     return Bands(
         level,
         np.array([band_mean(energy, half, noise) for half in halves]),
         band_mean(energy, middle, noise),
+        band_mean(energy, low, noise),
         high.sum() / overlap,
         max(high.sum() * min(1.5 * noise.mean() ** 2 / np.square(noise).mean(), 1), 2),
         min(excess[0] / (excess[1] + NEGLIGIBLE), 0.7),
+        float(np.interp(slope, _PLATEAU, (1, _ALIASING))),
     )
 
 
@@ -109,7 +135,7 @@ class Points(NamedTuple):
     variance: Floats
     error: Floats
     """Relative."""
-    count: Floats
+    windows: Floats
     excess: Floats
     """How much of the variance may be texture, relative to it."""
 
@@ -119,10 +145,7 @@ def measure_points(bands: Bands, *, even: bool = False) -> Points:
     ranges = np.zeros(len(bands.level), np.intp) if even else level_ranges(bands.level)
     count, high = np.bincount(ranges), bands.high.mean(axis=0)
     # To start with, the quarter of each range that is flattest in the middle band.
-    order = ranked(bands.middle)
-    order = order[ranked(ranges[order])]
-    weights = np.zeros(len(high))
-    weights[order] = np.arange(len(high)) <= (np.cumsum(count) - 0.75 * count)[ranges[order]]
+    weights = _flattest(bands.middle, ranges, 0.25)
     variance = np.bincount(ranges, weights * high) / np.bincount(ranges, weights) + 1e-30
     leakage = _leakage(high, bands.middle, variance[ranges])
     alone = (bands.high - bands.leakage * bands.middle) / (1 - bands.leakage)
@@ -134,12 +157,12 @@ def measure_points(bands: Bands, *, even: bool = False) -> Points:
         )
         texture = np.minimum(texture, 1e6)
         weights = 1 / np.square(1 / bands.freedom + np.square(3 * texture))
-        weights *= 1 / (1 + np.minimum(bands.high[::-1] / (OUTLYING * noise), 1e6) ** 4)
+        weights *= 1 / (1 + np.minimum(bands.high[::-1] / (_OUTLYING * noise), 1e6) ** 4)
         total, squares, noise_sum, high_sum, middle_sum, doubt = (
             np.bincount(ranges, (weights * values).sum(axis=0))
             for values in (1, weights, alone, bands.high, bands.middle, texture)
         )
-        fall = np.maximum(middle_sum - high_sum, 0) * leakage / (LEAKAGE - leakage)
+        fall = np.maximum(middle_sum - high_sum, 0) * leakage / (_LEAKAGE - leakage)
         variance = (
             np.maximum(np.minimum(noise_sum, high_sum - fall), 0.2 * high_sum) / total + 1e-30
         )
@@ -149,14 +172,40 @@ def measure_points(bands: Bands, *, even: bool = False) -> Points:
         lower_tail((high + bands.middle) / 2, ranges, 2 * bands.size),
         strict=True,
     )
-    variance = np.minimum(variance, HARMLESS * np.maximum(*bounds))
-    excess = np.hypot(doubt / total, SPREAD * np.minimum(*spreads))
+    variance = np.minimum(variance, _HARMLESS * np.maximum(*bounds))
+    excess = np.hypot(doubt / total, _SPREAD * np.minimum(*spreads))
     # Without a sharp floor and a flat spectrum, some of it is texture for certain.
-    variance /= 1 + SPREAD * np.minimum(*spreads) * np.clip(
-        SLOPE * (middle_sum / (high_sum + 1e-30) - 1), 0, 3
+    variance /= 1 + _SPREAD * np.minimum(*spreads) * np.clip(
+        _SLOPE * (middle_sum / (high_sum + 1e-30) - 1), 0, 3
     )
     level = np.bincount(ranges, weights.sum(axis=0) * bands.level) / total
-    return Points(level, variance, np.sqrt(sampling + SYSTEMATIC**2), count.astype(float), excess)
+    # Those weights favor windows that look white by chance. These do not.
+    plain = _flattest(high + bands.middle + bands.low / 2, ranges, _PLAIN)
+    share = _texture_share(bands, ranges, plain)
+    share = np.maximum(share - (1 - variance * total / (high_sum + 1e-30)).clip(0), 0)
+    share = np.minimum(share, 0.95)
+    error = np.sqrt(sampling + _SYSTEMATIC**2 + np.square(share / (1 - share)))
+    return Points(level, variance * (1 - share), error, count.astype(float), excess)
+
+
+def _flattest(energy: Floats, ranges: NDArray[np.intp], share: float) -> Floats:
+    """1 for this share of the windows of each range, and else 0."""
+    order, count, chosen = ranked(energy), np.bincount(ranges), np.zeros(len(energy))
+    order = order[ranked(ranges[order])]
+    chosen[order] = np.arange(len(order)) <= (np.cumsum(count) - (1 - share) * count)[ranges[order]]
+    return chosen
+
+
+def _texture_share(bands: Bands, ranges: NDArray[np.intp], weights: Floats) -> Floats:
+    """Of the high band, if texture goes on falling as it does from the low one to the middle."""
+    count, high, middle, low = (
+        np.bincount(ranges, weights * band).astype(float) + 1e-30
+        for band in (1, bands.high.mean(axis=0), bands.middle, bands.low)
+    )
+    fall = np.maximum(middle - high * (1 + np.sqrt(4 / bands.freedom / count)), 0)
+    ratio = bands.aliasing * fall / np.maximum(low - middle - fall, 1e-30)
+    # A steeper fall is that of optics, which only gets steeper.
+    return fall / high * np.minimum(ratio, _MOST_LEFT) * np.interp(middle / high, _STEEP, (1, 0))
 
 
 def lower_tail(energy: Floats, ranges: NDArray[np.intp], size: float) -> tuple[Floats, Floats]:
@@ -195,7 +244,7 @@ def _leakage(high: Floats, middle: Floats, noise: Floats) -> float:
     if np.count_nonzero(textured) < 20:
         return 0.1
     ratios = (high - noise)[textured] / (middle - noise)[textured]
-    return float(np.clip(LEAKAGE * np.median(ratios), 0.01, 0.5))
+    return float(np.clip(_LEAKAGE * np.median(ratios), 0.01, 0.5))
 
 
 def fit_line(points: Points, center: float, span: float, density: float = 1.0) -> LevelFunction:
@@ -223,10 +272,10 @@ def fit_line(points: Points, center: float, span: float, density: float = 1.0) -
     squares, spread, allowed = misfits(heights[:, None], gains[:, None])
     tails = np.where(variance > heights[:, None] + gains[:, None] * level, 1.0, 2.5)
     best = np.argmin(
-        (np.log(spread) / 2 + tails * np.log1p(squares / allowed / 4)) @ np.sqrt(points.count)
+        (np.log(spread) / 2 + tails * np.log1p(squares / allowed / 4)) @ np.sqrt(points.windows)
     )
     height, gain = heights[best], gains[best]
-    for _ in range(3):
+    for _ in range(8):
         squares, _, allowed = misfits(height, gain)
         weights = 1 / allowed / np.square(1 + squares / allowed / 9)
         pivot, mean = (np.average(values, weights=weights) for values in (level, variance))
@@ -246,7 +295,7 @@ def bent(line: LevelFunction, points: Points, levels: Floats) -> LevelFunction:
     misses = np.log(points.variance / expected)
     error = np.hypot(error, points.excess * (misses > 0))
     missed = abs(misses) > 2 * NEGLIGIBLE + _SIGNIFICANCE * error
-    if points.count[missed].sum() < NEGLIGIBLE * points.count.sum():
+    if points.windows[missed].sum() < NEGLIGIBLE * points.windows.sum():
         return line
     # Each point moves the curve as far as it is surer than the line is likely to be right.
     weights = np.convolve(error**-2, (0.25, 1, 0.25))[1:-1] + 0.5**-2
@@ -256,7 +305,7 @@ def bent(line: LevelFunction, points: Points, levels: Floats) -> LevelFunction:
     curve = np.array([knots, line.at(knots) * np.exp(np.interp(knots, points.level, misses))])
     variances = np.interp(levels, *curve)
     slope = np.mean((levels - line.level) * variances) / (levels.var() + 1e-30)
-    return LevelFunction(line.level, float(variances.mean()), max(line.gain, slope), curve)
+    return LevelFunction(line.level, float(variances.mean()), max(line.gain, float(slope)), curve)
 
 
 def clipping_loss(below: Floats, above: Floats) -> Floats:

@@ -35,7 +35,7 @@ def without_lost_lines(planes: Planes, value: float | None) -> Planes:
 
 
 def lost_samples(planes: Planes) -> NDArray[np.bool_]:
-    """Thin bands that cross the whole plane, have no noise, and begin more sharply than any light."""
+    """Thin bands that cross the plane, have no noise, and begin more sharply than any light."""
     lost = np.zeros(planes.shape, bool)
     if planes.ndim < 3 or min(planes.shape[-2:]) < _SHORTEST:
         return lost
@@ -63,5 +63,5 @@ def _is_lost(lines: Planes, band: slice) -> bool:
         if not rough[0] < _QUIET * rough[1] or np.mean(beside[0] == own) > 0.3:
             return False
         first, *farther = abs(np.nan_to_num(beside - own)).mean(axis=1)
-        leanings.append(1 - first / max(*farther, first))
+        leanings.append(1 - first / max(*farther, first, 1e-30))
     return bool(min(leanings) < _SHOULDER)

@@ -16,10 +16,10 @@ from napari_colorvtv.solver.noise.frequencies import (
     interpolation,
     power_density,
 )
+from napari_colorvtv.solver.noise.level_function import LEAST_SHARE
 from napari_colorvtv.solver.terms.fidelities import Fidelity, NoiseBall, Poisson
 
 _LEVELS = Number("", low=0, many=True)
-_LEAST_SHARE = 0.01  # Of the typical variance: no intensity is taken to be free of noise.
 
 
 class NoiseModel(Value, key="noise"):
@@ -189,7 +189,7 @@ class NoiseModel(Value, key="noise"):
                 variance[channel] *= gain
             else:
                 variance[channel] = typical[channel]
-        return np.fmax(variance, (_LEAST_SHARE * typical).astype(variance.dtype), out=variance)
+        return np.fmax(variance, (LEAST_SHARE * typical).astype(variance.dtype), out=variance)
 
     def describe(self) -> str:
         """Say in one sentence what the noise is like."""

@@ -25,8 +25,9 @@ _SIGNIFICANCE = 4.0
 _PARTS = 4
 _WIDTHS = 1, 3, 7, 21
 """Of the means across the lines, between which the offsets are taken off band by band."""
-STRUCTURE = 8.0
-"""Residual beyond the noise is structure, which averages out this many times more slowly."""
+_STRUCTURE = 8.0
+"""Residual beyond the noise is structure, which averages out this many times more slowly.
+benchmarks/fit_constants.py refits it."""
 
 
 def measure_offsets(sample: Sequence[Planes], model: NoiseModel) -> list[tuple[float, ...] | None]:
@@ -129,7 +130,7 @@ def _row_offsets(image: Planes, sigma: float, noise: NoiseModel) -> Planes:
     residual, prior = (image - level) / unit, np.float32(sigma / unit) ** 2
     variance = noise.variance(level[None])[0] / unit**2 + prior
     energy = scipy.ndimage.uniform_filter(np.square(residual), 9, axes=(-2, -1))
-    weights = 1 / (variance + STRUCTURE * np.maximum(energy - 1.2 * variance, 0))
+    weights = 1 / (variance + _STRUCTURE * np.maximum(energy - 1.2 * variance, 0))
     sums, precision = (
         scipy.ndimage.uniform_filter1d(values, 2 * REACH + 1, mode="constant") * (2 * REACH + 1)
         for values in (weights * residual, weights)
@@ -137,7 +138,7 @@ def _row_offsets(image: Planes, sigma: float, noise: NoiseModel) -> Planes:
     means, omega = sums / precision, (np.arange(BLOCK * 4) + 0.5) * np.pi / (BLOCK * 4)
     shape = np.interp(omega, np.arange(BLOCK) * np.pi / BLOCK, _across_rows(noise))
     gains = [np.sin(width * omega / 2) / (width * np.sin(omega / 2)) for width in _WIDTHS]
-    smooth = [*(across(means, width) for width in _WIDTHS[:-1]), np.float32(0)]
+    smooth = [*(across(means, width) for width in _WIDTHS[:-1]), np.zeros(1, np.float32)]
     offsets = np.zeros_like(image)
     for band in range(len(_WIDTHS) - 1):
         share = np.float32(np.mean(shape * np.square(gains[band] - gains[band + 1])))

@@ -11,6 +11,8 @@ from napari_colorvtv.core.typing import Planes
 _SMALLEST, _TRIED = 64, 256
 _CELL = 16
 """The side of a square of frequencies, whose median stands for all that is no line."""
+_COARSE = 8
+"""At so many of the lowest frequencies, any specimen stands far above that median."""
 _LINE = 14.0
 """Noise exceeds so many times its median power once in 2¹⁴ frequencies."""
 
@@ -38,7 +40,7 @@ def has_lines(plane: Planes) -> bool:
     if (part := _middle(plane)) is None:
         return False
     lines = _spectrum(part, 2 * _LINE)[1]
-    lines[:3, :3] = lines[-2:, :3] = False
+    lines[:_COARSE, :_COARSE] = lines[-_COARSE:, :_COARSE] = False
     return bool(lines.any())
 
 

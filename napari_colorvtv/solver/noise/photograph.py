@@ -4,8 +4,6 @@ The camera smooths the flattest parts most, so this noise has no sharp floor. Bu
 the lowest frequencies, where the sensor's noise is still as strong in the colors as in gray.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,17 +16,12 @@ _LOW, _HIGH = OBLIQUE & (RADIUS > 2.5) & (RADIUS < 4.5), RADIUS > 8
 _RADIUS = np.hypot(*np.indices((BLOCK, BLOCK)))
 
 
-class Shape(NamedTuple):
-    """Fitted by benchmarks/fit_photographs.py. The spectra are Butterworth's, of the fourth order."""
+# benchmarks/fit_constants.py refits these.
+_GRAY, _COLOR = 1.5, 2.7
+"""The variance at the lowest frequencies, over what the median window has in a low band."""
+_GRAY_CUTOFF, _COLOR_CUTOFF = 3.9, 2.0
+"""Of Butterworth's low pass of the fourth order."""
 
-    gray: float = 1.5
-    """The variance at the lowest frequencies, over what the median window has in a low band."""
-    gray_cutoff: float = 3.9
-    color: float = 2.7
-    color_cutoff: float = 2.0
-
-
-SHAPE = Shape()
 _FALL = 0.055
 """The most that the highest band has of the low one. It is up to 0.044 in the PolyU crops."""
 _NOISE_SPREAD = 1.54
@@ -54,6 +47,6 @@ def photograph_noise(coefficients: NDArray[np.float32], step: float) -> Floats |
     spread = np.log(median / lowest / _NOISE_SPREAD)
     trust = np.interp(spread * lowest, _TEXTURES, (1, 0)) * np.interp(spread, _SPREADS, (1, 0))
     height = (trust * median + (1 - trust) * min(0.7 * lowest, 1.5)) ** 2
-    parts = (SHAPE.gray, SHAPE.gray_cutoff), *[(SHAPE.color, SHAPE.color_cutoff)] * 2
+    parts = (_GRAY, _GRAY_CUTOFF), *[(_COLOR, _COLOR_CUTOFF)] * 2
     shapes = [size / (1 + (_RADIUS / cutoff) ** 4) for size, cutoff in parts]
     return step**2 * (height * np.array(shapes) + 1 / 12)

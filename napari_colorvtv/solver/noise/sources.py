@@ -11,7 +11,7 @@ from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.noise import level_function
-from napari_colorvtv.solver.noise.channel import FEWEST_WINDOWS, Channel, fit_spectrum
+from napari_colorvtv.solver.noise.channel import FEWEST_WINDOWS, ChannelNoise, fit_spectrum
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.gaps import function_from_residuals
 from napari_colorvtv.solver.noise.lapped import OBLIQUE, RADIUS, band_mean
@@ -19,7 +19,12 @@ from napari_colorvtv.solver.noise.photograph import photograph_noise
 from napari_colorvtv.solver.noise.ranking import ranked
 from napari_colorvtv.solver.terms.opponent_space import opponent_basis
 
-CORRELATED, GRAY = 0.15, 0.7
+# benchmarks/fit_constants.py refits these.
+_CORRELATED = 0.15
+"""The least correlation between two channels that counts."""
+_GRAY = 0.7
+"""Detail is gray if one combination of the channels has this share of its power."""
+
 _MOST_WINDOWS = 1500
 """Bounds the cost, which grows with the square of the channels."""
 
@@ -33,7 +38,9 @@ class Sources(NamedTuple):
     """Whether it is taken to be the same at every brightness."""
 
 
-def shared_sources(channels: Sequence[Channel], unclipped: Callable[[], Planes]) -> Sources | None:
+def shared_sources(
+    channels: Sequence[ChannelNoise], unclipped: Callable[[], Planes]
+) -> Sources | None:
     """None if the channels' noise is independent.
 
     `unclipped` gives small blocks of the channels, with NaN for the samples that were cut off.
@@ -49,7 +56,7 @@ def shared_sources(channels: Sequence[Channel], unclipped: Callable[[], Planes])
     (powers, directions), is_white = axes, all(each.spectrum.kind == "white" for each in channels)
     # A sensor's channels are independent. What nearly all of them share is the specimen, or else
     # what a camera has left of the noise after it has wiped the finest color.
-    is_gray = powers[-1] > GRAY * powers.sum()
+    is_gray = powers[-1] > _GRAY * powers.sum()
     if len(channels) == 3 and not past.is_white and (is_gray or past.grid):
         coefficients = np.stack([channel.windows.coefficients[whole] for channel in channels])
         span = np.ptp([channel.windows.level[whole] for channel in channels])
@@ -90,7 +97,7 @@ def are_opposed(planes: Sequence[Planes]) -> bool:
     )
     signs = np.sign(np.nan_to_num(detail))
     chance = 6 / np.sqrt(signs.shape[1])
-    return bool(mixed(signs, signs.T).min() / signs.shape[1] < -max(CORRELATED, chance))
+    return bool(mixed(signs, signs.T).min() / signs.shape[1] < -max(_CORRELATED, chance))
 
 
 def _quietest(blocks: Planes, directions: Floats) -> tuple[Floats, float]:
@@ -99,17 +106,21 @@ def _quietest(blocks: Planes, directions: Floats) -> tuple[Floats, float]:
     steps = steps[:, np.isfinite(steps).all(axis=0)]
     if steps.shape[1] < FEWEST_WINDOWS * BLOCK**2:
         return directions, 0.0
+    first = directions
     for _ in range(3):  # Edges would bias the direction.
         across = abs(np.einsum("c,cn", directions[:, 0], steps))
         flat = steps[:, across <= 3 * np.median(across)]
         quietest = np.linalg.eigh(np.einsum("an,bn->ab", flat, flat))[1][:, :1]
         directions = np.linalg.qr(np.hstack([quietest, directions[:, 1:]]))[0]
-    return directions, function_from_residuals(
-        mixed(directions.T[:1], blocks)[0], even=True
-    ).variance
+    # In a texture that is stronger than the noise, the steps lead astray.
+    found = (
+        (each, function_from_residuals(mixed(each.T[:1], blocks)[0], even=True).variance)
+        for each in (first, directions)
+    )
+    return min(found, key=lambda pair: pair[1])
 
 
-def _evened(channels: Sequence[Channel], chosen: NDArray[np.intp]) -> NDArray[np.float32]:
+def _evened(channels: Sequence[ChannelNoise], chosen: NDArray[np.intp]) -> NDArray[np.float32]:
     """The coefficients as they would be with the typical noise at every intensity."""
     evened = np.stack([channel.windows.coefficients[chosen] for channel in channels])
     for own, (function, _, cut, *_) in zip(evened, channels, strict=True):
@@ -118,7 +129,7 @@ def _evened(channels: Sequence[Channel], chosen: NDArray[np.intp]) -> NDArray[np
 
 
 def _principal_axes(
-    channels: Sequence[Channel], chosen: NDArray[np.intp], overlap: float
+    channels: Sequence[ChannelNoise], chosen: NDArray[np.intp], overlap: float
 ) -> tuple[Floats, Floats] | None:
     """The principal axes of the noise, in the flattest windows and where texture is weakest."""
     coefficients = _evened(channels, chosen)
@@ -138,4 +149,4 @@ def _principal_axes(
     sizes = np.sqrt(np.diag(moments)) + 1e-30
     correlations = np.triu(moments / np.outer(sizes, sizes), 1)
     chance = (3 + np.sqrt(2 * np.log(len(sigma) ** 2))) * np.sqrt(overlap / samples.shape[1])
-    return np.linalg.eigh(moments) if abs(correlations).max() > max(CORRELATED, chance) else None
+    return np.linalg.eigh(moments) if abs(correlations).max() > max(_CORRELATED, chance) else None

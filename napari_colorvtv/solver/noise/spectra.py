@@ -19,7 +19,7 @@ _ALIASES = 2 * np.pi * np.arange(-12, 13)
 _TO_WINDOW, _TO_BLOCK = (response(rows, _OMEGA) / len(_OMEGA) for rows in (LAPPED, COSINES))
 
 # The grids below are as fine as a fit can tell their members apart.
-_WIDTHS = 0.5 * 1.2 ** np.arange(14)
+_WIDTHS = 0.5 * 1.2 ** np.arange(-2, 14)
 """Of the Gaussian point spread functions behind which texture is seen, in pixels."""
 _FRACTIONS = 0, 0.04, 0.09, 0.14, 0.2, 0.26, 0.33, 0.41, 0.5
 """Of a pixel."""
@@ -80,7 +80,7 @@ class Family(NamedTuple):
     """(members, 8, 8): the noise in a block's cosine transform, as `NoiseModel` has it."""
 
 
-class _Axis(NamedTuple):
+class _AxisFilter(NamedTuple):
     """What is done along one axis."""
 
     power: Floats
@@ -88,24 +88,24 @@ class _Axis(NamedTuple):
     original: Floats = _OMEGA[:, None]
 
 
-def _filtered(power: Floats) -> _Axis:
-    return _Axis(power[:, None])
+def _filtered(power: Floats) -> _AxisFilter:
+    return _AxisFilter(power[:, None])
 
 
-def _shifted(kernel: Kernel, fraction: float) -> _Axis:
+def _shifted(kernel: Kernel, fraction: float) -> _AxisFilter:
     omega = np.add.outer(_OMEGA, _ALIASES)
     return _filtered(abs((kernel(omega) * np.exp(1j * omega * fraction)).sum(axis=1)) ** 2)
 
 
-def _enlarged(kernel: Kernel, zoom: float, phase: float | None) -> _Axis:
+def _enlarged(kernel: Kernel, zoom: float, phase: float | None) -> _AxisFilter:
     """By a whole factor, the new samples keep one `phase` to the old. Otherwise they meet all."""
     omega = zoom * np.add.outer(_OMEGA, _ALIASES)
     if zoom == 1:
         return _filtered(np.ones_like(_OMEGA))
     if phase is None:
-        return _Axis(kernel(omega) ** 2, np.arccos(np.cos(omega)))
+        return _AxisFilter(kernel(omega) ** 2, np.arccos(np.cos(omega)))
     power = abs((kernel(omega) * np.exp(1j * omega * phase / zoom)).sum(axis=1)) ** 2
-    return _Axis(power[:, None], np.arccos(np.cos(zoom * _OMEGA))[:, None])
+    return _AxisFilter(power[:, None], np.arccos(np.cos(zoom * _OMEGA))[:, None])
 
 
 def _rotated(kernel: Kernel, degrees: float) -> Floats:
@@ -118,7 +118,7 @@ def _rotated(kernel: Kernel, degrees: float) -> Floats:
     return (power + power.T) / 2
 
 
-def _separable() -> Iterator[tuple[str, _Axis, _Axis]]:
+def _separable() -> Iterator[tuple[str, _AxisFilter, _AxisFilter]]:
     white = _filtered(np.ones_like(_OMEGA))
     for kernel, fractions in (_linear, _FRACTIONS), (_spline, _FRACTIONS[::2]):
         shifts = [_shifted(kernel, fraction) for fraction in fractions[1:]]
@@ -128,15 +128,14 @@ def _separable() -> Iterator[tuple[str, _Axis, _Axis]]:
         low_pass = _filtered(abs((1 - carried) / (1 - carried * np.exp(1j * _OMEGA))) ** 2)
         yield from (("scanned", *pair) for pair in _either(low_pass, white))
     for width in 0.4 * 1.07 ** np.arange(19):
-        yield "smoothed", *[_filtered(_gaussian(width, _OMEGA))] * 2
-    for kernel, zoom in product(
-        (_cubic, _spline), (1.5, 2, 2.5, 3, 4)
-    ):  # Rounding hides its trace.
-        yield "smoothed", *[_enlarged(kernel, zoom, None)] * 2
-    yield "smoothed", *[_filtered(np.square(1 + 2 * np.cos(_OMEGA)) / 9)] * 2  # A mean of 3 × 3.
+        yield "smoothed", (blur := _filtered(_gaussian(width, _OMEGA))), blur
+    # Rounding can hide the period of an enlargement.
+    for kernel, zoom in product((_cubic, _spline), (1.5, 2, 2.5, 3, 4)):
+        yield "smoothed", (blur := _enlarged(kernel, zoom, None)), blur
+    yield "smoothed", (mean_of_three := _filtered((1 + 2 * np.cos(_OMEGA)) ** 2 / 9)), mean_of_three
 
 
-def _either(first: _Axis, second: _Axis) -> list[tuple[_Axis, _Axis]]:
+def _either(first: _AxisFilter, second: _AxisFilter) -> list[tuple[_AxisFilter, _AxisFilter]]:
     return [(first, second), (second, first)]
 
 
@@ -155,7 +154,7 @@ def _isotropic() -> Iterator[tuple[str, Floats]]:
             yield "demosaiced", density * (1 + 1.5 * np.exp(-np.square(aliases[0] / 0.85)))
 
 
-def _member(down: _Axis, across: _Axis) -> tuple[Floats, Floats, Floats]:
+def _member(down: _AxisFilter, across: _AxisFilter) -> tuple[Floats, Floats, Floats]:
     (rows, blurred_rows, block_rows), (columns, blurred_columns, block_columns) = (
         _along(axis.power.tobytes(), axis.original.tobytes()) for axis in (down, across)
     )
@@ -181,9 +180,9 @@ def _textures(blurred: Floats) -> Floats:
 
     A power law is a sum of Gaussians: 1/ω^α = ∫ t^(α/2 − 1) exp(−ω² t) dt, up to a factor.
     """
-    extra = np.square(_WIDTHS) - np.square(_WIDTHS[:8, None])
+    extra = np.square(_WIDTHS) - np.square(_WIDTHS[:10, None])
     later = np.diff(extra.clip(0), prepend=0), np.diff(extra.clip(0) ** 2, prepend=0)
-    return np.concatenate([np.eye(len(_WIDTHS))[:10], *later]) @ blurred
+    return np.concatenate([np.eye(len(_WIDTHS))[2:12], *later]) @ blurred
 
 
 @cache

@@ -5,6 +5,7 @@ White noise is the likeliest. Texture comes in every strength, so it rises from 
 to the next, which noise does not. And optics seldom leave any at the very highest frequencies.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,9 @@ from napari_colorvtv.solver.noise.lapped import ACROSS, DOWN, OBLIQUE
 Table = NDArray[np.float32]
 
 
-class Priors(NamedTuple):
-    """Each is a negative log probability."""
+@dataclass
+class Priors:
+    """Negative log probabilities. benchmarks/fit_constants.py refits them."""
 
     scanned: float = 8.0
     shifted: float = 12.0
@@ -29,18 +31,19 @@ class Priors(NamedTuple):
     smoothed: float = 20.0
     grainy: float = 10.0
     """Smooth noise over a white floor, only where it is even."""
-    compressed: float = -30.0
-    demosaiced: float = -40.0
+    compressed: float = -10.0
+    demosaiced: float = -10.0
     """Each of these two only where its grid shows."""
     unresampled: float = 12.0
     """For a rotation or an enlargement that has left no periodic trace."""
     unstructured: float = 25.0
     """For smoothing, where the image shows nothing else and so may be an even texture."""
-    rounded: float = 3.0
+    rounded: float = 10.0
     """For any processing, where the samples are rounded as a detector's are."""
     texture: float = 5.0
     """For texture, times its share of the spectrum."""
-    texture_if_processed: float = 20.0
+    texture_if_processed: float = 120.0
+    texture_if_scanned: float = 40.0
     """More of that. Beside much texture, a fall of the spectrum proves no processing."""
     texture_if_even: float = 30.0
     """More again, since the texture of a specimen is stronger where that is brighter."""
@@ -51,6 +54,8 @@ class Priors(NamedTuple):
     fine_if_rounded: float = 35.0
     rise: float = 1.0
     """For noise, times the square of the rise that it would have, in standard errors."""
+    common_rise: float = 150.0
+    """For processed noise, times the rise that all frequencies share."""
 
 
 PRIORS = Priors()
@@ -63,7 +68,7 @@ _TILT = np.cos((ACROSS + 0.5) * np.pi / BLOCK) - np.cos((DOWN + 0.5) * np.pi / B
 _CAMERA = spectra.KINDS.index("compressed")
 
 
-class Explanation(NamedTuple):
+class SpectrumFit(NamedTuple):
     """In the units of the floor."""
 
     kind: str
@@ -96,9 +101,10 @@ class Signs(NamedTuple):
     is_rounded: bool
     is_structured: bool
     is_even: bool
+    common_rise: float = 0.0
 
 
-def explain(floor: Floor, past: Past | None) -> Explanation:
+def explain(floor: Floor, past: Past | None) -> SpectrumFit:
     """Without a `past`, the noise is white."""
     raw = fit(floor, spectra.white())
     if past is None or _is_plainly_white(floor, raw):
@@ -115,7 +121,12 @@ def candidates(past: Past) -> spectra.Family:
 
 
 def signs_of(floor: Floor, past: Past) -> Signs:
-    return Signs(past.grid, past.is_resampled, past.rounding > 0, floor.structured, floor.is_even)
+    traces = past.grid, past.is_resampled, past.rounding > 0
+    return Signs(*traces, floor.structured, floor.is_even, _common_rise(floor))
+
+
+def _common_rise(floor: Floor) -> float:
+    return max(float(np.quantile(floor.rise[OBLIQUE], 0.25)), 0)
 
 
 def _is_plainly_white(floor: Floor, raw: Fits) -> bool:
@@ -129,8 +140,9 @@ def _is_plainly_white(floor: Floor, raw: Fits) -> bool:
 def costs(fits: Fits, signs: Signs, priors: Priors) -> Floats:
     """The negative log posterior of each fit."""
     kinds = fits.family.kinds[:, None]
-    texture = priors.texture + signs.is_even * priors.texture_if_even
-    texture += priors.texture_if_processed * (kinds > spectra.KINDS.index("scanned"))
+    texture = priors.texture_if_processed * (kinds > spectra.KINDS.index("scanned"))
+    texture += priors.texture_if_scanned * (kinds == spectra.KINDS.index("scanned"))
+    texture = texture + priors.texture + signs.is_even * priors.texture_if_even
     fine = priors.fine_if_rounded if signs.is_rounded else priors.fine
     if signs.is_rounded and not (signs.is_structured or signs.is_resampled or signs.grid):
         fine = priors.fine_if_plain
@@ -151,10 +163,13 @@ def _kind_costs(signs: Signs, priors: Priors) -> Floats:
         "demosaiced": priors.demosaiced + unstructured if signs.grid == 2 else np.inf,
     }
     rounded = signs.is_rounded * priors.rounded
-    return np.array([0, priors.scanned, *(processed[kind] + rounded for kind in spectra.KINDS[2:])])
+    others = np.array([priors.scanned, *(processed[kind] + rounded for kind in spectra.KINDS[2:])])
+    # A camera empties some blocks and not others, so its floor always rises.
+    others[: _CAMERA - 1] += priors.common_rise * signs.common_rise
+    return np.r_[0, others]
 
 
-def _most_probable(floor: Floor, tried: list[Fits], signs: Signs) -> Explanation:
+def _most_probable(floor: Floor, tried: list[Fits], signs: Signs) -> SpectrumFit:
     fits, cost = min(
         ((fits, costs(fits, signs, PRIORS)) for fits in tried), key=lambda p: p[1].min()
     )
@@ -165,11 +180,11 @@ def _most_probable(floor: Floor, tried: list[Fits], signs: Signs) -> Explanation
     factors = np.ones(BLOCK**2)
     if kinds[best[0]] >= _CAMERA:  # Its member is only a sketch, which the floor corrects.
         factors = np.where(OBLIQUE, floor.spectrum / (found + texture), 1).clip(0.5, 2.5)
-    between = interpolation(np.arange(BLOCK, dtype=float), np.arange(BLOCK) + 0.5)
+    between = interpolation(np.arange(BLOCK, dtype=float), np.arange(BLOCK, dtype=float) + 0.5)
     blocks = (size * in_blocks[best[0]] + rounding) * (
         between @ factors.reshape(BLOCK, BLOCK) @ between.T
     )
-    return Explanation(spectra.KINDS[kinds[best[0]]], found * factors, texture, blocks)
+    return SpectrumFit(spectra.KINDS[kinds[best[0]]], found * factors, texture, blocks)
 
 
 def _rounding(floor: Floor) -> float:
@@ -200,7 +215,7 @@ def fit(floor: Floor, family: spectra.Family) -> Fits:
         amount, strength = _nonnegative_fit(noise, texture, 1 - rounding, weights)
         model = amount * noise + strength * texture + rounding
         share, residual = strength * texture / model, np.square(np.log(model))
-        weights = 1 / (4 * (certain + np.square(np.float32(_ROUGHNESS[1]) * share)) + residual)
+        weights[...] = 1 / (4 * (certain + np.square(np.float32(_ROUGHNESS[1]) * share)) + residual)
         weights /= np.clip(model, 0.2, 5)  # So that the logarithms are fitted.
     variances = (certain + np.square(np.float32(rough) * share) for rough in _ROUGHNESS)
     # Student's t with four degrees of freedom, since spectral lines stand far out.
@@ -208,7 +223,7 @@ def fit(floor: Floor, family: spectra.Family) -> Fits:
     finest = strength[..., 0] * (texture / noise).min(axis=2)
     # A field or a range of levels raises all frequencies alike, and so does not count.
     rise, error = floor.rise[OBLIQUE], 2 * floor.error[0]
-    common = max(np.quantile(rise, 0.25), 0)
+    common = _common_rise(floor)
     excess = np.square(np.maximum(rise - common - error, 0) / 0.15) / 2
     return Fits(
         family,

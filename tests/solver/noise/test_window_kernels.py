@@ -1,13 +1,13 @@
 """What stands in for a library's function in the measurement of noise, against that function."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 
-from napari_colorvtv.solver.noise import outliers, white
+from napari_colorvtv.solver.noise import hot_pixels, lapped
 from napari_colorvtv.solver.noise.ranking import ranked
 
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False, width=32) | st.sampled_from([0.0, -0.0])
@@ -18,23 +18,26 @@ def test_ranking_is_a_stable_argsort(values):
     np.testing.assert_array_equal(ranked(values), np.argsort(values, kind="stable"))
 
 
-def test_the_coefficients_of_windows_are_scipys_without_the_mean():
-    windows = np.random.default_rng(0).normal(100, 1, (2, 5, 8, 16)).astype(np.float32)[..., ::2]
-    level, coefficients = white.cosine_coefficients(windows)
-    expected = fft.dctn(windows.astype(float), axes=(2, 3), norm="ortho").reshape(2, 5, 64)
-    np.testing.assert_allclose(level, expected[..., 0] / 8, rtol=1e-6)
-    expected[..., 0] -= 8 * level.astype(np.float32)
-    np.testing.assert_allclose(coefficients, expected, atol=1e-5)
+def test_the_lapped_transform_is_orthonormal_also_between_neighbors():
+    first, second = np.split(lapped.LAPPED, 2, axis=1)
+    np.testing.assert_allclose(lapped.LAPPED @ lapped.LAPPED.T, np.eye(8), atol=1e-12)
+    np.testing.assert_allclose(second @ first.T, 0, atol=1e-12)
 
 
-@given(st.integers(1, 4), st.integers(1, 9), st.integers(1, 20))
-def test_only_samples_with_eight_neighbors_are_isolated(depth, height, width):
+def test_white_noise_has_its_variance_at_every_oblique_frequency():
+    plane = np.random.default_rng(0).normal(1000, 3, (512, 512)).astype(np.float32)
+    cut = lapped.transform([plane], 8, (None, None))
+    np.testing.assert_allclose(cut.coefficients.var(axis=0)[lapped.OBLIQUE], 9, rtol=0.1)
+    assert cut.level.var() == pytest.approx(9 / lapped.AVERAGED, rel=0.1)
+
+
+@given(st.integers(1, 4), st.integers(2, 9), st.integers(2, 20))
+def test_isolated_samples_are_those_that_sorting_finds(depth, height, width):
     stack = np.random.default_rng(width).standard_normal((depth, height, width), np.float32) ** 9
-    expected = stack.copy()
-    if min(height, width) > 2:
-        squares = sliding_window_view(stack, (3, 3), (1, 2))
-        around = np.sort(np.delete(squares.reshape(*squares.shape[:3], 9), 4, axis=3))
-        low, high, center = around[..., 1], around[..., -2], stack[:, 1:-1, 1:-1]
-        stands_out = np.maximum(center - high, low - center) > 4 * (high - low)
-        expected[:, 1:-1, 1:-1] = np.where(stands_out, (low + high) / 2, center)
-    np.testing.assert_array_equal(outliers._suggestions(stack)[1], expected)
+    squares = sliding_window_view(
+        np.pad(stack, [(0, 0), (1, 1), (1, 1)], "reflect"), (3, 3), (1, 2)
+    )
+    around = np.sort(np.delete(squares.reshape(*stack.shape, 9), 4, axis=3))
+    _, lower, low, _, _, high, higher, _ = np.moveaxis(around, 3, 0)
+    expected = (stack - high > 2.5 * (high - lower)) | (low - stack > 2.5 * (higher - low))
+    np.testing.assert_array_equal(hot_pixels.isolated(stack), expected)

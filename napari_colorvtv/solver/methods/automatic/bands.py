@@ -59,7 +59,7 @@ def best_depth(planes: Sequence[Planes], spectrum: Floats) -> int:
             np.square(a - b).sum(dtype=float) for a, b in zip(planes, smooth, strict=True)
         )
         gain = _gains(depth + 1) / len(_OMEGA)
-        error = residual / sum(plane.size for plane in planes) + 2 * gain @ density @ gain
+        error = residual / sum(plane.size for plane in planes) + 2 * float(gain @ density @ gain)
         if not error < least:
             return depth
         least = error

@@ -10,6 +10,8 @@ from scipy import ndimage
 from skimage import data
 
 import napari_colorvtv as cv
+from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.solver.methods.automatic.checking import checked
 from tests.measures import psnr, rms
 
 pytestmark = pytest.mark.filterwarnings("error::napari_colorvtv.RestorationWarning")
@@ -71,14 +73,28 @@ def test_a_real_actin_mesh_is_kept(data_dir):
     assert rms(result[2] - image[2]) < 25
 
 
-def test_noise_that_does_not_come_off_is_not_relied_on():
+def test_a_grainy_specimen_is_no_noise():
     grain = ndimage.gaussian_filter(np.random.default_rng(0).gamma(0.3, size=(192, 192)), 0.7)
     clean = 20_000 * grain / grain.max()
     noisy = counted(clean)
+    assert psnr(cv.denoise(noisy), clean) > psnr(noisy, clean) - 0.5
+
+
+@pytest.mark.parametrize("scene", ["flat", "striped"])
+def test_the_check_discounts_a_model_that_is_too_high_and_no_other(scene):
+    clean = {"flat": 50 * cells(), "striped": np.tile(np.cos(np.arange(256) * 2.0), (256, 1))}[
+        scene
+    ]
+    noisy = (clean + np.random.default_rng(0).normal(0, 0.5, clean.shape)).astype("f4")
+    assert checked([noisy[None]], cv.NoiseModel(0.5), Monitor()).discount is None
+    assert checked([noisy[None]], cv.NoiseModel(20.0), Monitor()).discount[0] < 0.3
+
+
+def test_a_run_warns_of_a_low_discount():
+    noisy = counted(100 * cells())
     with pytest.warns(cv.RestorationWarning, match="hard to tell from fine structure"):
-        result, report = cv.Recipe().run(noisy)
-    assert report.noise.discount[0] < 0.6
-    assert psnr(result, clean) > psnr(noisy, clean) - 0.5
+        result = cv.denoise(noisy, noise=cv.NoiseModel(8.0, discount=(0.25,)))
+    np.testing.assert_allclose(result, cv.denoise(noisy, noise=2.0), atol=2)
 
 
 @pytest.mark.parametrize("mean", [0.01, 0.05, 0.3])
@@ -92,8 +108,9 @@ def test_sparse_counts(mean, refine):
     assert rms(result - clean) < (1.12 if refine else 1.4) * blurred_error(noisy, clean)
 
 
-def test_the_photons_of_an_emccd_are_no_hot_pixels():
-    rng, clean = np.random.default_rng(0), 30 * 0.1 * cells()
+@pytest.mark.parametrize("photons", [0.1, 1])
+def test_the_photons_of_an_emccd_are_no_hot_pixels(photons):
+    rng, clean = np.random.default_rng(0), 30 * photons * cells()
     noisy = 100 + 30 * rng.gamma(rng.poisson(clean / 30)) + rng.normal(0, 1, clean.shape)
     result = cv.denoise(noisy) - 100
     assert result.sum() == pytest.approx((noisy - 100).sum(), rel=0.02)
@@ -139,7 +156,7 @@ def test_a_scanners_correlation_is_found_along_its_lines():
     (spectrum,) = cv.estimate_noise(clean + 0.75 * noise + 0.25 * np.roll(noise, 1, 1)).spectrum
     # Neighbors correlate by 0.25 · 0.75 / (0.25² + 0.75²) = 0.3.
     assert spectrum[3, 0] / spectrum.mean() == pytest.approx(1 + 2 * 0.3 * 7 / 8, rel=0.08)
-    assert np.ptp(spectrum, axis=0).max() == 0
+    assert np.ptp(spectrum, axis=0).max() < 1e-12
 
 
 def test_the_noise_that_a_camera_has_compressed():

@@ -1,0 +1,97 @@
+"""Refit the constants of the noise estimator, one at a time.
+
+    python benchmarks/fit_constants.py DATA [--only crossed spectra photographs] [--images 400]
+
+The loss is the mean error of the default result in dB, in which harm counts three times. It is
+taken on the stress benchmark's tuning kinds, or on some noisy and clean photographs. A constant
+moves only if that gains more than the loss varies by chance. The script prints what should change.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+from automatic import Pair, recorded, simulated, white
+from fitting import descend
+from stress import crossings, error
+
+from napari_colorvtv import denoise
+from napari_colorvtv.solver import noise
+from napari_colorvtv.solver.noise import spectrum_fit
+
+CONSTANTS = {
+    "crossed": {
+        "channel": "MOST_CLIPPED BARELY_CLIPPED SHARP SHARP_SHARE COUNTS ROOM",
+        "field": "LEAKAGE",
+        "floor": "FLAT_SHARE",
+        "forensics": "PEAK GRID_DEPTH",
+        "hot_pixels": "PHOTONS TOWERING NEARLY_SHARP SHARP SURELY_SHARP",
+        "level_function": "SYSTEMATIC LEAKAGE OUTLYING HARMLESS SPREAD SLOPE PLAIN ALIASING",
+        "offsets": "STRUCTURE",
+        "spectrum_fit": "MISFIT CAMERA_MISFIT",
+    },
+    "spectra": {},
+    "photographs": {
+        "photograph": "GRAY COLOR GRAY_CUTOFF COLOR_CUTOFF",
+        "sources": "CORRELATED GRAY",
+    },
+}
+WORTH = 0.04
+
+
+def loss_on(pairs: list[Pair], places: dict[str, tuple]) -> Callable[[dict[str, float]], float]:
+    before = np.array([error(*pair) for pair in pairs])
+
+    def loss(values: dict[str, float]) -> float:
+        for name, value in values.items():
+            setattr(*places[name], value)
+        change = [error(denoise(noisy), clean) for noisy, clean in pairs] - before
+        found = float(np.mean(change + 2 * change.clip(0)))
+        print(f"{found:.3f} dB", {k: v for k, v in values.items() if v != start[k]}, flush=True)
+        return found
+
+    start = {name: getattr(*place) for name, place in places.items()}
+    return loss
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of public images")
+    parser.add_argument("--only", nargs="+", choices=CONSTANTS, default=list(CONSTANTS))
+    parser.add_argument("--images", type=int, default=400)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for group in options.only:
+        if group != "photographs":
+            cross = crossings(options.data, "tuning", 2)
+            fixed = {"defect": "sound"} if group == "spectra" else {}
+            cases = (cross(number, **fixed) for number in range(options.images))
+            pairs = [(case.image, case.truth) for case in cases]
+        else:
+            pairs = list(recorded(sorted(options.data.glob("camera_*/*_noisy.*"))[::2]))
+            # A clean photograph's truth is unknown by about its grain.
+            grainy = simulated(sorted(options.data.glob("bsds/*.jpg"))[::5], partial(white, 2))
+            pairs += [pair[::-1] for pair in grainy]
+        places = {
+            f"{module}._{name}": (
+                import_module(f"{noise.__name__}.{module}"),
+                f"_{name}",
+            )
+            for module, names in CONSTANTS[group].items()
+            for name in names.split()
+        }
+        if group == "spectra":
+            places = {name: (spectrum_fit.PRIORS, name) for name in vars(spectrum_fit.PRIORS)}
+        start = {name: getattr(*place) for name, place in places.items()}
+        best = descend(loss_on(pairs, places), start, (2 if group == "spectra" else 1.25,), WORTH)
+        print(group, {name: value for name, value in best.items() if value != start[name]})
+        for name, value in start.items():
+            setattr(*places[name], value)
+
+
+if __name__ == "__main__":
+    main()
