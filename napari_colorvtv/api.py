@@ -128,9 +128,10 @@ def deblur(
 ) -> Any:
     """Undo a known blur K.
 
-    By default a stack, or any image with an `OpticalPSF`, gets a multiscale Richardson–Lucy that
-    stops by itself. A prior minimizes ``F(K u; image) + weight * J(u)``, and is the default for
-    other images. The scene beyond the border is solved for too, so the edges do not ring.
+    By default a stack, or an image with photon noise or an `OpticalPSF`, gets a multiscale
+    Richardson–Lucy that stops by itself. A prior minimizes ``F(K u; image) + weight * J(u)``, and
+    is the default for color photographs and other images.
+    The scene beyond the border is solved for too, so the edges do not ring.
 
     Parameters
     ----------

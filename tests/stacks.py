@@ -42,6 +42,6 @@ def write_with_optics(path, image):
 </Instrument>
 <Image ID="Image:0"><ObjectiveSettings ID="Objective:1"/>
 <Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="float" SizeC="1" SizeT="1" {sizes}>
-<Channel ID="Channel:0" AcquisitionMode="SpinningDiskConfocal" EmissionWavelength="520"/>
+<Channel ID="Channel:0" AcquisitionMode="LaserScanningConfocalMicroscopy" EmissionWavelength="520"/>
 <TiffData/></Pixels></Image></OME>"""
     tifffile.imwrite(path, image, description=description, metadata=None, photometric="minisblack")

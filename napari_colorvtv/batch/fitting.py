@@ -19,7 +19,7 @@ from napari_colorvtv.imaging.known_optics import (
     lacking,
     psf_of,
 )
-from napari_colorvtv.imaging.optics import OpticalPSF
+from napari_colorvtv.imaging.optics import WITH_PINHOLE, OpticalPSF
 from napari_colorvtv.imaging.sizes import (
     MICROMETER,
     SAME_SIZE,
@@ -162,7 +162,7 @@ def with_optics(metadata: Metadata, fitted: Recipe, asked: PSFRequest) -> Metada
     said = {*metadata.optics, *(asked.optics or ())}
     if (
         is_typed
-        and fitted.psf.kind == metadata.optics.get("kind") == "confocal"
+        and fitted.psf.kind == metadata.optics.get("kind") in WITH_PINHOLE
         and "pinhole" not in said
     ):
         metadata = replace(metadata, notes=(*metadata.notes, _NO_PINHOLE))

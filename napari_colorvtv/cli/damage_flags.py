@@ -22,12 +22,14 @@ from napari_colorvtv.imaging.sizes import sizes_in_file
 Operator = tuple[NDArray[Any] | GeneratedPSF | str, str | None]
 """A value for the recipe, and its axes if it comes from an image file."""
 
-_OPTICS = [name for name in OpticalPSF.parameters() if name != "kind"]
+_OPTICS = [
+    name for name, own in OpticalPSF.parameters().items() if name != "kind" and not own.hidden
+]
 _UNKNOWN_OPTICS = OpticalPSF(1.0, 500)
 """Holds the place in the recipe until each file has said its own."""
 
 PSF_HELP = (
-    "The blur: widefield, confocal or two-photon, or optical for the kind that the file records; "
+    f"The blur: {', '.join(MICROSCOPES)}, or optical for the kind that the file records; "
     "a TIFF, a PNG or a text table; or, with sizes in pixels, gaussian:SIGMA, gaussian:Z,Y,X, "
     "disc:RADIUS or motion:LENGTH,ANGLE."
 )

@@ -14,7 +14,8 @@ from napari_colorvtv.files.metadata import positive
 _MODES = {
     "WideField": "widefield",
     "LaserScanningConfocalMicroscopy": "confocal",
-    "SpinningDiskConfocal": "confocal",
+    "SpinningDiskConfocal": "spinning-disk",
+    "SPIM": "light-sheet",
     "MultiPhotonMicroscopy": "two-photon",
 }
 _CONTRASTS = "Transmitted", "Brightfield", "Phase", "DIC", "Darkfield", "HoffmanModulation"
@@ -121,7 +122,7 @@ def _checked(light: Light) -> Light:
     # Scanning microscopes record their usual mode, whichever laser was on.
     if kind == "confocal" and emission and laser and laser > max(emission, _INFRARED):
         kind = "two-photon"
-    pinhole = round(pinhole, 3) if pinhole and kind == "confocal" else None
+    pinhole = round(pinhole, 3) if pinhole and kind in ("confocal", "spinning-disk") else None
     return Light(kind, emission and round(emission, 3), laser and round(laser, 3), pinhole)
 
 

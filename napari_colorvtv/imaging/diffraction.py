@@ -15,6 +15,9 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
+_PITCH = 5
+"""Between a spinning disk's pinholes, in their diameters: 250 and 50 µm in the commonest one."""
+
 
 class Lens(NamedTuple):
     """An objective with its design coverslip, and the depth of the point in the sample."""
@@ -23,6 +26,7 @@ class Lens(NamedTuple):
     immersion: float
     sample: float
     depth: float
+    """A negative one mirrors the image along Z, as in a stack that runs toward the coverslip."""
 
     def airy_radius(self, wavelength: float) -> float:
         return 0.61 * wavelength / self.na
@@ -38,12 +42,21 @@ class Lens(NamedTuple):
         slopes = (self.immersion**2 - steep**2) / (self.sample**2 - steep**2)
         return self.depth * (math.sqrt(slopes) - self.immersion / self.sample)
 
+    def wavefront_error(self, aperture: float) -> float:
+        """The rms path difference within this aperture at the best focus."""
+        squares = aperture**2 * (np.arange(32) + 0.5) / 32
+        path, defocus = np.sqrt(np.square([[self.sample], [self.immersion]]) - squares)
+        rest = path - np.polyval(np.polyfit(defocus, path, 1), defocus)
+        return abs(self.depth) * float(rest.std())
+
     def intensity(self, wavelength: float, planes: Floats, radii: Floats) -> Floats:
         """(planes, radii). Planes count from the paraxial focus, and rise into the sample."""
+        if self.depth < 0:
+            return self._replace(depth=-self.depth).intensity(wavelength, -planes, radii)
         k, widest = 2 * math.pi / wavelength, math.asin(self.na / self.immersion)
-        # Two nodes for each radian that the phase can turn by.
+        # Four nodes for each cycle that the phase can turn by.
         turn = k * self.na * (radii.max() + abs(planes).max() + 4 * abs(self.marginal_shift))
-        count = 128 + math.ceil(2 * turn)
+        count = 96 + math.ceil(turn / 1.5)
         angles = (np.arange(count) + 0.5) * widest / count
         cosine, across = np.cos(angles), self.immersion * np.sin(angles)
         # Beyond the critical angle this is imaginary, and the wave fades with the depth.
@@ -56,7 +69,7 @@ class Lens(NamedTuple):
         gap = planes[:, None] + self.depth * self.immersion / self.sample
         waves = np.exp(1j * k * (self.depth * along_within - gap * along))
         waves *= np.sqrt(cosine) * across / count
-        argument = k * np.outer(across, radii)
+        argument = np.outer(k * across, radii).astype(np.float32)
         j0, j1 = scipy.special.j0(argument), scipy.special.j1(argument)
         j2 = np.divide(2 * j1, argument, out=np.ones_like(j1), where=argument > 0) - j0
         fields = (
@@ -64,7 +77,11 @@ class Lens(NamedTuple):
             (math.sqrt(2) * p * sine_within, j1),
             (s - p * cosine_within, j2),
         )
-        return np.sum([abs((waves * share) @ bessel) ** 2 for share, bessel in fields], axis=0)
+        total = np.zeros((len(planes), len(radii)))
+        for share, bessel in fields:
+            for part in (weighted := waves * share).real, weighted.imag:
+                total += np.square(part.astype(np.float32) @ bessel)
+        return total
 
 
 def through_pinhole(profiles: Floats, radii: Floats, pinhole: float) -> Floats:
@@ -74,6 +91,17 @@ def through_pinhole(profiles: Floats, radii: Floats, pinhole: float) -> Floats:
     center, ring = radii[None], radii[:, None]
     cosine = (center**2 + ring**2 - pinhole**2) / np.maximum(2 * center * ring, 1e-30)
     return profiles @ (ring * np.arccos(cosine.clip(-1, 1)))
+
+
+def through_disk(profiles: Floats, radii: Floats, pinhole: float) -> Floats:
+    """Like `through_pinhole`, with the light that comes through a spinning disk's other pinholes.
+
+    They lie on a hexagonal grid, and count as an even gray beyond the first one's own cell.
+    """
+    pinhole, cell = max(pinhole, 2 * radii[1]), _PITCH * math.sqrt(2 * math.sqrt(3) / math.pi)
+    total = math.pi * (profiles @ radii).max()  # Every plane holds the same light.
+    beyond = (total - through_pinhole(profiles, radii, cell * pinhole)).clip(0)
+    return through_pinhole(profiles, radii, pinhole) + beyond / cell**2
 
 
 def on_pixels(

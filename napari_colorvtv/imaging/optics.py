@@ -2,22 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from functools import lru_cache
+from typing import Any, Self
 
 import numpy as np
 
 from napari_colorvtv.core.axes import Axes
-from napari_colorvtv.core.parameters import Choice, Number, parameter
+from napari_colorvtv.core.parameters import Choice, Flag, Number, parameter
 from napari_colorvtv.core.voxels import VoxelSize
-from napari_colorvtv.imaging.diffraction import Lens, on_pixels, through_pinhole
+from napari_colorvtv.imaging.diffraction import Lens, on_pixels, through_disk, through_pinhole
 from napari_colorvtv.imaging.measured_psf import Remarks
 from napari_colorvtv.imaging.psf import GeneratedPSF, Kernel
 
-MICROSCOPES = ("widefield", "confocal", "two-photon")
+MICROSCOPES = ("widefield", "confocal", "spinning-disk", "two-photon", "light-sheet")
+WITH_PINHOLE = "confocal", "spinning-disk"
+_WITH_CONE = "widefield", "spinning-disk"
 NO_SPACING = (
     "OpticalPSF needs the voxel size in µm, and there is none; give spacing, such as "
     "(0.3, 0.1, 0.1) for Z, Y, X"
+)
+_DECONVOLVED = (
+    "The image was deconvolved before, so it was only denoised; use the raw file, or turn off "
+    "deconvolved among the optics."
 )
 _STOKES_RATIO, _TWO_PHOTON_RATIO = 0.94, 1.8
 """A usual excitation over the emission: 488 or 920 nm for GFP."""
@@ -33,15 +40,24 @@ _PLANES_BEYOND = 6
 """For a deeper stack it grows, until light reaches from so far outside it to the other end."""
 _FEWEST_LOBES, _USUAL_SAMPLES = 2, 2**23
 """On a very fine grid it goes less far, so as to stay near this size."""
+_USUAL_SHEET = 2.5
+"""A light sheet's thickness in axial radii, until it is given or fitted."""
 _FINEST_STEP, _WIDEST_PIXEL, _LONGEST_STEP = 1e-3, 20, 100
 """In µm, Airy radii and axial radii. A judgment of what nobody records."""
+
+
+def _finding(name: str, low: float, high: float) -> Any:
+    text = f"Each channel's {name}."
+    number = Number(text, low=low, high=high, many=True, optional=True, hidden=True)
+    return parameter(number, default=None)
 
 
 class OpticalPSF(GeneratedPSF, key="optical-psf"):
     """The blur of a fluorescence microscope, by vectorial diffraction. It needs `spacing` in µm.
 
     It chooses its own size, and a widefield one grows to span a deep stack. In 2-D it is the plane
-    of best focus. In 3-D, Z rises into the sample.
+    of best focus. In 3-D, Z rises into the sample. A run fits the spherical aberration and the
+    effective aperture to each channel of a stack, and its recipe keeps what was found.
 
     References
     ----------
@@ -79,20 +95,25 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
     )
     sample: float | None = parameter(
         Number(
-            "The sample's refractive index. By default the immersion's",
+            "The sample's refractive index. By default fitted to a stack",
             low=1,
             high=2.5,
             optional=True,
         ),
         default=None,
     )
-    depth: float = parameter(
-        Number("How far the specimen lies below the coverslip, in µm", low=0, high=2000),
-        default=0.0,
+    depth: float | None = parameter(
+        Number(
+            "How far the specimen lies below the coverslip, in µm. By default fitted to a stack",
+            low=0,
+            high=2000,
+            optional=True,
+        ),
+        default=None,
     )
     pinhole: float | tuple[float, ...] = parameter(
         Number(
-            "A confocal's pinhole diameter in Airy units: one, or one for each channel",
+            "The pinhole's diameter in Airy units: one, or one for each channel",
             low=0,
             high=20,
             many=True,
@@ -110,8 +131,31 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         ),
         default=None,
     )
+    sheet: float | None = parameter(
+        Number(
+            "A light sheet's thickness at half its height, in µm. By default fitted to a stack",
+            low=0.01,
+            high=2000,
+            optional=True,
+        ),
+        default=None,
+    )
+    deconvolved: bool = parameter(
+        Flag("The image was deconvolved before, so it is only denoised"), default=False
+    )
+    fit: bool = parameter(
+        Flag("Fit the spherical aberration and the effective aperture to a stack"), default=True
+    )
+    fitted_na: tuple[float, ...] | None = _finding("effective aperture", 0.01, 2)
+    fitted_sample: tuple[float, ...] | None = _finding("refractive index", 1, 2.5)
+    fitted_depth: tuple[float, ...] | None = _finding("depth, negative if Z falls", -2000, 2000)
 
     def _validate(self) -> None:
+        shapes = [np.shape(values) for values in self._hidden().values()]
+        if shapes and (shapes != [shapes[0]] * 3 or not shapes[0]):
+            raise ValueError("fitted_na, fitted_sample and fitted_depth need the same channels")
+        if max(self.fitted_na or [0]) > self.na:
+            raise ValueError("fitted_na must not exceed na; remove the fitted values")
         if self.na >= self.immersion:
             raise ValueError(
                 f"na must be below the immersion's index, got {self.na:g} and {self.immersion:g}"
@@ -149,11 +193,16 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
                 f"{axes.channel_count} channels; it needs one, or one for each"
             )
         self._check_voxel(voxel)
+        if len(self._lenses) not in (1, axes.channel_count):
+            return self._unfitted()._for_image(axes, voxel, remarks)
+        if self.deconvolved:
+            remarks.warnings.append(_DECONVOLVED)
+            return np.ones((1,) * (1 + len(letters)))
         remarks.warnings += filter(None, [self._too_coarse(voxel)])
         remarks.notes.append(f"The voxel size was {' × '.join(f'{v:.4g}' for v in voxel)} µm.")
         self._check_size(steps := self._steps(voxel))
         shape = self._shape(steps)
-        if self.kind == "widefield" and letters == "ZYX":
+        if self.kind in _WITH_CONE and letters == "ZYX":
             most = _USUAL_SAMPLES // math.prod(shape[1:])
             reach = min(axes.shape[axes.zyx[0]] + _PLANES_BEYOND, most)
             shape = (max(shape[0], 2 * reach + 1), *shape[1:])
@@ -165,16 +214,35 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
             return ", ".join(f"{value:g}" for value in np.atleast_1d(kept))
 
         colors, pinholes = listed(self.wavelength), listed(self.pinhole)
-        more = f", a pinhole of {pinholes} Airy units" * (self.kind == "confocal")
-        if self.sample is not None:
-            more += f", {self.depth:g} µm deep in a sample of index {self.sample:g}"
+        more = f", a pinhole of {pinholes} Airy units" * (self.kind in WITH_PINHOLE)
+        more += f", in a sheet {self._sheet:.2g} µm thick" * (self.kind == "light-sheet")
+        more += f", {self.depth:g} µm deep" if self.depth else ""
+        more += f", in a sample of index {self.sample:g}" if self.sample else ""
         return (
             f"The PSF was a {self.kind} microscope's, with NA {self.na:g}, an immersion of index "
-            f"{self.immersion:g}, and {colors} nm{more}."
+            f"{self.immersion:g}, and {colors} nm{more}.{self._describe_fit()}"
         ) + "".join(
             f" Channel {index + 1} was left as it is, as transmitted light."
             for index in self._transmitted
         )
+
+    def _describe_fit(self) -> str:
+        found = {}
+        for number, lens in enumerate(self._lenses, start=1):
+            traits = [f"an effective NA of {lens.na:.3g}"] * (lens.na != self.na)
+            if lens._replace(na=self.na) != self._lens:
+                traits.append(
+                    f"the spherical aberration of {abs(lens.depth):.2g} µm of depth in an index of "
+                    f"{lens.sample:.3g}"
+                    + ", with Z running toward the coverslip"
+                    * (lens.depth < 0)
+                )
+            if traits:
+                subject = f"Channel {number}" if len(self._lenses) > 1 else "The stack"
+                found[subject] = " and ".join(traits)
+        if self._hidden() and not found:
+            return " The stack showed no clear sign of other optics."
+        return "".join(f" {subject} was fitted best by {own}." for subject, own in found.items())
 
     def _steps(self, spacing: Sequence[float]) -> tuple[float, ...]:
         steps = np.atleast_1d(
@@ -186,7 +254,25 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
 
     @property
     def _lens(self) -> Lens:
-        return Lens(self.na, self.immersion, self.sample or self.immersion, self.depth)
+        """As stated."""
+        return Lens(self.na, self.immersion, self.sample or self.immersion, self.depth or 0.0)
+
+    @property
+    def _lenses(self) -> list[Lens]:
+        """One for each channel once they are fitted, or else the stated one."""
+        found = zip(*self._hidden().values(), strict=True)
+        return [Lens(na, self.immersion, *rest) for na, *rest in found] or [self._lens]
+
+    @property
+    def _sheet(self) -> float:
+        return self.sheet or _USUAL_SHEET * self._lens.axial_radius(max(self._lit)[0])
+
+    def _unfitted(self) -> Self:
+        return replace(self, fitted_na=None, fitted_sample=None, fitted_depth=None)
+
+    def _with_lenses(self, lenses: Sequence[Lens]) -> Self:
+        na, _, sample, depth = zip(*lenses, strict=True)
+        return replace(self, fitted_na=na, fitted_sample=sample, fitted_depth=depth)
 
     @property
     def _colors(self) -> list[tuple[float, float]]:
@@ -208,18 +294,26 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
     def _transmitted(self) -> list[int]:
         return [index for index, (emission, _) in enumerate(self._colors) if not emission]
 
+    @property
+    def _first_stain(self) -> int:
+        return next(index for index, (emission, _) in enumerate(self._colors) if emission)
+
     def _extent(self, spacing: tuple[float, ...]) -> tuple[float, float]:
         """From the center along Z and along the radius, in µm."""
         lens, wavelength = self._lens, max(c[self.kind == "two-photon"] for c in self._lit)
-        airy, spread = lens.airy_radius(wavelength), abs(lens.marginal_shift)
+        airy = lens.airy_radius(wavelength)
+        spread = max(abs(own.marginal_shift) for own in self._lenses)
         slope = min(math.tan(math.asin(self.na / self.immersion)), 1)
         # Scanning lights little outside the focus, so its PSF ends sooner.
         usual = {"confocal": min(2.5 + np.max(self.pinhole), 6), "two-photon": 3}.get(self.kind, 6)
-        is_cone = self.kind == "widefield" and len(spacing) == 3
-        for lobes in np.linspace(_LOBES if is_cone else usual, _FEWEST_LOBES, 26).tolist():
+        is_cone = self.kind in _WITH_CONE and len(spacing) == 3
+        most = _LOBES if is_cone else usual
+        if is_sheet := self.kind == "light-sheet" and len(spacing) == 3:
+            most = float(np.clip(1.5 * self._sheet / lens.axial_radius(wavelength), 3, _LOBES))
+        for lobes in np.linspace(most, _FEWEST_LOBES, 26).tolist():
             depth = lobes * lens.axial_radius(wavelength) + spread / 2
             radius = (min(lobes, usual) + 1.5) * airy + slope * spread / 4
-            if is_cone:
+            if is_cone or is_sheet:
                 radius = max(radius, _CONE * slope * depth * math.sqrt(lobes / _LOBES))
             if 8 * depth * radius**2 < _USUAL_SAMPLES * math.prod(spacing) or len(spacing) < 3:
                 break
@@ -230,22 +324,49 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         reach = [radius / step for step in spacing[-2:]]
         return [depth // spacing[0], *reach] if len(spacing) == 3 else reach
 
-    def _profiles(
-        self, colors: tuple[float, float], pinhole: float, planes: Kernel, radii: Kernel
+    def _kernel_of(
+        self, channel: int, spacing: tuple[float, ...], shape: tuple[int, ...]
     ) -> Kernel:
-        lens, (emission, excitation) = self._lens, colors
+        lens = self._lenses[channel % len(self._lenses)]
+        colors = self._colors[channel % len(self._colors)]
+        if not colors[0]:
+            point = np.zeros(shape)
+            point.flat[point.size // 2] = 1
+            return point
+        pinhole = float(np.take(self.pinhole, channel, mode="wrap"))
+        depth, height, width = (length // 2 for length in (1, 1, *shape)[-3:])
+        step, down, across = (spacing[0], spacing[0], *spacing)[-3:]
+        airy, focus = self._lens.airy_radius(min(colors)), self._focus(lens, colors)
+        if depth and lens == self._lens:
+            focus = round(focus / step) * step
+        planes = step * np.arange(-depth, depth + 1) + focus
+        farthest = math.hypot((height + 1) * down, (width + 1) * across) + (1 + pinhole) * airy
+        radii = np.arange(0, farthest, airy / 20)
+        parts = min(2 * math.ceil(3 * max(down, across) / airy) + 1, 41)
+        profiles = self._profiles(lens, colors, pinhole, planes, radii)
+        kernel = on_pixels(profiles, radii, (height, width), (down, across), parts)
+        return kernel.reshape(shape) / kernel.sum()
+
+    def _profiles(
+        self, lens: Lens, colors: tuple[float, float], pinhole: float, planes: Kernel, radii: Kernel
+    ) -> Kernel:
+        emission, excitation = colors
         if self.kind == "two-photon":
             return lens.intensity(excitation, planes, radii) ** 2
         emitted = lens.intensity(emission, planes, radii)
         if self.kind == "widefield":
             return emitted
-        detected = through_pinhole(emitted, radii, pinhole * lens.airy_radius(emission))
+        if self.kind == "light-sheet":
+            return emitted * 0.5 ** np.square(2 * (planes - planes.mean()) / self._sheet)[:, None]
+        if self.kind == "spinning-disk":
+            radius = pinhole * self._lens.airy_radius(emission)
+            return emitted * through_disk(lens.intensity(excitation, planes, radii), radii, radius)
+        detected = through_pinhole(emitted, radii, pinhole * self._lens.airy_radius(emission))
         return detected * lens.intensity(excitation, planes, radii)
 
-    def _focus(self, colors: tuple[float, float]) -> float:
+    def _focus(self, lens: Lens, colors: tuple[float, float]) -> float:
         """Where the axis is brightest. A mismatch moves that from the paraxial focus."""
-        lens = self._lens
-        planes = np.linspace(-0.25, 1.25, 601) * lens.marginal_shift
+        planes = np.linspace(-0.25, 1.25, 301) * lens.marginal_shift
         on_axis = lens.intensity(colors[self.kind == "two-photon"], planes, np.zeros(1))
         return float(planes[on_axis.argmax()])
 
@@ -268,7 +389,9 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
     def _too_coarse(self, spacing: Sequence[float]) -> str | None:
         """A warning, where a voxel is so large that the blur lies mostly within it."""
         lens, narrowing = self._lens, {"confocal": 1.15, "two-photon": 1.41}.get(self.kind, 1)
-        wavelength = min(color[self.kind != "widefield"] for color in self._lit) / narrowing
+        wavelength = (
+            min(color[self.kind in ("confocal", "two-photon")] for color in self._lit) / narrowing
+        )
         # Both are twice the step that Nyquist's rule asks of a widefield microscope.
         limits = [("pixels", max(spacing[-2:]), wavelength / (2 * self.na))]
         limits += [("Z steps", spacing[0], lens.axial_radius(wavelength))] * (len(spacing) == 3)
@@ -285,23 +408,5 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
 @lru_cache(maxsize=2)
 def _kernels(psf: OpticalPSF, spacing: tuple[float, ...], shape: tuple[int, ...]) -> Kernel:
     """Kept, since a run, its preview and each file of a batch ask for the same."""
-    depth, height, width = (length // 2 for length in (1, 1, *shape)[-3:])
-    step, down, across = (spacing[0], spacing[0], *spacing)[-3:]
-    kernels = []
-    pinholes = np.broadcast_to(psf.pinhole, len(psf._colors)).tolist()
-    for colors, pinhole in zip(psf._colors, pinholes, strict=True):
-        if not colors[0]:
-            kernels.append(point := np.zeros(shape))
-            point.flat[point.size // 2] = 1
-            continue
-        airy, focus = psf._lens.airy_radius(min(colors)), psf._focus(colors)
-        planes = step * np.arange(-depth, depth + 1) + (
-            round(focus / step) * step if depth else focus
-        )
-        farthest = math.sqrt(2) * psf._extent(spacing)[1] + (1 + pinhole) * airy
-        radii = np.arange(0, farthest, airy / 24)
-        parts = min(2 * math.ceil(3 * max(down, across) / airy) + 1, 41)
-        profiles = psf._profiles(colors, pinhole, planes, radii)
-        kernel = on_pixels(profiles, radii, (height, width), (down, across), parts)
-        kernels.append(kernel.reshape(shape) / kernel.sum())
-    return np.stack(kernels)
+    channels = range(max(len(psf._colors), len(psf._lenses)))
+    return np.stack([psf._kernel_of(channel, spacing, shape) for channel in channels])

@@ -175,6 +175,8 @@ class RecipeFields(Value):
         asked: dict[str, Any] = dict.fromkeys(self._hidden())
         if self.method is not None and self.method._hidden():
             asked["method"] = _unmeasured(self.method)
+        if isinstance(self.psf, OpticalPSF) and self.psf._hidden():
+            asked["psf"] = self.psf._unfitted()
         found = {name: getattr(self, name) for name in asked}
         return _Findings(asked, found, self._premises) if asked else None
 

@@ -85,8 +85,11 @@ def loads(kind: type[AnyRecipe], content: str | bytes, image_size: int = 0) -> A
     recipe: AnyRecipe = _build(kind, entries, where="")
     if written_by is None:  # What a release wrote always opens. The command notes idle settings.
         _refuse_idle(recipe, entries)
-    elif "dtype" not in entries:
+        return recipe
+    if "dtype" not in entries:
         recipe = dataclasses.replace(recipe, dtype=_omitted_dtype(recipe))
+    if isinstance(recipe.psf, OpticalPSF) and "fit" not in entries["psf"]:
+        recipe = dataclasses.replace(recipe, psf=dataclasses.replace(recipe.psf, fit=False))
     return recipe
 
 

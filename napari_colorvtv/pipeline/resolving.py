@@ -9,6 +9,8 @@ import numpy as np
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.core.voxels import VoxelSize
+from napari_colorvtv.imaging import optics_fit
 from napari_colorvtv.imaging.masks import fit_mask
 from napari_colorvtv.pipeline.fields import AnyRecipe
 from napari_colorvtv.pipeline.plan import Plan, mended, oriented, shifted
@@ -52,17 +54,25 @@ def resolve(recipe: AnyRecipe, source: Source, monitor: Monitor) -> AnyRecipe:
     # Noise that is given is measured too, in order to contradict it.
     in_ball = isinstance(settings.fidelity, NoiseBall) and task_of(recipe).restores
     needs_noise, measured = method._needs_noise(settings), None
-    if needs_noise or in_ball or method._needs_range(settings):
+    optics = optics_fit.left_open(recipe.psf, settings.shape)
+    if needs_noise or in_ball or optics or method._needs_range(settings):
         value_range, pedestal = settings.value_range or sample.value_range, sample.pedestal
         settings = shifted(replace(settings, value_range=value_range), -pedestal)
-    if needs_noise or in_ball:
-        with monitor.part(0, 0.5):
+    if needs_noise or in_ball or optics:
+        with monitor.part(0, 0.3):
             measured = source.noise(plan, monitor)
     if measured is not None and needs_noise and settings.noise is None:
         settings = replace(settings, noise=measured.model)
-    with monitor.part(0.5, 1):
+    if optics and measured is not None:
+        with monitor.part(0.3, 0.7):
+            known = replace(settings, noise=settings.noise or measured.model)
+            voxel = VoxelSize.along_zyx(recipe.spacing, plan.axes)
+            psf = optics_fit.fitted(optics, _Mended(sample, known), known, voxel, monitor)
+        recipe = recipe._with_findings(psf=psf)
+        settings = replace(settings, operator=Plan.of(recipe, source.pixels).settings.operator)
+    with monitor.part(0.7, 1):
         method, settings = method._resolve(_Mended(sample, settings), settings, monitor)
-    monitor.warnings += plan.psf_remarks.warnings
+    monitor.warnings += [*plan.psf_remarks.warnings, *method._warnings()]
     if measured is not None:
         monitor.warnings += noise_warnings(method, settings, measured)
     settings = shifted(settings, pedestal)

@@ -27,7 +27,7 @@ _PIXELS = 1 << 20
 """The size of a sample, for up to four channels."""
 _BLOCK = {1: (1 << 16,), 2: (256, 256), 3: (16, 128, 128)}
 """The shape of its blocks, by the number of spatial axes."""
-_DEEP_BLOCK = _BLOCK | {3: (40, 64, 64)}
+_DEEP_BLOCK = _BLOCK | {3: (40, 88, 88)}
 _SEARCHED_PLANES, _LARGEST_SEARCHED, _CELL = 10, 4096**2, 4
 _FEWEST_BLOCKS = 8
 """However many channels there are."""

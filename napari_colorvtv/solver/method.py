@@ -122,6 +122,10 @@ class Method(Value):
         """The peak working memory of `_restore`."""
         raise NotImplementedError
 
+    def _warnings(self) -> Iterable[str]:
+        """The doubts that resolving has left, as sentences for the report."""
+        return ()
+
     def _describe(self, settings: Settings) -> str:
         """What a resolved run does, as a sentence for the report."""
         raise NotImplementedError

@@ -154,7 +154,8 @@ def test_deblurring_keeps_unrelated_stains_apart_and_light_positive():
     spots[0, 20, 20] = spots[1, 40, 44] = spots[2, 14, 48] = 4000
     counts = np.random.default_rng(0).poisson(ndimage.gaussian_filter(spots, (0, 2, 2)) + 5)
     result, report = vtv.Recipe("deblur", psf=vtv.GaussianPSF(2), axes="CYX").run(counts * 1.0)
-    assert report.recipe.method == vtv.ChannelTV()
+    assert "Richardson–Lucy" in report.summary
+    assert result[1:, 20, 20].max() < 10
     assert result.min() >= 0
     assert result[0].max() > 1.5 * counts[0].max()
 

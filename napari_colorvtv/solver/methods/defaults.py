@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from napari_colorvtv.core.monitor import Monitor
+from napari_colorvtv.core.photographs import is_photograph
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.methods.richardson_lucy import MultiscaleRichardsonLucy
@@ -21,9 +22,11 @@ _LEAST_CORRELATION = 0.6
 """The `_channel_correlation` above which channels are coupled. Photographs and bright-field slides
 score 0.8 to 1, unrelated stains near 0."""
 
-# No fit is recorded for these two.
+# No fit is recorded for these.
 _VARIANCE_RATIO = 4.0
 """Noise whose variance changes by more than this factor is worth weighing as photon counts."""
+_FEWEST_PIXELS = 32**2
+"""A smaller image shows neither its kind of noise nor whether it is a photograph."""
 _HOT_PIXELS = 1e-3
 """The share of hot pixels above which deblurring takes the impulse fidelity."""
 
@@ -39,6 +42,9 @@ def resolve_default(
         return MultiscaleRichardsonLucy()._resolve(sample, settings, monitor)
     patches = completed(mosaic(sample))
     if isinstance(settings.operator, Convolution):
+        may_be_stains = settings.channels != 3 or not is_photograph(sample)
+        if may_be_stains and _is_open(settings) and _counts_photons(patches, settings):
+            return MultiscaleRichardsonLucy()._resolve(sample, settings, monitor)
         never_negative = settings.value_range is not None and settings.value_range[0] >= 0
         bounds = settings.bounds or ((0.0, math.inf) if never_negative else None)
         fidelity = settings.fidelity or _fidelity(patches, settings)
@@ -50,10 +56,26 @@ def resolve_default(
 def is_microscopy(settings: Settings) -> bool:
     """Whether a stack's blur, or one given by its optics, is undone with nothing prescribed."""
     operator = settings.operator
-    if not isinstance(operator, Convolution) or operator.fills_holes:
-        return False
+    is_optical = isinstance(operator, Convolution) and operator.is_optical
+    return _is_open(settings) and (is_optical or len(settings.spacing) == 3)
+
+
+def _is_open(settings: Settings) -> bool:
+    operator = settings.operator
     unset = settings.weight is None and isinstance(settings.fidelity, Poisson | None)
-    return unset and (operator.is_optical or len(settings.spacing) == 3)
+    return unset and isinstance(operator, Convolution) and not operator.fills_holes
+
+
+def _counts_photons(image: Planes, settings: Settings) -> bool:
+    """Whether the noise of some channel is mostly that of its own light."""
+    noise = settings.noise
+    if noise is None or noise.hot_pixels > _HOT_PIXELS or len(settings.spacing) < 2:
+        return False
+    if math.prod(settings.shape) < _FEWEST_PIXELS:
+        return False
+    variances = noise.variance(image).reshape(len(image), -1)
+    dark, bright = np.quantile(variances, [0.05, 0.999], axis=1)
+    return bool((bright > _VARIANCE_RATIO * dark).any())
 
 
 def _prior(settings: Settings, coupled: bool) -> Prior:

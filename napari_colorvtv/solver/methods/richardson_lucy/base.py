@@ -54,6 +54,8 @@ class EarlyStopping(Method):
             with monitor.part(channel / len(data), (channel + 1) / len(data)):
                 scene = self._deconvolve(recording, channel, settings, monitor)
             out[...] = recording.in_image_units(scene).reshape(out.shape)
+            if recording.unrecorded is not None:
+                np.copyto(out, data[channel], where=recording.unrecorded.reshape(out.shape))
         return result if settings.bounds is None else np.clip(result, *settings.bounds, out=result)
 
     def _deconvolve(

@@ -6,7 +6,7 @@ where there is light enough for it.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import count
 
 import numpy as np
@@ -14,13 +14,14 @@ import scipy
 
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.richardson_lucy import passes
+from napari_colorvtv.solver.methods.richardson_lucy.haze import Haze
 from napari_colorvtv.solver.methods.richardson_lucy.ladder import (
     local_mean,
     noise_left,
     over_planes,
     widen,
 )
-from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, core_radii
+from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, core_radii, is_hazy
 from napari_colorvtv.solver.terms.convolver import Convolver
 
 # Fitted on the tuning stacks of the deconvolution benchmark.
@@ -37,6 +38,10 @@ _FAINT = 5.0
 """Light below so many σ of the background takes steps as though it were that bright."""
 _DIM = 0.02
 """In σ of the noise. Less light than this is left out of balance."""
+_HAZE_SHARE = 0.25
+"""The haze at the start, over the scene. What both could explain goes mostly to the larger."""
+_RIM = 12.0
+"""At the borders of a hazy stack, the smoothing is so many times stronger."""
 _UNSEEN = 1e-4
 """Keeps the scene from moving where the image gets next to nothing of it."""
 
@@ -55,6 +60,18 @@ def background_of(recording: Recording) -> float:
     darkest, dim = (levels - spread * scipy.special.ndtri(_DARK_SHARES)).tolist()
     lowest = min(darkest, 0.0) if recording.gain else -math.inf
     return max(darkest - _HAZE * max(dim - darkest, 0), lowest)
+
+
+def _toward_borders(recording: Recording, margins: Sequence[int]) -> Planes:
+    """A factor on the smoothing. Near a border, half of the cone that would place a detail is
+    missing, and haze from outside passes for one."""
+    factor = np.ones((1, 1, 1), np.float32)
+    widths = np.minimum(core_radii(recording.psf) + 1, np.divide(recording.data.shape, 20))
+    for axis, (length, margin) in enumerate(zip(recording.data.shape, margins, strict=True)):
+        inward = np.pad(np.minimum(np.arange(length), np.arange(length)[::-1]), margin)
+        rim = 1 + _RIM * np.exp(-inward / widths[axis], dtype=np.float32)
+        factor = np.maximum(factor, rim.reshape(-1, *[1] * (2 - axis)))
+    return factor
 
 
 class Layers:
@@ -80,15 +97,20 @@ class Layers:
         flat = np.equal(convolver.scene_shape, 1)
         self._by_axis = (~flat / np.array((1.0, 1.0, *spacing)[-3:])).astype(np.float32)
         self._scratch = list(np.empty((3, *convolver.scene_shape), np.float32))
-        self._sensitivity = self._step_scale()
+        steps = self._step_weights()
+        scale = convolver.adjoint(steps, np.empty_like(self._scratch[0]))
+        self._sensitivity = np.maximum(scale, np.float32(_UNSEEN * (scale.max() or 1)), out=scale)
         means = local_mean(recording.data, _AMBIENT)
         noise = np.float32(np.linalg.norm(recording.psf)) / np.sqrt(recording.variance(means))
         self._weights: Planes = np.pad(
             smoothing * noise, [(m, m) for m in convolver.margins], "edge"
         )
+        if is_hazy(recording.psf):
+            self._weights *= _toward_borders(recording, convolver.margins)
         light = max(float(np.nansum(means)) / means.size - background, 0.03)
         shares = _SHARES if finest else (_VOXEL_SHARE, *_SHARES)
         self._layers = [np.full_like(self._weights, light * s / sum(shares)) for s in shares]
+        self._haze = Haze(steps, _HAZE_SHARE * light) if is_hazy(recording.psf) else None
         self._mean = np.zeros_like(self._weights)
         self._ahead = [layer.copy() for layer in self._layers]
 
@@ -100,13 +122,19 @@ class Layers:
         model = np.array([self.background, *noise], np.float32)
         for done in count():
             scene, step, spare = self._summed()
-            over_planes(passes.approach, self._mean, scene, np.float32(1 / (1 + done / _RECENCY)))
-            yield convolver.apply(scene, image)
+            recency = np.float32(1 / (1 + done / _RECENCY))
+            momentum = np.float32(done / (done + _MOMENTUM_LAG))
+            over_planes(passes.approach, self._mean, scene, recency)
+            convolver.apply(scene, image)
+            if self._haze:
+                self._haze.add_to(image)
+            yield image
             over_planes(passes.weigh_residual, image, recording.data, model)
+            if self._haze:
+                self._haze.advance(image, momentum, recency)
             convolver.adjoint(image, step)
             over_planes(passes.diffusivity, scene, self._weights, self._by_axis, spare)
             over_planes(passes.relative_step, scene, spare, self._by_axis, self._sensitivity, step)
-            momentum = np.float32(done / (done + _MOMENTUM_LAG))
             for level in range(self._finest + len(self._layers)):
                 if level:
                     step, spare = (
@@ -121,13 +149,20 @@ class Layers:
         scene = self._mean[self._convolver.window]
         return scene * self._light_balance() + np.float32(self.background)
 
+    def predicted(self) -> Planes:
+        """The image that the result makes, without the background."""
+        image = self._convolver.apply(self._mean, np.empty_like(self._recording.data))
+        if self._haze:
+            self._haze.add_to(image, mean=True)
+        return image
+
     def _light_balance(self) -> Planes:
         """The light around each sample in the image, over that which the scene explains.
 
         A fit that is stopped early makes up for a dim spot's lack of sharpness by too much light.
         """
         recording = self._recording
-        predicted = self._convolver.apply(self._mean, np.empty_like(recording.data))
+        predicted = self.predicted()
         residual = recording.data - np.float32(self.background) - predicted
         residual[~(recording.data < recording.ceiling) & ~(residual > 0)] = 0
         missing, light = local_mean(residual, _AMBIENT), local_mean(predicted, _AMBIENT)
@@ -143,10 +178,10 @@ class Layers:
             first, second = second, first
         return [scene, first, third]
 
-    def _step_scale(self) -> Planes:
-        """How much of each sample's light the image gets, times that light over its variance.
+    def _step_weights(self) -> Planes:
+        """Each sample's light over its variance. Their sum behind the blur scales a step.
 
-        For photons alone the second factor is constant, which gives Richardson and Lucy's step. On
+        For photons alone that is constant, which gives Richardson and Lucy's step. On
         a bright background, that would hardly move.
         """
         recording, background = self._recording, np.float32(self.background)
@@ -154,5 +189,4 @@ class Layers:
         light = np.fmax(1.2 * (local_mean(recording.data, 1) - background), faint)
         light /= recording.variance(light + background)
         light[np.isnan(recording.data)] = 0
-        scale = self._convolver.adjoint(light, np.empty_like(self._scratch[0]))
-        return np.maximum(scale, np.float32(_UNSEEN * (scale.max() or 1)), out=scale)
+        return light

@@ -1,8 +1,10 @@
 """The default for a microscope's blur, and how its settings are found."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,30 +19,48 @@ from napari_colorvtv.solver.methods.richardson_lucy.base import (
     recordings,
     run,
 )
+from napari_colorvtv.solver.methods.richardson_lucy.blur_trial import CLEAR, BlurTrial
+from napari_colorvtv.solver.methods.richardson_lucy.continuation import continued, is_cut_short
 from napari_colorvtv.solver.methods.richardson_lucy.ladder import COARSEST
 from napari_colorvtv.solver.methods.richardson_lucy.layers import Layers, background_of
+from napari_colorvtv.solver.methods.richardson_lucy.misfit import (
+    DOUBTFUL,
+    HOPELESS,
+    most_iterations,
+)
 from napari_colorvtv.solver.methods.richardson_lucy.recording import (
     Recording,
     core_radii,
+    is_hazy,
     photon_law,
 )
 from napari_colorvtv.solver.methods.richardson_lucy.validation import HoldOut
 
 # Fitted on the tuning stacks of the deconvolution benchmark.
-_HALF, _NEARLY = 0.55, 0.9
+_HALF, _NEARLY = 0.55, 0.95
 """Shares of the ladder's first blur, for a scene's finest layer."""
-_SHARP, _GENTLE, _FIRM = 0.08, 0.15, 0.6
-"""The smoothing for single voxels, for threads and spots, and for filled shapes."""
+_SHARPEST, _SHARP, _GENTLE, _FIRM = 0.03, 0.08, 0.22, 0.6
+"""The smoothing for single voxels that lead by far or by less, for threads and spots, and for
+filled shapes."""
 _LEADS = 12.0, 500.0
 """Half a level is tried if single voxels lead by a log-likelihood between these. A smaller lead
 means too little light to judge it, and a larger one a scene that is sharper still."""
+_EXACT = 0.01
+"""Below this misfit, a scene is not sharp merely to make up for its PSF."""
 _TRIED, _TRIED_SHARP = 60, 52
-"""Iterations of a trial. Single voxels get as far in fewer. One that needs all is given twice."""
-_LATER = 1.5
+"""Iterations of a trial. Single voxels get as far in fewer."""
+_UNFINISHED, _UNFINISHED_FIRM = 88, 110
+"""The iterations after a trial that needed all of its own."""
+_LATER, _LATER_IN_HAZE = 1.5, 1.1
 """The scene is best after so many times the iterations that predict the image best."""
 _FEWEST = 4
+_GENTLEST, _GENTLEST_IN_HAZE = 10, 45
+"""Fewer iterations could leave a stack more blurred than it came."""
 _WEAKEST = 1 / 16
 """A lower strength adds no more iterations."""
+
+
+_LOSS = attrgetter("loss")
 
 
 class _Fit(NamedTuple):
@@ -49,6 +69,14 @@ class _Fit(NamedTuple):
     finest: float
     smoothing: float
     background: float
+    misfit: float
+    unfinished: tuple[Layers, Iterator[Planes]] | None
+    """A trial that was still improving, with its further predictions."""
+
+
+def _finding(text: str, high: float = math.inf) -> Any:
+    number = Number(text, low=0, high=high, many=True, optional=True, hidden=True)
+    return parameter(number, default=None)
 
 
 class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
@@ -78,10 +106,14 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
         Number("Its level over the noise's offset.", many=True, optional=True, hidden=True),
         default=None,
     )
+    misfit: tuple[float, ...] | None = _finding("The share of its detail that no scene explains.")
+    sharpened: tuple[float, ...] | None = _finding("1 if its blur is undone, or else 0.", 1)
+    planes: tuple[float, ...] | None = _finding("The depth for which its PSF is continued, or 0.")
 
     def _validate(self) -> None:
         shapes = {np.shape(values) for values in self._hidden().values()}
-        if shapes and (len(shapes) > 1 or () in shapes or len(self._hidden()) < 4):
+        needed = self.iterations, self.finest, self.smoothing, self.background
+        if shapes and (len(shapes) > 1 or () in shapes or None in needed):
             raise ValueError(
                 "iterations, finest, smoothing and background must describe the same channels"
             )
@@ -96,17 +128,19 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
         for channel in range(count):
             with monitor.part(channel / count, (channel + 1) / count, "Trying settings"):
                 blocks = recordings(sample, channel, settings)
-                fits.append(_best_fit(blocks, settings.spacing, monitor))
-        _, *found = zip(*fits, strict=True)
-        return MultiscaleRichardsonLucy(*found), settings
+                fits.append(_findings(blocks, settings, monitor))
+        return MultiscaleRichardsonLucy(*zip(*fits, strict=True)), settings
 
     def _deconvolve(
         self, recording: Recording, channel: int, settings: Settings, monitor: Monitor
     ) -> Planes:
-        _, finest, smoothing, found = (values[channel] for values in self._hidden().values())
-        # Another frame or file may be darker than the one that was measured.
-        background = min(found / recording.unit, background_of(recording))
-        smoothing *= settings.strength
+        own = {name: values[channel] for name, values in self._hidden().items()}
+        recording = _reshaped(recording, int(own.get("planes", 0)), bool(own.get("sharpened", 1)))
+        background = background_of(recording)
+        # A time point has its own. A tile may hold no background, and another file a darker one.
+        if settings.frames == 1 or recording.data.size < math.prod(settings.shape):
+            background = min(own["background"] / recording.unit, background)
+        finest, smoothing = own["finest"], own["smoothing"] * settings.strength
         layers = Layers(
             recording, recording.convolver(), finest, smoothing, background, settings.spacing
         )
@@ -119,15 +153,87 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
 
     def _describe(self, settings: Settings) -> str:
         levels = [own + photon_law(settings, c)[1] for c, own in enumerate(self.background or ())]
-        return (
-            f"{self.title} undid the blur in {listed(self._iterations(settings))} iterations, "
+        plain = [not own for own in self.sharpened or ()]
+        done = "removed noise" if plain and all(plain) else "undid the blur"
+        sentences = [
+            f"{self.title} {done} in {listed(self._iterations(settings))} iterations, "
             f"on a background of {listed(levels, '.4g')}, which the result keeps."
-        )
+        ]
+        if self.misfit:
+            explained = [100 * max(1 - share, 0) for share in self.misfit]
+            sentences.append(f"The PSF explains {listed(explained, '.0f')} % of the detail.")
+        if any(self.planes or ()):
+            sentences.append("It ended within the stack, so its cone of light was continued.")
+        return " ".join(sentences)
+
+    def _warnings(self) -> Iterator[str]:
+        """For a method that is resolved."""
+        misfits = np.array(self.misfit or ())
+        advice = "check the optics, and whether the image moved or was processed before."
+        for outcome, hit in (
+            ("sharpened less", (misfits >= DOUBTFUL) & (misfits < HOPELESS)),
+            ("only denoised", misfits >= HOPELESS),
+        ):
+            if hit.any():
+                numbers = listed((np.flatnonzero(hit) + 1).tolist())
+                subject = f"channel {numbers}" if len(hit) > 1 else "the image"
+                yield f"The PSF does not explain {subject}, which was {outcome}; {advice}"
+
+
+def _findings(blocks: list[Recording], settings: Settings, monitor: Monitor) -> tuple[float, ...]:
+    """For one channel, in the order of the method's fields."""
+    planes = _planes_to_span(blocks, settings, monitor)
+    fit = _best_fit([_reshaped(own, planes) for own in blocks], settings.spacing, monitor)
+    misfit = round(fit.misfit, 3) if blocks[0].psf.max() < 1 else 0.0
+    if sharpened := misfit < HOPELESS:
+        fewest = _GENTLEST_IN_HAZE if is_hazy(blocks[0].psf) else _GENTLEST
+        fit = fit._replace(iterations=min(fit.iterations, max(most_iterations(misfit), fewest)))
+        if misfit > _EXACT:  # Single voxels would break a spot up to explain the rest.
+            fit = fit._replace(finest=max(fit.finest, _HALF))
+    else:
+        plain = [_reshaped(own, 0, sharpened=False) for own in blocks]
+        fit = _best_fit(plain, settings.spacing, monitor)
+    chosen = fit.iterations, fit.finest, fit.smoothing, fit.background
+    return *chosen, misfit, int(sharpened), planes
+
+
+def _planes_to_span(blocks: list[Recording], settings: Settings, monitor: Monitor) -> int:
+    """The stack's depth, if its PSF ends too soon and the stack shows that the light goes on."""
+    psf, depth = blocks[0].psf, (1, 1, *settings.shape)[-3]
+    if not is_cut_short(psf, depth):
+        return 0
+    trial = BlurTrial(blocks, 1, settings.spacing)
+    short, long = parallel_map(
+        lambda own: trial.score(own, psf, monitor), (psf, continued(psf, trial.shape[0]))
+    )
+    return depth if short.held_out - long.held_out > CLEAR else 0
+
+
+def _reshaped(recording: Recording, planes: int, sharpened: bool = True) -> Recording:
+    if not sharpened:
+        return replace(recording, psf=np.ones((1, 1, 1), np.float32))
+    return replace(recording, psf=continued(recording.psf, planes)) if planes else recording
 
 
 def _best_fit(blocks: list[Recording], spacing: tuple[float, ...], monitor: Monitor) -> _Fit:
-    """Start from what suits the PSF's width, and go on in whichever direction is better."""
     trial, level = HoldOut(blocks), min(map(background_of, blocks))
+    best = _best_settings(trial, level, spacing, monitor)
+    if best.unfinished is None or not is_hazy(trial.recording.psf):
+        return best
+    # Haze goes slowly, so the winner is tried for longer.
+    layers, predictions = best.unfinished
+    more = trial.best_stop(predictions, _TRIED, monitor).iterations
+    iterations, misfit = best.iterations, trial.misfit(layers.predicted(), level)
+    # Once all is explained, finer layers only go on to make spots too small.
+    if best.finest >= _NEARLY or misfit > _EXACT / 2:
+        iterations = max(iterations, round(_LATER_IN_HAZE * (_TRIED + more)))
+    return best._replace(iterations=iterations, misfit=misfit)
+
+
+def _best_settings(
+    trial: HoldOut, level: float, spacing: tuple[float, ...], monitor: Monitor
+) -> _Fit:
+    """Start from what suits the PSF's width, and go on in whichever direction is better."""
     recording = trial.recording
     background = recording.unit * level
 
@@ -138,17 +244,21 @@ def _best_fit(blocks: list[Recording], spacing: tuple[float, ...], monitor: Moni
         predictions = (image + np.float32(level) for image in layers.iterate())
         most = _TRIED if finest else _TRIED_SHARP
         loss, best = trial.best_stop(predictions, most, monitor)
-        iterations = 2 * most if best > most - 4 else round(_LATER * best) + 1
-        return _Fit(loss, iterations, width, smoothing, background)
+        longest = _UNFINISHED_FIRM if smoothing == _FIRM else _UNFINISHED
+        unfinished = (layers, predictions) if best > most - 4 else None
+        iterations = longest if unfinished else round(_LATER * best) + 1
+        misfit = trial.misfit(layers.predicted(), level)
+        return _Fit(loss, iterations, width, smoothing, background, misfit, unfinished)
 
     start = int(np.clip(np.log2(core_radii(recording.psf).max() + 0.5), 1, COARSEST))
     best, finer = parallel_map(attempt, (start, start - 1))
     while finer.loss < best.loss and finer.finest:
         best, finer = finer, attempt(math.ceil(finer.finest) - 1)
     if finer.loss < best.loss:
-        is_open = _LEADS[0] < best.loss - finer.loss < _LEADS[1]
-        return min(finer, attempt(_HALF)) if is_open else finer
-    best = min(best, attempt(rung := math.ceil(best.finest), _FIRM))
+        if (lead := best.loss - finer.loss) >= _LEADS[1]:
+            return finer._replace(smoothing=_SHARPEST if finer.misfit < _EXACT else _SHARP)
+        return min(finer, attempt(_HALF), key=_LOSS) if lead > _LEADS[0] else finer
+    best = min(best, attempt(rung := math.ceil(best.finest), _FIRM), key=_LOSS)
     while start <= rung < COARSEST and best.iterations < _TRIED / 2:
         if (coarser := attempt(rung := rung + 1, best.smoothing)).loss >= best.loss:
             break

@@ -30,21 +30,32 @@ def smooth(
     """The filter (tap, 1 − 2·tap, tap) along each axis, and then `added`, unless that is empty."""
     depth, height, width = source.shape
     deep, down, across = strides
-    plane, row = np.empty((height, width), np.float32), np.empty(width + 2 * across, np.float32)
+    size, rim = height * width, down * width
+    # A plane is filtered as one long line, since rows are too short to pay for their loops.
+    tall, plane = np.empty(size + 2 * rim, np.float32), np.zeros(size + 2 * across, np.float32)
+    tap, rest, ends = taps[2], _ONE - taps[2] - taps[2], min(across, width)
     for z in range(start, stop):
         before, after = source[max(z - deep, 0)], source[min(z + deep, depth - 1)]
-        _mix(before.ravel(), source[z].ravel(), after.ravel(), taps[0], plane.ravel())
-        for y in range(height):
-            above, below = plane[max(y - down, 0)], plane[min(y + down, height - 1)]
-            _mix(above, plane[y], below, taps[1], row[across : across + width])
-            for x in range(across):
-                row[x], row[across + width + x] = row[across], row[across + width - 1]
-            out = target[z, y]
-            _mix(row, row[across:], row[2 * across :], taps[2], out)
-            if added.size:
-                more = added[z, y]
-                for x in range(width):
-                    out[x] += more[x]
+        _mix(before.ravel(), source[z].ravel(), after.ravel(), taps[0], tall[rim : rim + size])
+        for row in range(0, rim, width):
+            for x in range(width):
+                tall[row + x], tall[rim + size + row + x] = (
+                    tall[rim + x],
+                    tall[rim + size - width + x],
+                )
+        rows, out = plane[across : across + size], target[z].ravel()
+        _mix(tall, tall[rim:], tall[2 * rim :], taps[1], rows)
+        _mix(plane, rows, plane[2 * across :], tap, out)
+        for first in range(0, size, width):
+            last = first + width - 1
+            for step in range(ends):
+                for x in first + step, last - step:
+                    left, right = rows[max(x - across, first)], rows[min(x + across, last)]
+                    out[x] = rest * rows[x] + tap * (left + right)
+        if added.size:
+            more = added[z].ravel()
+            for x in range(size):
+                out[x] += more[x]
 
 
 @kernel
@@ -157,3 +168,26 @@ def approach(start: int, stop: int, mean: Planes, scene: Planes, share: float) -
     means, values = mean[start:stop].ravel(), scene[start:stop].ravel()
     for x in range(len(means)):
         means[x] += share * (values[x] - means[x])
+
+
+@kernel
+def add_ramp(image: Planes, ends: Planes, shares: Planes) -> None:
+    """Add to each plane its two `shares` of the two planes `ends`."""
+    first, last = ends[0].ravel(), ends[1].ravel()
+    for z in range(len(image)):
+        out, near, far = image[z].ravel(), shares[z, 0], shares[z, 1]
+        for x in range(len(out)):
+            out[x] += near * first[x] + far * last[x]
+
+
+@kernel
+def ramp_sums(image: Planes, shares: Planes) -> Planes:
+    """The adjoint of `add_ramp`."""
+    ends = np.zeros((2, image.shape[1], image.shape[2]), np.float32)
+    first, last = ends[0].ravel(), ends[1].ravel()
+    for z in range(len(image)):
+        values, near, far = image[z].ravel(), shares[z, 0], shares[z, 1]
+        for x in range(len(values)):
+            first[x] += near * values[x]
+            last[x] += far * values[x]
+    return ends

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.core.windows import reach_of
 from napari_colorvtv.solver.method import Settings
+from napari_colorvtv.solver.methods.richardson_lucy.unrecorded import unrecorded
 from napari_colorvtv.solver.terms.convolver import Convolver
 from napari_colorvtv.solver.terms.fidelities import Poisson, per_channel
 from napari_colorvtv.solver.terms.forward import Convolution
@@ -39,6 +40,8 @@ class Recording:
     """What a value of 1 adds to it."""
     ceiling: float
     """Samples that reach it may be saturated."""
+    unrecorded: NDArray[np.bool_] | None = None
+    """The missing samples that have a value in the image."""
 
     @classmethod
     def of(cls, planes: Planes, channel: int, settings: Settings) -> Self:
@@ -50,13 +53,32 @@ class Recording:
         # Noise leaves no plateau at the top, so equal samples there have been cut off.
         ceiling = float(np.fmax.reduce(data, None)) if sigma > least else math.inf
         dark = (least / unit) ** 2 if gain else 1.0
-        return cls(data, psf_of(settings, channel), origin, unit, dark, gain / unit, ceiling)
+        own = cls(data, psf_of(settings, channel), origin, unit, dark, gain / unit, ceiling)
+        gaps = unrecorded(
+            _as_volume(planes[channel]),
+            lambda level: unit * math.sqrt(own.variance(np.asarray((level - origin) / unit))),
+        )
+        return own if gaps is None else replace(own.without(gaps), unrecorded=gaps)
 
     def part(self, box: tuple[slice, ...]) -> Self:
         return replace(self, data=np.array(self.data[box]))
 
     def without(self, hidden: NDArray[np.bool_]) -> Self:
         return replace(self, data=np.where(hidden, np.float32(np.nan), self.data))
+
+    def binned(self, factor: int) -> Self:
+        """With so many pixels joined along Y and X. The caller bins the PSF."""
+        if factor == 1:
+            return self
+        depth, height, width = (
+            length // factor for length in np.multiply(self.data.shape, (factor, 1, 1))
+        )
+        sound = np.where(self.data < self.ceiling, self.data, np.float32(np.nan))
+        cells = sound[:, : height * factor, : width * factor].reshape(
+            depth, height, factor, width, factor
+        )
+        data, unit = cells.sum(axis=(2, 4)) / np.float32(factor), self.unit / factor
+        return replace(self, data=data, unit=unit, gain=self.gain / factor, ceiling=math.inf)
 
     def convolver(self) -> Convolver:
         return Convolver(self.psf, self.data.shape, scene_margins(self.psf))
@@ -96,10 +118,16 @@ def core_radii(psf: Planes) -> NDArray[np.intp]:
 
 
 def scene_margins(psf: Planes) -> list[int]:
-    margins, middle = _MARGINS * (core_radii(psf) + 1), np.array(psf.shape) // 2
-    if psf[np.abs(np.arange(len(psf)) - middle[0]) > margins[0]].sum() > _HAZY:
+    margins = _MARGINS * (core_radii(psf) + 1)
+    if is_hazy(psf):
         margins[0] = max(margins[0], _HAZE_PLANES)
-    return [int(margin) for margin in np.minimum(margins, middle)]
+    return [int(margin) for margin in np.minimum(margins, np.array(psf.shape) // 2)]
+
+
+def is_hazy(psf: Planes) -> bool:
+    """Whether much of its light lies far from the focus, as in a widefield microscope."""
+    far = np.abs(np.arange(len(psf)) - len(psf) // 2) > core_radii(psf)[0] + 1
+    return bool(psf[far].sum() > _HAZY)
 
 
 def _as_volume(values: Planes) -> Planes:

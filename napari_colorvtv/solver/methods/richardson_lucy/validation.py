@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.richardson_lucy.ladder import local_mean
+from napari_colorvtv.solver.methods.richardson_lucy.misfit import misfit
 from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, core_radii
 
 # These bound the cost of a trial. The rest was fitted on the tuning stacks of the benchmark.
@@ -32,35 +34,52 @@ class BestStop(NamedTuple):
 class HoldOut:
     """The part of a channel that shows most, with some samples held out."""
 
-    def __init__(self, blocks: Sequence[Recording]) -> None:
-        voxels = int(np.clip(sum(block.data.size for block in blocks) // 3, _VOXELS // 2, _VOXELS))
+    def __init__(
+        self, blocks: Sequence[Recording], voxels: int = 0, share: float = _HELD_OUT
+    ) -> None:
+        third = sum(block.data.size for block in blocks) // 3
+        voxels = voxels or int(np.clip(third, _VOXELS // 2, _VOXELS))
         scored = [(*_richest(block.data, voxels), block) for block in blocks]
         _, box, block = max(scored, key=lambda entry: entry[0])
         whole = block.part(box)
-        hidden = np.random.default_rng(0).random(whole.data.shape) < _HELD_OUT
+        hidden = np.random.default_rng(0).random(whole.data.shape) < share
         self.recording = whole.without(hidden)
         # At the border the fit goes on improving for long, as the scene beyond it takes shape.
         rims = np.minimum(core_radii(whole.psf) + 2, np.array(hidden.shape) // 8)
         inner = np.pad(np.ones(hidden.shape - 2 * rims, bool), np.c_[rims, rims])
-        self._places = np.flatnonzero(hidden & inner & (whole.data < whole.ceiling))
-        self._values = whole.data.ravel()[self._places].astype(float)
+        counted, self._data = inner & (whole.data < whole.ceiling), whole.data.ravel()
+        self._counted = counted
+        self._hidden, self._seen = (np.flatnonzero(counted & own) for own in (hidden, ~hidden))
 
     def best_stop(self, predictions: Iterator[Planes], most: int, monitor: Monitor) -> BestStop:
         """`predictions` are the images that the scene makes after 0, 1, 2, … iterations."""
         losses: list[float] = []
         for predicted in islice(predictions, most + 1):
             monitor.tick()
-            losses.append(self._loss(predicted.ravel()[self._places]))
+            losses.append(self.loss(predicted))
             if len(losses) > _PATIENCE * np.argmin(losses) + _GRACE:
                 break
         return BestStop(min(losses), int(np.argmax(np.less_equal(losses, min(losses) + _AS_GOOD))))
 
-    def _loss(self, means: Planes) -> float:
-        recording = self.recording
+    def loss(self, predicted: Planes, background: float = 0.0) -> float:
+        """The negative log-likelihood of the samples that were held out, up to a constant."""
+        return self._loss(predicted, background, self._hidden)
+
+    def loss_of_seen(self, predicted: Planes, background: float = 0.0) -> float:
+        return self._loss(predicted, background, self._seen)
+
+    def misfit(self, predicted: Planes, background: float) -> float:
+        data = self._data.reshape(predicted.shape)
+        residual = self.recording.data - predicted - np.float32(background)
+        return misfit(data, np.where(self._counted, residual, np.float32(np.nan)))
+
+    def _loss(self, predicted: Planes, background: float, places: NDArray[np.intp]) -> float:
+        recording, values = self.recording, self._data[places].astype(float)
+        means = predicted.ravel()[places] + np.float32(background)
         if not recording.gain:
-            return float(np.square(self._values - means).sum() / (2 * recording.dark))
+            return float(np.square(values - means).sum() / (2 * recording.dark))
         expected = recording.variance(means).astype(float)
-        found = recording.dark + recording.gain * self._values
+        found = recording.dark + recording.gain * values
         return float((expected - found * np.log(expected)).sum() / recording.gain**2)
 
 
