@@ -16,7 +16,7 @@ from napari_colorvtv.solver.methods.richardson_lucy import EarlyStopping
 from napari_colorvtv.solver.priors import Prior
 from napari_colorvtv.solver.terms.fidelities import Gaussian, Poisson
 from napari_colorvtv.widgets.kit.controls import Fold
-from napari_colorvtv.widgets.kit.forms import Field, ValueForm
+from napari_colorvtv.widgets.kit.forms import Field, ValueForm, title_of
 from napari_colorvtv.widgets.kit.picker import ImagePicker
 from napari_colorvtv.widgets.kit.plot import Series
 from napari_colorvtv.widgets.layers.image import LayerImage, unwrap
@@ -28,6 +28,7 @@ from napari_colorvtv.widgets.restore.inputs import PSFInput
 from napari_colorvtv.widgets.restore.neighbors import NeighborsField
 from napari_colorvtv.widgets.restore.psf_view import PSFView
 from napari_colorvtv.widgets.restore.results import Delivery, Output
+from napari_colorvtv.widgets.restore.sections import Sections, SectionView, sections_of
 from napari_colorvtv.widgets.restore.traces import Traces
 
 _MOST_SHOWN = 5
@@ -109,8 +110,13 @@ class DeconvolveWidget(RestorationWidget):
     method_choices = (Automatic, EarlyStopping, Prior)
 
     def __init__(self, napari_viewer: Viewer) -> None:
-        self.psf_view = PSFView(self.request)
+        self.psf_view, self.sections = PSFView(self.request), SectionView()
+        self._sections = Sections([], "")
         super().__init__(napari_viewer)
+        self.explanation.cleared.connect(self.sections.clear_sections)
+        self._fidelities = cast(Any, self.fields["fidelity"]).menu.choices
+        self.fields["method"].edited.connect(self._offer_for_method, priority=1)
+        self._offer_for_method()
         for signal in self.picker.picked, self.psf.edited:
             signal.connect(self.psf_view.refresh)
         self.psf_view.refresh()
@@ -122,7 +128,36 @@ class DeconvolveWidget(RestorationWidget):
         return PSFInput(self.viewer, required=True, optical=True)
 
     def main_widgets(self) -> list[Widget]:
-        return [self.psf, self.psf_view, *super().main_widgets()]
+        return [self.psf, *super().main_widgets()]
+
+    def result_widgets(self) -> list[Widget]:
+        return [self.sections, self.psf_view]
+
+    def measure(self, result: Result, array: Pixels, image: LayerImage) -> list[Series]:
+        self._sections = sections_of(array, result)
+        return []
+
+    def deliver(self, delivery: Delivery, curves: list[Series]) -> list[Image]:
+        layers = super().deliver(delivery, curves)
+        self.sections.show_sections(self._sections)
+        self.psf_view.show_used(delivery.report.recipe, delivery.image)
+        return layers
+
+    def _offer_for_method(self) -> None:
+        """Leave out what the method would refuse."""
+        method, weight, fidelity = (
+            cast(Any, self.fields[name]) for name in ("method", "weight", "fidelity")
+        )
+        if method.menu.value is Automatic:
+            for name in "across_time", "channel_strengths":
+                method.form.fields[name].visible = False
+        counts_photons = issubclass(method.menu.value, EarlyStopping)
+        weight.enabled = not counts_photons
+        if counts_photons:
+            weight.reset()
+        kinds = [None, Poisson] if counts_photons else self._fidelities
+        if list(kinds) != list(fidelity.menu.choices):
+            fidelity.menu.offer([(title_of(kind or Automatic), kind) for kind in kinds])
 
     def outputs(self, result: Result) -> list[Output]:
         return [Output("deconvolved", result.image, brighter=True)]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_colorvtv.core.axes import SPATIAL
-from napari_colorvtv.core.parameters import Number
+from napari_colorvtv.core.parameters import Flag, Number
 from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.files.microscope import joined
 from napari_colorvtv.imaging.known_optics import (
@@ -18,12 +18,13 @@ from napari_colorvtv.imaging.known_optics import (
     lacking,
     psf_of,
 )
-from napari_colorvtv.imaging.optics import MICROSCOPES, OpticalPSF
+from napari_colorvtv.imaging.optics import MICROSCOPES, WITH_PINHOLE, OpticalPSF
 from napari_colorvtv.imaging.sizes import MICROMETER, in_micrometers, is_measured
 from napari_colorvtv.widgets.kit.controls import Fold, Note
 from napari_colorvtv.widgets.kit.forms import (
     ChoiceField,
     Field,
+    FlagField,
     NumberField,
     ValueForm,
     label_for,
@@ -33,7 +34,7 @@ from napari_colorvtv.widgets.layers.image import LayerImage
 from napari_colorvtv.widgets.layers.layer_axes import optics_of
 
 _MAIN = "kind", "na", "immersion", "wavelength", "pixel_size", "z_step"
-_EMPTY = {"sample": "the immersion's", "excitation": "a usual one"}
+_EMPTY = {"excitation": "a usual one"} | dict.fromkeys(("sample", "depth", "sheet"), "fitted")
 _ASKED = "na", "wavelength", "immersion", "kind"
 """They start empty, since no value is safe."""
 _UNLIT = "Channel {} records no emission, and counts as transmitted light while it has 0."
@@ -47,7 +48,9 @@ class OpticsForm(ValueForm):
         help = OpticalPSF.parameters()["kind"].help
         fields: dict[str, Field] = {"kind": ChoiceField("kind", help, kinds)}
         for name, entry in OpticalPSF.parameters().items():
-            if isinstance(entry, Number):
+            if isinstance(entry, Flag):
+                fields[name] = FlagField(name, entry).starting_at(OpticalPSF._defaults()[name])
+            elif isinstance(entry, Number) and not entry.hidden:
                 entry = replace(entry, optional=True) if name in _ASKED else entry
                 fields[name] = field = NumberField(name, entry, empty=_EMPTY.get(name, ""))
                 if name not in _ASKED:
@@ -66,6 +69,9 @@ class OpticsForm(ValueForm):
         self._found: dict[str, Any] = {}
         for field in self.pixel_size, self.z_step:
             field.edited.connect(self._emit)
+        self._loaded: OpticalPSF | None = None
+        self.edited.connect(self._offer_for_kind)
+        self._offer_for_kind()
 
     def follow(self, image: LayerImage | None) -> None:
         """Show what an image says of itself. What the one before it had said is taken back."""
@@ -122,7 +128,22 @@ class OpticsForm(ValueForm):
         optics = self._filled()
         # Whether the immersion is needed depends on the NA.
         _ask_for([name for name in lacking(optics) if name != "immersion" or "na" in optics])
-        return psf_of(optics)
+        psf, loaded = psf_of(optics), self._loaded
+        # What was fitted for a recipe holds only for its optics.
+        return loaded if loaded and loaded._unfitted() == psf else psf
+
+    def _set(self, value: Any) -> None:
+        self._loaded = value
+        super()._set(value)
+
+    def reset(self) -> None:
+        self._loaded = None
+        super().reset()
+
+    def _offer_for_kind(self) -> None:
+        kind = self.fields["kind"].value
+        self.fields["pinhole"].enabled = kind in WITH_PINHOLE
+        self.fields["sheet"].enabled = kind == "light-sheet"
 
     def _require(self, *names: str) -> None:
         fields = {"pixel_size": self.pixel_size, "z_step": self.z_step}

@@ -1,22 +1,21 @@
 """The PSF that a run would use, in XY and XZ."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
-from qtpy.QtCore import Qt
-from qtpy.QtGui import QImage, QPixmap
-from qtpy.QtWidgets import QLabel
 from scipy import ndimage
 
 from napari_colorvtv.imaging.beads import half_widths
 from napari_colorvtv.imaging.optics import OpticalPSF
 from napari_colorvtv.imaging.sizes import in_micrometers, is_measured
 from napari_colorvtv.pipeline.plan import Plan
+from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.solver.terms.forward import Convolution
 from napari_colorvtv.widgets.kit.background import Runner, explain
-from napari_colorvtv.widgets.kit.controls import Column, Note, Row
+from napari_colorvtv.widgets.kit.controls import Note
+from napari_colorvtv.widgets.layers.image import LayerImage
 from napari_colorvtv.widgets.restore.request import Request
+from napari_colorvtv.widgets.restore.sections import Sections, SectionView
 
 _SIDE, _WIDTHS = 112, 5
 """A picture's side on the screen, and in the PSF's largest width."""
@@ -24,23 +23,14 @@ _GAMMA = 0.35
 """Brings out the faint rings, which hold most of the light."""
 
 
-class _Sections(NamedTuple):
-    pictures: list[np.ndarray]
-    caption: str
-    warnings: list[str]
-
-
-class PSFView(Column):
+class PSFView(SectionView):
     """It shows that of the first channel of fluorescence, and why there is none if that is so."""
 
     def __init__(self, request: Callable[[], Request]) -> None:
         self._request, self.runner = request, Runner(self._show_error)
-        self.pictures, row = (QLabel(), QLabel()), Row(None)
-        for picture in self.pictures:
-            picture.setAlignment(Qt.AlignmentFlag.AlignCenter)
-            row.native.layout().addWidget(picture)
-        self.caption, self.warning = Note(quiet=True), Note(warning=True)
-        super().__init__(row, self.caption, self.warning)
+        self.warning = Note(warning=True)
+        super().__init__()
+        self.append(self.warning)
         self.native.destroyed.connect(self.runner.abandon)
 
     def refresh(self) -> None:
@@ -50,28 +40,28 @@ class PSFView(Column):
             self.runner.cancel()
             self._show_error(error)
         else:
-            self.runner.start(lambda _: _sections(request), self._show)
+            self.runner.start(lambda _: _sections(request.recipe(), request.image), self._show)
+
+    def show_used(self, recipe: Recipe, image: LayerImage) -> None:
+        """That of a finished run, with the optics that were fitted."""
+        self.runner.start(lambda _: _sections(recipe, image), self._show)
 
     def _show_error(self, error: Exception) -> None:
-        self._show(_Sections([], explain(error), []))
+        self._show((Sections([], explain(error)), []))
 
-    def _show(self, sections: _Sections) -> None:
-        for index, label in enumerate(self.pictures):
-            label.setVisible(index < len(sections.pictures))
-        for label, picture in zip(self.pictures, sections.pictures, strict=False):
-            samples = picture.tobytes()
-            image = QImage(samples, _SIDE, _SIDE, _SIDE, QImage.Format.Format_Grayscale8)
-            label.setPixmap(QPixmap.fromImage(image.copy()))
-        self.caption.say(sections.caption)
-        self.warning.say(" ".join(sections.warnings))
+    def _show(self, found: tuple[Sections, list[str]]) -> None:
+        self.show_sections(found[0])
+        self.warning.say(" ".join(found[1]))
 
 
-def _sections(request: Request) -> _Sections:
-    recipe = request.recipe()
-    plan = Plan.of(recipe, np.broadcast_to(np.float32(0), request.image.shape))
+def _sections(recipe: Recipe, image: LayerImage) -> tuple[Sections, list[str]]:
+    """And the warnings about it."""
+    plan = Plan.of(recipe, np.broadcast_to(np.float32(0), image.shape))
     assert isinstance(plan.settings.operator, Convolution)
-    skipped = recipe.psf._transmitted if isinstance(recipe.psf, OpticalPSF) else []
-    first = min(set(range(len(skipped) + 1)) - set(skipped))
+    optics = recipe.psf if isinstance(recipe.psf, OpticalPSF) else None
+    if optics and optics.deconvolved:
+        return Sections([], ""), plan.psf_remarks.warnings
+    first = optics._first_stain if optics else 0
     psf, spacing = np.atleast_2d(plan.settings.operator.psf[first]), plan.settings.spacing
     steps = np.array((1.0, *spacing)[-psf.ndim :])
     widths = half_widths(psf) * steps
@@ -85,9 +75,10 @@ def _sections(request: Request) -> _Sections:
         pictures.append((255 * (section.clip(0) / psf.max()) ** _GAMMA).astype(np.uint8))
     measured = is_measured(recipe.spacing)
     finest, unit = (np.min(in_micrometers(recipe.spacing)), "µm") if measured else (1, "pixels")
-    caption = f"The PSF in XY, {widths[-1] * finest:.2g} {unit} wide at half its height"
+    name = "fitted PSF" if optics and optics._hidden() else "PSF"
+    caption = f"The {name} in XY, {widths[-1] * finest:.2g} {unit} wide at half its height"
     if psf.ndim == 3:
         caption += f", and in XZ, {widths[0] * finest:.2g} {unit} long"
     remarks = plan.psf_remarks
     notes = [] if plan.settings.operator.is_optical else remarks.notes  # The form shows those.
-    return _Sections(pictures, " ".join([f"{caption}.", *notes]), remarks.warnings)
+    return Sections(pictures, " ".join([f"{caption}.", *notes])), remarks.warnings

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from qtpy.QtCore import QPoint
+from qtpy.QtWidgets import QApplication
 
 import napari_colorvtv as cv
 from napari_colorvtv.files import ImageFile, Metadata, read_header, write_image
@@ -112,3 +114,33 @@ def test_several_numbers_stay_visible_and_follow_the_slider(viewer, dock):
     z, y, x = field.value
     assert y == x < 3.5
     assert z / y == pytest.approx(0.6, 0.01)
+
+
+def test_a_run_shows_its_sections_and_its_fit_and_leaves_run_in_place(viewer, dock, finish):
+    add(viewer, metadata={"optics": OPTICS})
+    widget = dock(DeconvolveWidget)
+
+    def place():
+        QApplication.processEvents()
+        return widget.run_bar.native.mapTo(widget.run_bar.native.parentWidget(), QPoint()).y()
+
+    before = place()
+    widget.run()
+    finish(widget, widget.psf_view)
+    assert all(not picture.pixmap().isNull() for picture in widget.sections.pictures)
+    assert "fitted PSF" in widget.psf_view.caption.value
+    assert place() == before
+
+
+def test_it_offers_nothing_that_the_method_would_refuse(viewer, dock):
+    add(viewer, metadata={"optics": OPTICS})
+    widget = dock(DeconvolveWidget)
+    method, weight, fidelity = (widget.fields[name] for name in ("method", "weight", "fidelity"))
+    assert method.form.fields["across_time"].native.isHidden()
+    weight.value, fidelity.value = 0.1, cv.Impulse()
+    method.value = cv.RichardsonLucy(3)
+    assert not weight.enabled
+    widget.request().recipe().run(IMAGE[:4])
+    method.value = cv.ChannelTV()
+    assert weight.enabled
+    assert cv.Impulse in fidelity.menu.choices
