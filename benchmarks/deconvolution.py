@@ -1,6 +1,6 @@
 """Deconvolve simulated stacks with nothing chosen, against Richardson–Lucy at its best.
 
-`optics` needs the `psfmodels` package, which is under the GPL and is a peer only.
+`quality`, `fitted` and `optics` need `psfmodels`, which is under the GPL and is a peer only.
 """
 
 import resource
@@ -16,6 +16,7 @@ import numpy as np
 import specimens
 import tifffile
 from common import heading, parse, row, seconds
+from peer_optics import peer_psf
 from scipy import fft, ndimage
 
 import napari_colorvtv as vtv
@@ -27,7 +28,7 @@ WITH_SURROUNDINGS = tuple(SHAPE + 2 * np.array([0, specimens.BEYOND, specimens.B
 VOXELS = (0.2, 0.065, 0.065), (0.2, 0.1, 0.1), (0.15, 0.08, 0.08)
 PEER_MARGINS = np.array([8, 14, 14])
 PEER_ITERATIONS = 400
-SEED = 3000
+SEED = 5000
 """The method was fitted on the seeds below this."""
 
 
@@ -64,24 +65,26 @@ def error(result: np.ndarray, truth: np.ndarray) -> float:
 
 
 def best_peer(stack: specimens.Stack, psf: np.ndarray) -> tuple[float, int, float]:
-    """Its least error, after how many iterations that came, and the seconds of one."""
+    """Its least error, after how many iterations that came, and the processor time of one."""
     errors, times, steps = [], [], richardson_lucy(stack.image, psf)
     while len(errors) < min(PEER_ITERATIONS, 20 + 2 * np.argmin(errors or [0])):
-        start = time.perf_counter()
+        start = time.process_time()
         estimate = next(steps)
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
         errors.append(error(estimate, stack.truth))
     return min(errors), int(np.argmin(errors)) + 1, float(np.median(times))
 
 
-def specimen(name: str, data: Path, rng: np.random.Generator) -> tuple[np.ndarray, int]:
+def specimen(
+    name: str, data: Path, rng: np.random.Generator, shape: tuple = WITH_SURROUNDINGS
+) -> tuple[np.ndarray, int]:
     """And how far it goes beyond the field."""
     if name == "hollow bars":
         return specimens.bars(data), 0
     if name == "real volume":
         volume = specimens.recorded(data, "microscopy/xyzc_16bit__spots.tif", np.s_[:, 1])
         return np.pad(volume, [(6, 6), (0, 0), (0, 0)]), 0
-    return getattr(specimens, name)(WITH_SURROUNDINGS, rng), specimens.BEYOND
+    return getattr(specimens, name)(shape, rng), specimens.BEYOND
 
 
 def deblur(image: np.ndarray, psf: np.ndarray | vtv.OpticalPSF, voxel: tuple) -> np.ndarray:
@@ -97,13 +100,15 @@ def quality(arguments: Namespace) -> None:
     for index, (kind, name, photons) in enumerate(cases):
         rng, voxel = np.random.default_rng(SEED + index), VOXELS[(index + index // 8) % len(VOXELS)]
         psf = vtv.OpticalPSF(1.4, 520, kind=kind).kernel(voxel)
+        if (index + index // 2) % 2:
+            psf = peer_psf(kind, 1.4, 1.515, 1.515, 0, voxel, SHAPE[0] // 2)
         volume, beyond = specimen(name, arguments.data, rng)
         stack = specimens.record(volume, psf, photons, rng, beyond)
         if index == 0:
             deblur(stack.image[:16, :32, :32], psf, voxel)  # It compiles.
-        start = time.perf_counter()
+        start = time.process_time()
         result = deblur(stack.image, psf, voxel)
-        ours = time.perf_counter() - start
+        ours = time.process_time() - start
         theirs, iterations, one = best_peer(stack, psf)
         before, after = (
             error(x - 1.0 * specimens.OFFSET, stack.truth) for x in (stack.image, result)
@@ -113,6 +118,51 @@ def quality(arguments: Namespace) -> None:
         row(kind, name, photons, iterations, before - theirs, leads[-1], round(costs[-1]))
     row("mean", "", "", "", "", np.mean(leads), round(np.mean(costs)))
     row("worst", "", "", "", "", min(leads), round(max(costs)))
+
+
+def aligned_error(result: np.ndarray, truth: np.ndarray) -> float:
+    """At the best scale and focus, which no stack tells."""
+    spectrum = fft.rfft(result - np.float32(specimens.OFFSET), axis=0)
+    turns = -2j * np.pi * fft.rfftfreq(len(result))[:, None, None]
+    errors, inner = [], truth[3:-3]
+    for shift in np.arange(-3, 3.1, 0.125):
+        moved = fft.irfft(spectrum * np.exp(turns * shift), len(result), axis=0)[3:-3]
+        errors.append(error(moved * (moved * inner).sum() / np.square(moved).sum(), inner))
+    return min(errors)
+
+
+def fitted(arguments: Namespace) -> None:
+    columns = "NA", "sample", "depth, µm", "photons", "behind, dB", "time over that of the told run"
+    heading("Optics fitted against optics told", "microscope", "specimen", *columns)
+    lenses = (1.4, 1.515), (1.3, 1.515), (1.1, 1.333), (1.4, 1.515), (1.35, 1.515)
+    names, losses = (
+        ("filaments", "membranes", "nuclei", "real volume", "hollow bars"),
+        {True: [], False: []},
+    )
+    for index in range(28):
+        rng, voxel = np.random.default_rng(SEED + 100 + index), VOXELS[1 + index % 2]
+        kind, name = ("confocal" if index % 3 == 2 else "widefield"), names[index // 2 % 5]
+        (na, immersion), photons = lenses[index % 5], int(rng.choice([100, 300, 1000]))
+        sample, depth = round(rng.uniform(1.33, 1.52), 2), round(rng.uniform(0, 20), 1)
+        if is_plain := index % 7 == 6:
+            sample, depth = immersion, 0
+        volume, beyond = specimen(name, arguments.data, rng, (32, 112, 112))
+        psf = peer_psf(kind, na, immersion, sample, depth, voxel, len(volume))
+        stack = specimens.record(volume, psf, photons, rng, beyond)
+        errors, times = [], []
+        for told in {}, {"sample": sample, "depth": depth, "fit": False}:
+            start, stated = (
+                time.process_time(),
+                vtv.OpticalPSF(na, 520, immersion, kind=kind, **told),
+            )
+            result = deblur(stack.image, stated, voxel)
+            times.append(time.process_time() - start)
+            errors.append(aligned_error(result, stack.truth))
+        losses[is_plain].append(loss := errors[0] - errors[1])
+        row(kind, name, na, sample, depth, photons, loss, times[0] / times[1])
+    for is_plain, name in (False, "with aberration"), (True, "without"):
+        row(name, "mean", *[""] * 4, np.mean(losses[is_plain]), "")
+        row(name, "worst", *[""] * 4, max(losses[is_plain]), "")
 
 
 def spots(arguments: Namespace) -> None:
@@ -134,9 +184,13 @@ def spots(arguments: Namespace) -> None:
 def large_stack(shape: tuple[int, int, int]) -> np.ndarray:
     """Widefield filaments at 1,000 photons, repeated."""
     rng, psf = np.random.default_rng(0), vtv.OpticalPSF(1.4, 520).kernel(VOXELS[1])
-    tile = specimens.record(specimens.filaments((shape[0], 128, 128), rng), psf, 1000, rng).image
+    # The specimen is repeated before it is blurred, since no PSF would explain a seam.
+    volume = np.pad(
+        specimens.filaments((shape[0], 128, 128), rng), [(0, 0), (64, 64), (64, 64)], "wrap"
+    )
+    tile = specimens.record(volume, psf, 1000, rng, 64).image
     return np.pad(
-        tile, [(0, size - own) for size, own in zip(shape, tile.shape, strict=True)], "symmetric"
+        tile, [(0, size - own) for size, own in zip(shape, tile.shape, strict=True)], "wrap"
     )
 
 
@@ -193,7 +247,7 @@ def optics(arguments: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (quality, spots, scaling, optics)}
+    parts = {part.__name__: part for part in (quality, fitted, spots, scaling, optics)}
     given = parse(__doc__, list(parts))
     for name in given.only:
         parts[name](given)

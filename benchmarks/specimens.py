@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import tifffile
-from scipy import ndimage, signal
+from scipy import ndimage, signal, spatial
 
 Generator = np.random.Generator
 Shape = tuple[int, ...]
@@ -46,6 +46,15 @@ def nuclei(shape: Shape, rng: Generator) -> np.ndarray:
     grain = rng.uniform(1.3, 2.5)
     texture = ndimage.gaussian_filter(rng.standard_normal(shape), (grain / 2, grain, grain))
     return ndimage.gaussian_filter(inside * (1 + 0.45 * texture / texture.std()).clip(0), 0.6)
+
+
+def membranes(shape: Shape, rng: Generator) -> np.ndarray:
+    """The walls of cells that fill a layer."""
+    centers = rng.uniform(0, shape, (int(np.prod(shape) // 15000), 3))
+    places = np.indices(shape).reshape(3, -1).T
+    nearest, second = spatial.KDTree(centers * (2, 1, 1)).query(places * (2, 1, 1), 2)[0].T
+    walls = (second - nearest < 1.5) & (np.abs(places[:, 0] / shape[0] - 0.5) < 0.3)
+    return ndimage.gaussian_filter(1.0 * walls.reshape(shape), 0.7)
 
 
 def recorded(data: Path, name: str, index: tuple[slice | int, ...]) -> np.ndarray:
