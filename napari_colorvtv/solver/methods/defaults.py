@@ -5,22 +5,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
 from napari_colorvtv.core.monitor import Monitor
-from napari_colorvtv.core.photographs import is_photograph
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.methods.richardson_lucy import MultiscaleRichardsonLucy
+from napari_colorvtv.solver.methods.stains import is_one_scene
 from napari_colorvtv.solver.noise.weight import mosaic
 from napari_colorvtv.solver.priors import ChannelTV, DecorrelatedTV, EdgeFollowingTV, Prior
 from napari_colorvtv.solver.terms.fidelities import Fidelity, Impulse, Poisson
 from napari_colorvtv.solver.terms.forward import Convolution, Masking
 from napari_colorvtv.solver.terms.missing import completed
-
-_LEAST_CORRELATION = 0.6
-"""The `_channel_correlation` above which channels are coupled. Photographs and bright-field slides
-score 0.8 to 1, unrelated stains near 0."""
 
 # No fit is recorded for these.
 _VARIANCE_RATIO = 4.0
@@ -40,16 +35,17 @@ def resolve_default(
         return (DecorrelatedTV() if couple else ChannelTV())._resolve(sample, settings, monitor)
     if is_microscopy(settings):
         return MultiscaleRichardsonLucy()._resolve(sample, settings, monitor)
-    patches = completed(mosaic(sample))
+    is_picture = is_one_scene(sample, settings.noise)
     if isinstance(settings.operator, Convolution):
-        may_be_stains = settings.channels != 3 or not is_photograph(sample)
+        patches = completed(mosaic(sample))
+        may_be_stains = settings.channels != 3 or not is_picture
         if may_be_stains and _is_open(settings) and _counts_photons(patches, settings):
             return MultiscaleRichardsonLucy()._resolve(sample, settings, monitor)
         never_negative = settings.value_range is not None and settings.value_range[0] >= 0
         bounds = settings.bounds or ((0.0, math.inf) if never_negative else None)
         fidelity = settings.fidelity or _fidelity(patches, settings)
         settings = replace(settings, bounds=bounds, fidelity=fidelity)
-    prior = _prior(settings, couple and _channel_correlation(patches) > _LEAST_CORRELATION)
+    prior = _prior(settings, couple and is_picture)
     return prior._resolve(sample, settings, monitor)
 
 
@@ -94,14 +90,3 @@ def _fidelity(image: Planes, settings: Settings) -> Fidelity | None:
         return None
     dark, bright = np.quantile(noise.variance(image), [0.05, 0.99])
     return Poisson() if bright > _VARIANCE_RATIO * dark else None
-
-
-def _channel_correlation(image: Planes) -> float:
-    """Of the band-passed channels: 1 for equal ones, 0 for unrelated ones."""
-    channels, axes = len(image), tuple(range(1, image.ndim))
-    smooth = scipy.ndimage.gaussian_filter(image, 1.5, axes=axes, output=np.float64)
-    edges = smooth - scipy.ndimage.gaussian_filter(smooth, 3.0, axes=axes)
-    total = np.sum(edges**2)
-    if channels == 1 or total == 0:
-        return 0.0
-    return float(np.sum(edges.sum(axis=0) ** 2) / total - 1) / (channels - 1)

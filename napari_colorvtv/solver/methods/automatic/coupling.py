@@ -11,14 +11,14 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.methods.automatic.bands import FAINT, best_depth
 from napari_colorvtv.solver.methods.automatic.refinement import can_refine
+from napari_colorvtv.solver.methods.stains import is_one_scene
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.noise.blocks import cut_windows, middle_planes
 from napari_colorvtv.solver.noise.frequencies import Floats
 from napari_colorvtv.solver.terms.missing import completed
 
 # Judgments, not fits.
-_RELATED_STRUCTURE = 0.5  # The correlation coefficients from which on channels are joined.
-_RELATED_NOISE = 0.3
+_COPIES = 0.99  # Channels whose noise correlates by more are one recording, as in false color.
 _QUIETEST = 1e-4  # The least noise variance of a combination of channels, relative to theirs.
 _VALIDATED = 4, 384  # How many planes, and how much of each side, choose the depths.
 
@@ -36,7 +36,7 @@ class Coupling(NamedTuple):
 
 
 def find_coupling(sample: Sequence[Planes], noise: NoiseModel, separate: bool) -> Coupling:
-    """Join the channels that show the same structure or share their noise."""
+    """Join the channels of a photograph or a slide, and keep stains apart."""
     count = len(noise.sigma)
     steps, pixels = _steps(sample, noise)
     correlation = np.eye(count) if noise.correlation is None else noise.correlation
@@ -47,10 +47,7 @@ def find_coupling(sample: Sequence[Planes], noise: NoiseModel, separate: bool) -
     moments = mixed(tamed / unit, tamed.T / unit).astype(float) * unit**2 / len(lengths)
     blur = 1 if noise.spectrum is None else noise.spectrum[:, :2, :2].mean()
     noise_share = 2 * blur / pixels
-    structure = moments - noise_share * correlation
-    sizes = np.sqrt(np.maximum(np.diag(structure), np.diag(moments) / 2)) + 1e-30
-    related = np.abs(structure / np.outer(sizes, sizes)) > _RELATED_STRUCTURE
-    related |= np.abs(correlation) > _RELATED_NOISE
+    related = (correlation > _COPIES) | (not separate and is_one_scene(sample, noise))
     noisy = np.greater(noise.sigma, 0)
     families = _connected(related & np.outer(noisy, noisy) & (not separate))
 

@@ -1,0 +1,128 @@
+"""Whether the channels of an image may shape each other.
+
+A method that couples channels copies structure between them. In a photograph or a brightfield
+slide that is right, since one scene casts its edges into every channel. Between stains it invents
+colocalization, so channels count as stains unless they show every mark of one scene.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.noise import NoiseModel
+from napari_colorvtv.solver.noise.frequencies import Floats
+
+_CELL = 4
+"""The side of the cells that are averaged, so that detail counts for more than noise."""
+_TAMED = 0.98
+"""Detail is cut down to this quantile, or a few strong edges would speak for the whole image."""
+
+
+class Marks(NamedTuple):
+    """Of the detail between neighboring cells."""
+
+    correlation: float
+    """The lowest between two channels."""
+    balance: float
+    """The weakest channel's over the strongest's. Shading is gray, and stains have any ratio."""
+    skew: float
+    """From -1 to 1. Emitters only add light, while a scene has as much dark detail as bright."""
+    shift: float
+    """The asymmetry of the cross-correlation between two channels. A pixel gives about 0.45."""
+
+
+# `benchmarks/measurements.py --only marks` prints the range of each mark in each kind of image.
+_SCENE = Marks(correlation=0.33, balance=0.4, skew=0.38, shift=0.32)
+_SCENE_IN_PHOTONS = _SCENE._replace(skew=0.11, shift=0.12)
+"""Channels that count their own photons are most likely a microscope's."""
+
+
+def is_one_scene(sample: Sequence[Planes], noise: NoiseModel | None) -> bool:
+    """As opposed to stains, which may be saved as RGB too. Blank channels are passed over."""
+    if len(sample[0]) < 3 or (marks := marks_of(sample, noise)) is None:
+        return False
+    correlation = None if noise is None else noise.correlation
+    if correlation is not None and correlation.sum() < len(correlation) / 2:
+        return True  # Noise that cancels in the sum of the channels is that of a picture's colors.
+    in_photons = noise is not None and any(noise.gain) and correlation is None
+    limit = _SCENE_IN_PHOTONS if in_photons else _SCENE
+    is_shared = marks.correlation > limit.correlation and marks.shift < limit.shift
+    # The bands of a spectral camera are not balanced for white.
+    is_gray = marks.balance > limit.balance or len(sample[0]) > 3
+    return is_shared and is_gray and marks.skew < limit.skew
+
+
+def marks_of(sample: Sequence[Planes], noise: NoiseModel | None) -> Marks | None:
+    """None if fewer than three channels show any detail."""
+    details = [_detail(block) for block in sample]
+    flat = np.hstack([detail.reshape(len(detail), -1) for detail in details])
+    shown, known = flat.any(axis=1), flat.any(axis=0)
+    if shown.sum() < 3:
+        return None
+    count, units = known.sum(), np.sqrt(np.mean(flat[shown] ** 2, axis=1)).reshape(-1, 1, 1, 1)
+    # A spot is tamed together with the dark ring around it, so that its skew stays.
+    energies = [np.square(detail[shown] / units).sum(axis=0) for detail in details]
+    energies = [_box_sums(np.pad(each, ((0, 0), (1, 1), (1, 1)))) for each in energies]
+    most = np.quantile(np.concatenate(energies, axis=None)[known], _TAMED)
+    details = [
+        detail[shown] / np.sqrt(np.maximum(energy / most, 1))
+        for detail, energy in zip(details, energies, strict=True)
+    ]
+    flat = np.hstack([detail.reshape(len(detail), -1) for detail in details])[:, known]
+
+    total, of_noise = flat @ flat.T / count, _noise_moments(noise, shown)
+    sizes = np.sqrt(np.maximum(np.diag(total - of_noise), np.diag(total) / 8))
+    scale, raw_sizes = np.outer(sizes, sizes), np.sqrt(np.diag(total))
+    # A camera has smoothed its noise, so the model may say more than is there to subtract.
+    correlations = np.maximum((total - of_noise) / scale, total / np.outer(raw_sizes, raw_sizes))
+
+    gray = (flat / raw_sizes[:, None]).mean(axis=0)
+    energy, gray_noise = np.mean(gray**2), np.mean(of_noise / np.outer(raw_sizes, raw_sizes))
+    skew = np.mean(gray * abs(gray)) / max(energy - gray_noise, energy / 2, 1e-30)
+
+    lagged = np.zeros((2, *total.shape))
+    for detail in details:
+        for sums, along in zip(lagged, (detail, detail.swapaxes(-1, -2)), strict=True):
+            sums += np.tensordot(along[..., 1:], along[..., :-1], ((1, 2, 3), (1, 2, 3)))
+    by_chance = 3 * np.outer(raw_sizes, raw_sizes) / np.sqrt(count)
+    shift = ((abs(lagged - lagged.swapaxes(1, 2)) / count - by_chance) / scale).max()
+    return Marks(*map(float, (correlations.min(), sizes.min() / sizes.max(), skew, shift)))
+
+
+def _detail(block: Planes) -> Floats:
+    """Each cell's mean beyond that of the 3 × 3 around it, as (channels, planes, rows, columns).
+
+    It is 0 where that is not known.
+    """
+    planes = block.reshape(len(block), -1, *(1, *block.shape[1:])[-2:])
+    rows, columns = (size // _CELL for size in planes.shape[-2:])
+    if min(rows, columns) < 3:
+        return np.zeros((len(block), 1, 1, 1))
+    planes = planes[..., : rows * _CELL, : columns * _CELL]
+
+    def sums(values: Planes) -> Floats:
+        lines = sum(values[..., start::_CELL, :] / _CELL**2 for start in range(_CELL))
+        return np.sum([np.asarray(lines)[..., start::_CELL] for start in range(_CELL)], 0, float)
+
+    if np.isnan(means := sums(planes)).any():
+        shares = sums(np.isfinite(planes).astype(np.float32))
+        means = sums(np.nan_to_num(planes)) / np.where(shares > 0, shares, np.nan)
+    return np.nan_to_num(9 * means[..., 1:-1, 1:-1] - _box_sums(means)) / 9
+
+
+def _box_sums(planes: Floats) -> Floats:
+    """Of each 3 × 3 square that fits."""
+    rows = planes[..., :-2] + planes[..., 1:-1] + planes[..., 2:]
+    return rows[..., :-2, :] + rows[..., 1:-1, :] + rows[..., 2:, :]
+
+
+def _noise_moments(noise: NoiseModel | None, shown: np.ndarray) -> Floats:
+    """What the noise adds to the products of the channels' detail."""
+    if noise is None:
+        return np.zeros((shown.sum(),) * 2)
+    correlation = np.eye(len(shown)) if noise.correlation is None else noise.correlation
+    density = 1 if noise.spectrum is None else noise.spectrum[:, :2, :2].mean()
+    covariance = correlation * np.outer(noise.sigma, noise.sigma)
+    return covariance[np.ix_(shown, shown)] * density / _CELL**2 * 8 / 9
