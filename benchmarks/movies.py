@@ -26,8 +26,8 @@ from napari_colorvtv import Automatic, denoise
 PEER_MOVIES = 2
 """Of each kind. BM4D is slow."""
 
-alone = partial(denoise, axes="TYX")
-across = partial(denoise, method=Automatic(across_time=True), axes="TYX")
+alone = partial(denoise, method=Automatic(across_time=False), axes="TYX")
+across = partial(denoise, axes="TYX")
 
 
 def counted(light: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -131,7 +131,7 @@ def memory(images: list[np.ndarray], count: int) -> None:
         for frames in 60, 600:
             movie = (100 + 8 * rng.poisson(light, (frames, *light.shape))).astype(np.uint16)
             tifffile.imwrite(source, movie, imagej=True, metadata={"axes": "TYX"})
-            _, peak, _ = run_command("denoise", source, target, "--overwrite", "--across-time")
+            _, peak, _ = run_command("denoise", source, target, "--overwrite")
             row(frames, round(peak / 1e6))
 
 

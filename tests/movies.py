@@ -5,7 +5,7 @@ from scipy import ndimage
 
 import napari_colorvtv as cv
 
-ACROSS = cv.Automatic(across_time=True)
+ACROSS, APART = (cv.Automatic(across_time=choice) for choice in (True, False))
 
 
 def texture(*shape, seed=0, photons=10):
@@ -31,9 +31,13 @@ def across(movie, axes="TYX", **options):
     return cv.denoise(movie, ACROSS, axes=axes, **options)
 
 
+def apart(movie, axes="TYX", **options):
+    return cv.denoise(movie, APART, axes=axes, **options)
+
+
 def gain(light, noisy=None, axes="TYX", over=None):
     """In dB over frame by frame: in all, or along the axes that `over` leaves."""
     noisy = counted(light) if noisy is None else noisy
-    results = cv.denoise(noisy, axes=axes), across(noisy, axes)
+    results = apart(noisy, axes), across(noisy, axes)
     alone, together = (np.square(result - light).mean(axis=over) for result in results)
     return 10 * np.log10(alone / together)

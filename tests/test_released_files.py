@@ -87,4 +87,4 @@ def test_results_with_optics_defects_and_time_open_whole_and_repeat(path):
 def test_there_is_a_fixture_for_each_method_and_task():
     recipes = [cv.Recipe.load(path) for path in FOLDER.glob("*.toml")]
     assert len({recipe.task for recipe in recipes}) == 5
-    assert len({type(recipe.method) for recipe in recipes}) == 11
+    assert len({type(recipe.method) for recipe in recipes if recipe.method}) == 11

@@ -196,7 +196,10 @@ class FileJob:
     def _request(self, fitted: Recipe | None) -> str:
         """Names the settings and the input."""
         lines = self.recipe.to_toml().splitlines() if self.recipe else ["gamma"]
-        lines = [line for line in lines if not line.startswith("plugin_version")]
+        idle = ["plugin_version"]
+        if fitted is not None and "T" not in (fitted.axes or ""):
+            idle.append('method = "auto"')  # It says only that frames help each other.
+        lines = [line for line in lines if not line.startswith(tuple(idle))]
         settings = repr((lines, self.axes, self.series, dict(self.array_axes)))
         if fitted is not None and fitted._is_in_micrometers:
             settings += repr((self.psf.optics, fitted.psf_spacing))
@@ -221,9 +224,10 @@ class FileJob:
 
 def _is_long_movie(recipe: Recipe | None, header: Header) -> bool:
     """Then the memory that it takes does not grow with its length."""
-    if recipe is None or recipe.method is None or not recipe.method._spans_time:
-        return False
-    return Plan.of(recipe, header).settings.frames > 2 * TILE_FRAMES
+    plan = recipe and Plan.of(recipe, header)
+    return (
+        plan is not None and plan.time_axis is not None and plan.settings.frames > 2 * TILE_FRAMES
+    )
 
 
 def _difference(target: Path, request: str) -> str | None:

@@ -55,7 +55,7 @@ class Plan:
         method, settings = task.method(recipe), _settings(recipe, axes, task, remarks)
         if recipe.method is not None:
             recipe.method._check_size(axes.channel_count, len(axes.spatial))
-        if recipe.method is not None and recipe.method._spans_time:
+        if recipe.method is not None and recipe.method._spans_time(settings):
             _check_movie(axes, task)
         if every_step and not isinstance(method, ColorBregman):
             raise TypeError(f"method must be ColorBregman to have steps, got {recipe.method}")
@@ -72,7 +72,8 @@ class Plan:
     @property
     def time_axis(self) -> int | None:
         """The axis along which frames help each other, if they do."""
-        return self.axes.time if self.method._spans_time and self.settings.frames > 1 else None
+        is_used = self.method._spans_time(self.settings) and self.settings.frames > 1
+        return self.axes.time if is_used else None
 
     def frames_needed(self, wanted: slice) -> slice:
         """Along the `time_axis`."""
@@ -126,22 +127,11 @@ class Plan:
         highest = channel_peaks(source) if self.only_smooths else math.inf
         return CastingLoss.of(exact, stored, highest)
 
-    @property
-    def _could_span_time(self) -> bool:
-        return (
-            task_of(self.recipe) is DENOISE and self.settings.frames > 1 and self.time_axis is None
-        )
-
     def describe(self) -> str:
         """What noise was found and what is done. The recipe must be resolved."""
         done, noise = self.method._describe(self.settings), self.settings.noise
         if self.recipe.psf is not None:
             done = " ".join([done, describe_psf(self.recipe.psf), *self.psf_remarks.notes])
-        if self._could_span_time:
-            done += (
-                " Each frame was denoised by itself; to remove far more noise, turn on "
-                "Use neighboring frames (across_time, --across-time)."
-            )
         if self.type_note:
             done += f" {self.type_note}"
         return done if noise is None else f"{noise.describe()} {done}"

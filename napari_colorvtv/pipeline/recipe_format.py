@@ -25,7 +25,8 @@ from napari_colorvtv.imaging.optics import MICROSCOPES, OpticalPSF
 from napari_colorvtv.imaging.psf import generated_kind
 from napari_colorvtv.pipeline.fields import AnyRecipe, RecipeFields
 from napari_colorvtv.pipeline.options import PointSpread
-from napari_colorvtv.pipeline.tasks import foreign_settings, task_of
+from napari_colorvtv.pipeline.tasks import DENOISE, foreign_settings, task_of
+from napari_colorvtv.solver.methods.automatic import Automatic
 
 FORMAT_VERSION = 1
 _UNSET = "auto"
@@ -49,6 +50,8 @@ def dumps(recipe: RecipeFields) -> str:
         entries.pop("dtype", None)
     else:
         entries.setdefault("dtype", _UNSET)
+    if recipe.method is None and _could_span_time(recipe):
+        entries["method"] = _UNSET
     # tomli_w gives each number of a list a line of its own.
     text = _FLAT_LIST.sub(lambda found: f"[{' '.join(found[1].split())}]", tomli_w.dumps(entries))
     return "# A napari-colorvtv recipe\n" + text
@@ -83,6 +86,7 @@ def loads(kind: type[AnyRecipe], content: str | bytes, image_size: int = 0) -> A
     _check_version(entries.pop("version", None), written_by)
     _check_sizes(entries, image_size)
     recipe: AnyRecipe = _build(kind, entries, where="")
+    recipe = _with_frames_apart(recipe, entries.get("method"))
     if written_by is None:  # What a release wrote always opens. The command notes idle settings.
         _refuse_idle(recipe, entries)
         return recipe
@@ -122,6 +126,21 @@ def _omitted_dtype(recipe: RecipeFields) -> str | None:
     return None if task_of(recipe).needs_floats else LIKE_INPUT
 
 
+def _could_span_time(recipe: RecipeFields) -> bool:
+    return task_of(recipe) is DENOISE and recipe.weight is None and recipe.psf is None
+
+
+def _with_frames_apart(recipe: AnyRecipe, entry: Any) -> AnyRecipe:
+    """What a file means unless its `entry` for the method has `across_time`, or is "auto"."""
+    if entry is None and _could_span_time(recipe):
+        return dataclasses.replace(recipe, method=Automatic(across_time=False))
+    is_mentioned = isinstance(entry, dict) and "across_time" in entry
+    if isinstance(recipe.method, Automatic) and not is_mentioned:
+        method = dataclasses.replace(recipe.method, across_time=False)
+        return dataclasses.replace(recipe, method=method)
+    return recipe
+
+
 def _encode_fields(value: Value) -> dict[str, Any]:
     entries = {}
     for name, default in value._defaults().items():
@@ -129,6 +148,8 @@ def _encode_fields(value: Value) -> dict[str, Any]:
             entries[name] = _encode(setting)
         elif default is not None:
             entries[name] = _UNSET
+    if isinstance(value, Automatic):
+        entries.setdefault("across_time", _UNSET)
     return entries
 
 

@@ -55,8 +55,7 @@ class Method(Value):
         """Whether the two ends of the last axis meet, so that tiles must span it."""
         return False
 
-    @property
-    def _spans_time(self) -> bool:
+    def _spans_time(self, settings: Settings) -> bool:
         """Whether the frames along T help each other, so that a movie goes to `_restore_clip`."""
         return False
 

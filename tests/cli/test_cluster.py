@@ -190,7 +190,7 @@ def test_a_scheduler_that_goes_away_gives_a_line_for_each_file(noisy, tmp_path):
 def test_a_long_movie_is_streamed_to_the_same_result_here_and_on_the_cluster(colorvtv, client):
     movie = (100 + 8 * counted(still(50, 24))).astype(np.uint16)
     tifffile.imwrite("movie.tif", movie, imagej=True, metadata={"axes": "TYX"})
-    assert "--across-time" in colorvtv("denoise movie.tif apart.tif --json").out
+    assert "Neighboring" not in colorvtv("denoise movie.tif apart.tif --no-across-time --json").out
     for name, where in ("here", ""), ("there", f" --scheduler {client.scheduler.address}"):
-        assert colorvtv(f"denoise movie.tif {name}.tif --across-time{where}").status == 0
+        assert colorvtv(f"denoise movie.tif {name}.tif{where}").status == 0
         np.testing.assert_array_equal(tifffile.imread(f"{name}.tif"), across(movie))

@@ -5,7 +5,7 @@ import pytest
 import napari_colorvtv as cv
 from napari_colorvtv.core.threads import limit_threads
 from tests.measures import rms
-from tests.movies import ACROSS, across, counted, moved, still
+from tests.movies import ACROSS, APART, across, apart, counted, moved, still
 
 pytestmark = pytest.mark.filterwarnings("error::napari_colorvtv.RestorationWarning")
 
@@ -76,14 +76,33 @@ def test_missing_samples_stay_missing_and_do_not_spread():
     movie[3], movie[5, 10:30, 10:30], movie[:, 50, 50] = np.nan, np.inf, np.nan
     result, known = across(movie), np.isfinite(movie)
     np.testing.assert_array_equal(np.isnan(result), ~known)
-    assert rms((result - light)[known]) < 0.8 * rms((cv.denoise(movie, axes="TYX") - light)[known])
+    assert rms((result - light)[known]) < 0.8 * rms((apart(movie) - light)[known])
 
 
-def test_a_run_says_whether_it_used_the_neighbors():
+def test_a_movie_uses_its_neighbors_unless_it_is_told_not_to_and_says_so():
     movie = counted(still(3, 32))
-    assert "across_time" in cv.Recipe(axes="TYX").run(movie).report.summary
-    assert "across_time" not in cv.Recipe(axes="QYX").run(movie).report.summary
-    assert "Neighboring frames" in cv.Recipe(method=ACROSS, axes="TYX").run(movie).report.summary
+    result, report = cv.Recipe(axes="TYX").run(movie)
+    np.testing.assert_array_equal(result, across(movie))
+    assert report.recipe.method.across_time
+    assert "Neighboring frames" in report.summary
+    for recipe in (
+        cv.Recipe(axes="QYX"),
+        cv.Recipe(method=APART, axes="TYX"),
+        cv.Recipe(weight=1, axes="TYX"),
+    ):
+        assert "Neighboring frames" not in recipe.run(movie).report.summary
+
+
+@pytest.mark.parametrize("header", ["", 'plugin_version = "0.1.0"'])
+@pytest.mark.parametrize("method", ["", 'method = "automatic"', '[method]\nkind = "automatic"'])
+def test_a_stored_recipe_that_does_not_mention_time_keeps_its_frames_apart(header, method):
+    recipe = cv.Recipe.from_toml(f'version = 1\n{header}\naxes = "TYX"\n{method}')
+    assert recipe.method == APART
+
+
+@pytest.mark.parametrize("method", [None, cv.Automatic(), ACROSS, APART])
+def test_a_saved_recipe_keeps_its_choice_about_time(method):
+    assert cv.Recipe.from_toml(cv.Recipe(method=method).to_toml()).method == method
 
 
 def test_what_cannot_span_time_is_refused():

@@ -14,6 +14,7 @@ from napari_colorvtv.core.parameters import Number, Value, parameter
 from napari_colorvtv.files import ImageFile, Metadata, Provenance, write_image
 from napari_colorvtv.solver.method import Method
 from napari_colorvtv.solver.terms.fidelities import Fidelity
+from tests.movies import APART
 
 STORED = Path(__file__).parents[1] / "fixtures" / "recipe-version-1.toml"
 MEANT = Recipe(
@@ -102,9 +103,9 @@ def test_a_short_file_written_by_hand():
         ),
         (
             'bounds = [0, "Auto"]\nfidelity = "Poisson"',
-            Recipe(bounds=(0, None), fidelity=cv.Poisson()),
+            Recipe(method=APART, bounds=(0, None), fidelity=cv.Poisson()),
         ),
-        ('gain = 3.0\ndetail = "all"', Recipe()),
+        ('gain = 3.0\ndetail = "all"', Recipe(method=APART)),
     ],
 )
 def test_names_as_people_write_them(text, meant):

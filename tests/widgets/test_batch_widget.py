@@ -178,5 +178,5 @@ def test_a_click_moves_no_row_and_explains_in_sentences(
     qtbot.wait(50)
     assert batch.table.mapTo(batch.native, batch.table.rect().topLeft()) == place
     assert "two.ome.tif #0: The noise" in batch.details.value
-    assert "choose that under Settings" in batch.details.value
+    assert "Neighboring frames" in batch.details.value
     assert "--" not in batch.details.value

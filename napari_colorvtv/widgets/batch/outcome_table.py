@@ -26,7 +26,6 @@ _CONTROLS = {
     "--pinhole": "More optics in Deconvolve",
     "; see --max-iter": "",
     "this command's": "this batch's",
-    "(across_time, --across-time)": "in Denoise, and choose that under Settings",
     FLOAT_ADVICE: "set Result type to float32 in the widget under Settings",
 }
 """What stands here for the flags that messages name."""

@@ -74,7 +74,6 @@ class DenoiseWidget(RestorationWidget):
         return layers
 
     def take(self, recipe: Recipe, message: str = "") -> None:
-        # A recipe without a method keeps the frames apart, unlike a widget that was reset.
         super().take(replace(recipe, method=recipe.method or Automatic()), message)
 
     def on_close(self) -> None:

@@ -62,9 +62,10 @@ class NeighborsField(Field):
         self._show()
         self._emit()
 
-    def _get(self) -> bool:
-        return self.box.value
+    def _get(self) -> bool | None:
+        """Where there is nothing to choose it stays open, since a batch may meet a movie."""
+        return self.box.value or (None if self._wanted else False)
 
-    def _set(self, value: bool) -> None:
-        self._wanted = bool(value)
+    def _set(self, value: bool | None) -> None:
+        self._wanted = value is not False
         self._show()

@@ -5,7 +5,7 @@ import napari_colorvtv as cv
 from napari_colorvtv.widgets.kit.picker import CURRENT_SLICE, SLICE_BY_SLICE
 from napari_colorvtv.widgets.restore import DenoiseWidget
 from tests.measures import rms
-from tests.movies import ACROSS, across, counted, moved, still
+from tests.movies import APART, across, counted, moved, still
 
 TYX = {"axis_labels": tuple("tyx")}
 
@@ -26,7 +26,7 @@ def test_the_choice_follows_the_axes_the_settings_and_the_recipe(model):
     for change, back in (
         (lambda: setattr(widget.fields["weight"], "value", 2), widget.reset),
         (lambda: setattr(widget.fields["fidelity"], "value", cv.Impulse()), widget.reset),
-        (lambda: widget.take(cv.Recipe()), lambda: widget.take(cv.Recipe(method=ACROSS))),
+        (lambda: widget.take(cv.Recipe(method=APART)), lambda: widget.take(cv.Recipe())),
         (
             lambda: setattr(widget.picker.scope, "value", CURRENT_SLICE),
             lambda: setattr(widget.picker.scope, "value", SLICE_BY_SLICE),

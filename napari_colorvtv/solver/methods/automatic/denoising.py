@@ -39,14 +39,14 @@ _MOTION_REACH = 32
 class Automatic(Method, key="automatic"):
     """The best restoration that the plugin can give, with nothing to choose.
 
-    It measures the noise, finds which channels show the same structure, smooths those together by
-    color total variation, and wins back fine detail from groups of similar blocks. For a blur,
+    It measures the noise, smooths by total variation, and wins back fine detail from groups of
+    similar blocks. The colors of a photograph are filtered together, and stains apart. For a blur,
     missing samples, a `weight` or `Impulse` or `NoiseBall`, it picks a variational method.
 
     Examples
     --------
     >>> Automatic(separate_channels=True)
-    Automatic(refine=True, separate_channels=True, channel_strengths=None, across_time=False)
+    Automatic(refine=True, separate_channels=True, channel_strengths=None, across_time=None)
     """
 
     title = "Automatic"
@@ -54,7 +54,7 @@ class Automatic(Method, key="automatic"):
         Flag("Win back fine detail from similar patches. Slower, and usually better."), default=True
     )
     separate_channels: bool = parameter(
-        Flag("Never let one channel shape another. Use this before measuring colocalization."),
+        Flag("Keep the channels apart even in a photograph or a slide. Stains always are."),
         default=False,
     )
     families: tuple[int, ...] | None = parameter(
@@ -92,16 +92,18 @@ class Automatic(Method, key="automatic"):
         ),
         default=None,
     )
-    across_time: bool = parameter(
+    across_time: bool | None = parameter(
         Flag(
-            "Let the frames along T help each other, wherever they show the same. Far less noise, "
-            "but the errors of neighboring frames are no longer independent."
+            "Let the frames along T help each other, wherever they show the same. A movie does so "
+            "by default. Turn it off if the errors of the frames must stay independent.",
+            optional=True,
         ),
-        default=False,
+        default=None,
     )
 
-    @property
-    def _spans_time(self) -> bool:
+    def _spans_time(self, settings: Settings) -> bool:
+        if self.across_time is None:
+            return settings.frames > 1 and not _is_variational(settings)
         return self.across_time
 
     def _validate(self) -> None:
@@ -146,11 +148,12 @@ class Automatic(Method, key="automatic"):
         assert settings.noise is not None
         channels = len(settings.noise.sigma)
         fits = self.families is not None and len(self.families) == channels
+        method = replace(self, across_time=True) if self._spans_time(settings) else self
         if fits and (not self.separate_channels or len(self._members()) == channels):
-            return self, settings
+            return method, settings
         sample = [without_lost_lines(block, settings.noise.lost_value) for block in sample]
         coupling = find_coupling(sample, settings.noise, self.separate_channels)
-        return replace(self, **coupling._asdict()), settings
+        return replace(method, **coupling._asdict()), settings
 
     def _restore(self, data: Planes, settings: Settings, monitor: Monitor) -> Planes:
         assert settings.noise is not None
@@ -196,7 +199,8 @@ class Automatic(Method, key="automatic"):
     def _overlap(self, settings: Settings) -> int:
         noise = settings.noise
         striped = noise is not None and bool(noise.row_offsets or noise.column_offsets)
-        coarse = max(bands.reach(max(self.depths or [0])), self.across_time * _MOTION_REACH)
+        motion = self._spans_time(settings) * _MOTION_REACH
+        coarse = max(bands.reach(max(self.depths or [0])), motion)
         return (
             _OVERLAP
             + coarse
@@ -205,7 +209,7 @@ class Automatic(Method, key="automatic"):
         )
 
     def _bytes_per_sample(self, channels: int, settings: Settings) -> float:
-        if self.across_time and settings.frames > 1:
+        if self._spans_time(settings) and settings.frames > 1:
             return _FRAME_BYTES + held_bytes(settings.frames, len(settings.spacing))
         return _FRAME_BYTES
 
@@ -231,7 +235,7 @@ class Automatic(Method, key="automatic"):
         alone = ", ".join(str(channel + 1) for channel in np.flatnonzero(strengths == 0))
         refined = self.refine and can_refine(settings.shape)
         detail = ", and fine detail was won back from similar patches" if refined else ""
-        if self.across_time and settings.frames > 1:
+        if self._spans_time(settings) and settings.frames > 1:
             detail += ". Neighboring frames were used wherever they agree"
             if noise.bad_pixels is not None:
                 detail += ", and any pixel that is always hot or noisy was replaced"

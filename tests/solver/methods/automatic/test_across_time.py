@@ -6,7 +6,7 @@ from skimage.data import astronaut
 import napari_colorvtv as cv
 from napari_colorvtv.solver.methods.automatic.movie import cells, warping
 from tests.measures import rms
-from tests.movies import ACROSS, across, counted, gain, moved, still, texture
+from tests.movies import ACROSS, across, apart, counted, gain, moved, still, texture
 
 pytestmark = pytest.mark.filterwarnings("error::napari_colorvtv.RestorationWarning")
 
@@ -68,7 +68,7 @@ def test_nothing_crosses_a_cut_or_a_blank_frame():
     noisy = counted(light)
     result, others = across(noisy), np.arange(20) != 12
     assert not result[12].any()
-    alone = cv.denoise(noisy, axes="TYX")
+    alone = apart(noisy)
     errors = [np.square(each - light)[others].mean(axis=(1, 2)) for each in (alone, result)]
     assert (errors[0] / errors[1]).min() > 1.5
     other_scene = light[15] - light[15].mean()
@@ -129,7 +129,7 @@ def test_moving_spots_are_located_as_well_as_frame_by_frame():
                 misses.append((grid[:, *box] * mass).sum(axis=(1, 2)) / mass.sum() - center)
         return rms(np.array(misses))
 
-    assert error(across(noisy)) <= error(cv.denoise(noisy, axes="TYX"))
+    assert error(across(noisy)) <= error(apart(noisy))
 
 
 def test_color_and_volumes():
@@ -147,8 +147,8 @@ def test_one_stain_does_not_move_or_flash_with_another():
     assert gain(first, axes="TCYX", over=(0, 2, 3)).min() > 3
     noisy = counted(first)
     other = np.stack([noisy[:, 0], noisy[::-1, 1]], axis=1)
-    apart = cv.Automatic(separate_channels=True, across_time=True)
-    results = [cv.denoise(movie, apart, axes="TCYX", noise=3)[:, 0] for movie in (noisy, other)]
+    method = cv.Automatic(separate_channels=True, across_time=True)
+    results = [cv.denoise(movie, method, axes="TCYX", noise=3)[:, 0] for movie in (noisy, other)]
     np.testing.assert_array_equal(*results)
 
 

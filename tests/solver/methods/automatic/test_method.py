@@ -102,7 +102,7 @@ def test_a_volume_gains_from_its_third_axis():
     clean = 600 * ndimage.gaussian_filter(gaussian((16, 64, 64))[::-1], (1.5, 3, 3))
     noisy = clean + 20 * np.random.default_rng(1).standard_normal(clean.shape)
     volume = denoise(noisy, axes="ZYX", spacing=(2, 1, 1))
-    assert rms(volume - clean) < 0.95 * rms(denoise(noisy, axes="TYX") - clean)
+    assert rms(volume - clean) < 0.95 * rms(denoise(noisy, axes="QYX") - clean)
 
 
 def test_a_signal_with_steps():
