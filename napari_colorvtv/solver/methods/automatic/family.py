@@ -18,9 +18,10 @@ from napari_colorvtv.solver.methods.automatic.bands import FAINT, band_variances
 from napari_colorvtv.solver.methods.automatic.clipping import Clipping
 from napari_colorvtv.solver.methods.automatic.refinement import can_refine, refine
 from napari_colorvtv.solver.methods.automatic.scales import local_mean
-from napari_colorvtv.solver.methods.automatic.spots import refit_spots
+from napari_colorvtv.solver.methods.automatic.spot_search import SpotNoise
+from napari_colorvtv.solver.methods.automatic.spots import refit_spots, shared_out, widths_for
 from napari_colorvtv.solver.noise import NoiseModel
-from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
+from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats, power_density
 from napari_colorvtv.solver.priors import MixedTV
 
 # Unless it says otherwise, each was tuned on parts of the public image sets, with none held out.
@@ -47,7 +48,7 @@ scene of the sparse-counts test."""
 _FEWEST_PHOTONS = 0.25
 """No sample has less variance than this count, or single photons would stand as structure. Fitted
 on the stress benchmark's tuning scenes at peaks of 0.03 to 8 photons."""
-_PILOT_SIDE, _FLUX_SIDE = 5, 33  # Of the squares that give a first guess, and share lost light.
+_PILOT_SIDE = 5  # Of the square that gives a first guess.
 
 # Fitted on the tuning scenes of the movie benchmark.
 _FRAME_DISTANCE = 12.0
@@ -196,7 +197,8 @@ class ChannelFamily:
         del estimate
         if not refined:
             self._shrink_bands(smooth, signals, variance, monitor, _UNREFINED)
-            return self._with_flux(self._image(data, smooth - signals), data)
+            image = self._with_flux(self._image(data, smooth - signals), data)
+            return self._with_spots(image, data, level)
         with monitor.part(share, 1, "Refining"):
             monitor.tick()
             filtered = refine(
@@ -211,16 +213,11 @@ class ChannelFamily:
                 in_color=len(signals) > 2 and bool(self._contrasts[1:].any()),
             )
         self._shrink_bands(filtered, signals, variance, monitor)
-        for index, coarse in enumerate(self._coarse_variances().astype(np.float32)):
-            monitor.tick()
-            own = slice(index, index + 1)
-            local = coarse * (1 if variance is None else variance[own])
-            refit_spots(signals[own], filtered[own], local)
         change = np.subtract(filtered, signals, out=filtered)
         if self._spills and variance is not None:
             # Blocks are filtered by their mean variance, which is far too much for exact samples.
             change *= np.minimum(2 * variance / local_mean(variance, BLOCK), 1)
-        return self._with_flux(self._image(data, change), data)
+        return self._with_spots(self._with_flux(self._image(data, change), data), data, level)
 
     def _shrink_bands(
         self,
@@ -251,10 +248,24 @@ class ChannelFamily:
         """
         if not any(self.noise.gain):
             return estimate
-        variance = self.noise.variance(estimate)
-        lost = local_mean(data - estimate, _FLUX_SIDE)
-        lost /= local_mean(variance, _FLUX_SIDE)
-        return _plus_product(estimate, variance, local_mean(lost, _FLUX_SIDE), out=lost)
+        lost = shared_out(data - estimate, self.noise.variance(estimate))
+        return np.add(estimate, lost, out=lost)
+
+    def _with_spots(self, estimate: Planes, data: Planes, level: Level | None) -> Planes:
+        """Only for a stain or a gray image. The colors of a photograph are not measured."""
+        if len(data) > 1 or not can_refine(data.shape[1:]):
+            return estimate
+        shape, sigma = (-1, *data.shape[-2:]), np.float32(self.noise.sigma[0])
+        factor = np.float32(1) if level is None else level
+        variance = self.component_variance(local_mean(estimate, _PILOT_SIDE)) * factor
+        gain = np.broadcast_to(self.noise.gain[0] / sigma * factor, data.shape).reshape(shape)
+        noise = SpotNoise(variance.reshape(shape), power_density(self._spectrum)[0], gain)
+        spacing = self._settings.spacing
+        is_volume = data.ndim == 4 and data.shape[1] > 1 and not self._is_movie
+        widths = widths_for(spacing[0] / spacing[-1] if is_volume else None)
+        noisy, filtered = ((image / sigma).reshape(shape) for image in (data, estimate))
+        estimate += sigma * refit_spots(noisy, filtered, noise, widths).reshape(data.shape)
+        return estimate
 
     def _coarse_variances(self) -> Floats:
         """Each component's noise at the low frequencies, where smoothing has to act."""
@@ -313,8 +324,3 @@ class ChannelFamily:
 @pointwise
 def _inverse_root(variance: Any) -> Any:
     return 1 / np.sqrt(variance)
-
-
-@pointwise
-def _plus_product(summand: Any, first: Any, second: Any) -> Any:
-    return summand + first * second

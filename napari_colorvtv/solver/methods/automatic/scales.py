@@ -49,6 +49,11 @@ def spline(image: Planes, step: int) -> Planes:
     return _resample(image, _SPLINE, 1, -2 * step, image.shape[-2:], step)
 
 
+def convolved(image: Planes, taps: Floats) -> Planes:
+    """Each plane, along both axes, with an odd number of symmetric taps."""
+    return _resample(image, taps[None], 1, -(len(taps) // 2), image.shape[-2:])
+
+
 def halve_density(density: Floats) -> Floats:
     """Each new frequency receives two old ones along each axis: its own, and an alias."""
     sources = FREQUENCIES / 2, np.pi - FREQUENCIES / 2

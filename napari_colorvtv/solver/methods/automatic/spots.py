@@ -1,43 +1,80 @@
-"""Give isolated spots back the contrast that filtering takes from them.
+"""Give spots back the light that filtering takes from them.
 
-A spot has no look-alikes nearby, so it is filtered with blocks of plain background, and comes out
-with the right shape but too faint. Its height is fitted to the noisy image again.
+A faint spot is filtered with blocks of plain background, and comes out too faint and too wide. So
+where the noisy image supports one, what was removed there is fitted by least squares and put back.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.engine.native import pointwise
 from napari_colorvtv.solver.methods.automatic.scales import local_mean
+from napari_colorvtv.solver.methods.automatic.spot_search import SpotNoise, Spots, find_spots
 
-# Tuned on simulated spots in photon noise, against every second FMD pair.
-_BACKGROUND, _SPOT, _SURROUNDINGS = 7, 5, 21  # Sides of squares, in pixels.
-# A spot's energy exceeds this many times that of its surroundings, plus this share of the noise.
-_ISOLATION, _FAINTEST = np.float32(6), np.float32(0.14)
-_STEEPNESS = np.float32(3.5)  # How quickly the correction sets in beyond that.
-
-
-def refit_spots(noisy: Planes, filtered: Planes, variance: Planes) -> None:
-    """Correct `filtered` in place."""
-    detail = local_mean(filtered, _BACKGROUND)
-    np.subtract(filtered, detail, out=detail)
-    energy = local_mean(work := np.square(detail), _SPOT)
-    lost = local_mean(_removed_along(noisy, filtered, detail, out=work), _SPOT)
-    around = local_mean(energy, _SURROUNDINGS)
-    _refitted(filtered, detail, lost, energy, around, variance, out=filtered)
+WIDTHS = 1.2, 1.8, 2.7
+"""A matched filter loses 2 % of its score midway between two of these."""
+_HALO = 1.5
+"""A second, wider Gaussian makes the light come out right for shapes that the first does not fit."""
+_ELONGATION = 3.0
+"""Of a microscope's spot along Z."""
+_FLUX_SIDE = 33
+"""Of the square that shares lost light: the extent of a block at the coarsest scale."""
 
 
-@pointwise
-def _removed_along(noisy: Any, filtered: Any, detail: Any) -> Any:
-    return (noisy - filtered) * detail
+def widths_for(planes_apart: float | None) -> list[tuple[float, float, float]]:
+    """Along Z, Y and X, where planes are so many pixels apart, or else unrelated."""
+    depth = 0 if planes_apart is None else min(_ELONGATION / planes_apart, 1)
+    return [(depth * width * (depth * width > 0.4), width, width) for width in WIDTHS]
 
 
-@pointwise
-def _refitted(
-    filtered: Any, detail: Any, lost: Any, energy: Any, around: Any, variance: Any
-) -> Any:
-    usual = _ISOLATION * around + _FAINTEST * variance
-    excess, energy = np.maximum(energy - usual, 0), np.maximum(energy, usual)
-    return filtered + detail * (lost / energy) * np.minimum(_STEEPNESS * excess / energy, 1)
+def refit_spots(
+    noisy: Planes,
+    filtered: Planes,
+    noise: SpotNoise,
+    widths: Sequence[tuple[float, float, float]],
+) -> Planes:
+    """What to add to `filtered`. It has no total. The images are (Z, Y, X)."""
+    fits = [_Fit(spots, noisy.shape) for spots in find_spots(noisy, filtered, noise, widths)]
+    if not fits:
+        return np.zeros_like(filtered)
+    removed, taken = noisy - filtered, np.zeros_like(filtered)
+    # The lost light lies in the surroundings. Taking it from there lowers the spots a little too.
+    for _ in range(2):
+        added = np.zeros_like(filtered)
+        for fit in fits:
+            added += fit.of(removed + taken - added)
+        taken = shared_out(added, noise.variance)
+    return added - taken
+
+
+def shared_out(light: Planes, variance: Planes) -> Planes:
+    """The same total, spread over the surroundings in proportion to their variance."""
+    shares = local_mean(light, _FLUX_SIDE)
+    shares /= local_mean(variance, _FLUX_SIDE)
+    shares = local_mean(shares, _FLUX_SIDE)
+    return np.multiply(shares, variance, out=shares)
+
+
+class _Fit:
+    """Least squares in a patch around each of some spots."""
+
+    def __init__(self, spots: Spots, shape: tuple[int, ...]) -> None:
+        reaches = [round(2.5 * _HALO * width) for width in spots.widths]
+        offsets = np.indices([2 * reach + 1 for reach in reaches]).reshape(3, -1).T - reaches
+        squares = np.square(offsets / np.maximum(spots.widths, 1e-9)).sum(axis=1)
+        near = squares <= (2.5 * _HALO) ** 2
+        around = spots.places[..., None] + offsets[near].T[:, None]
+        self._inside = ((around >= 0) & (around < np.reshape(shape, (3, 1, 1)))).all(axis=0)
+        self._flat = np.ravel_multi_index(tuple(around), shape, "clip")
+        self._shapes = np.exp(-0.5 * np.outer([1, _HALO**-2], squares[near]))
+        products = np.einsum("np,ap,bp->nab", self._inside, self._shapes, self._shapes)
+        real = spots.odds / (1 + spots.odds)
+        self._solver = np.linalg.pinv(products, hermitian=True) * real[:, None, None]
+
+    def of(self, removed: Planes) -> Planes:
+        sums = np.einsum("np,ap->na", removed.take(self._flat) * self._inside, self._shapes)
+        heights = np.einsum("nab,nb->na", self._solver, sums)
+        patches = np.einsum("na,ap->np", heights, self._shapes) * self._inside
+        total = np.bincount(self._flat.reshape(-1), patches.reshape(-1), removed.size)
+        return total.astype(np.float32).reshape(removed.shape)

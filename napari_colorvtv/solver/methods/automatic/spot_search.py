@@ -1,0 +1,183 @@
+"""Find the spots that the noisy image supports, bright or dark.
+
+A spot is a peak of a matched filter that stands above a ring around it in every direction, which
+an edge or a filament does not. How likely it is to be real follows from the peaks that noise alone
+has (Adler, "The geometry of random fields"), and from how common spots are nearby: the two-groups
+model of Efron, "Microarrays, empirical Bayes and the two-groups model".
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.methods.automatic.scales import convolved, local_mean
+from napari_colorvtv.solver.noise.frequencies import FREQUENCIES, Floats, response
+
+Places = NDArray[np.intp]
+"""Z, Y and X, each a row."""
+
+_RING = 3.3
+"""Its radius in widths, where a Gaussian has fallen below half a percent."""
+_CLUTTER = 2.0
+"""A factor on the ring's unevenness, which is taken off a spot's height. Peaks of texture need no
+refit, and would only get their noise back."""
+_ANGLES = np.arange(8) * np.pi / 8
+_LEAST_SCORE = 2.5
+"""In σ. Below it, noise has more peaks than there is room for spots."""
+_SCORE_DENSITY = 0.33
+"""That of a real spot's score: even over the three σ in which there is doubt."""
+_RAREST = 1e-6
+"""Spots per sample that are expected where none were seen. A lone one then needs about 5.3 σ."""
+_CELL, _NEARBY = 16, (13, 7, 7)
+"""Spots are counted in cells, and over so many planes and cells: within a tile's margin."""
+_ROUNDS = 8
+
+
+class SpotNoise(NamedTuple):
+    variance: Planes
+    density: Floats
+    """A factor on that at each pair of `FREQUENCIES`."""
+    gain: Planes | float
+    """What one photon adds to a sample, or 0."""
+
+
+class Spots(NamedTuple):
+    widths: tuple[float, float, float]
+    """Of a Gaussian along Z, Y and X. The first is 0 where planes are unrelated."""
+    places: Places
+    odds: Floats
+    """That each is real."""
+
+
+def find_spots(
+    noisy: Planes, filtered: Planes, noise: SpotNoise, widths: Sequence[tuple[float, float, float]]
+) -> list[Spots]:
+    """For each of the widths, the spots that it suits best. The images are (Z, Y, X)."""
+    found, best = [], np.zeros(noisy.shape, np.float32)
+    for own in widths:
+        places, signs, scores = _peaks(noisy, filtered, noise, own)
+        odds = np.zeros(len(scores))
+        for side in signs > 0, signs < 0:
+            odds[side] = _odds(places[:, side], scores[side], own, noisy.shape)
+        likely = odds > 0.05
+        found.append(Spots(own, places[:, likely], odds[likely]))
+    for own, places, odds in found:
+        reach = [np.arange(-math.ceil(width), math.ceil(width) + 1) for width in own]
+        around = places[..., None] + np.array(list(product(*reach))).T[:, None]
+        flat = np.ravel_multi_index(tuple(around), noisy.shape, "clip")
+        np.maximum.at(best.reshape(-1), flat, odds.astype(np.float32)[:, None])
+    wins = [odds.astype(np.float32) >= best[*places] for _, places, odds in found]
+    return [
+        Spots(own, places[:, win], odds[win])
+        for (own, places, odds), win in zip(found, wins, strict=True)
+        if win.any()
+    ]
+
+
+def gaussian(width: float, reach: float = 3) -> Floats:
+    """With a sum of 1, out to so many widths."""
+    offsets = np.arange(-round(reach * width), round(reach * width) + 1)
+    taps = np.exp(-0.5 * np.square(offsets / max(width, 1e-9)))
+    return taps / taps.sum()
+
+
+def _peaks(
+    noisy: Planes, filtered: Planes, noise: SpotNoise, widths: tuple[float, float, float]
+) -> tuple[Places, Floats, Floats]:
+    """Where they are, whether bright or dark, and by how many σ of normal noise they stand out."""
+    taps, shape = [gaussian(width) for width in widths], noisy.shape
+    blurred = convolved(_along_z(noisy, taps[0]), taps[1])
+    background = _along_z(filtered, taps[0])
+    passed = response(taps[1][None])[0] / len(FREQUENCIES)
+    share = float(passed @ noise.density @ passed * np.sum(taps[0] ** 2))
+    detail = local_mean(background, 2 * round(4 * widths[1]) + 1)
+    np.subtract(blurred, detail, out=detail)
+    # That mean holds some of the spot, so this first test is more lenient.
+    least = np.float32(share * (0.8 * _LEAST_SCORE) ** 2)
+    flat = np.flatnonzero(np.square(detail) > least * noise.variance)
+    signs, values = np.sign(detail.take(flat)), abs(detail.take(flat))
+    steps = product(*[(0, 1, -1) if width else (0,) for width in widths])
+    for z, y, x in sorted(steps, key=np.count_nonzero)[1:]:
+        higher = values >= signs * detail.take(flat + (z * shape[1] + y) * shape[2] + x, mode="clip")
+        flat, signs, values = flat[higher], signs[higher], values[higher]
+
+    places = np.array(np.unravel_index(flat, shape))
+    arms = np.rint(_RING * widths[1] * np.array([0 * _ANGLES, np.sin(_ANGLES), np.cos(_ANGLES)]))
+    ring = places[:, None, None] + np.stack([arms, -arms], 1).astype(int)[..., None]
+    ring = np.ravel_multi_index(tuple(ring), shape, "clip")
+    # The mean of two opposite points takes out a slope.
+    rises = signs * (blurred.take(flat) - background.take(ring).mean(axis=0))
+    heights = rises.mean(axis=0) - _CLUTTER * (rises.mean(axis=0) - rises.min(axis=0))
+    variance = noise.variance.take(ring).mean(axis=(0, 1), dtype=float)
+    mirrored = [_at_mirror(own, size)[at] for own, size, at in zip(taps, shape, places, strict=True)]
+    excess = np.prod(mirrored, axis=0)
+    scores = heights / np.sqrt(share * excess * variance)
+    peakedness = math.prod(np.sum(own**3) / np.sum(own**2) ** 1.5 for own in taps)
+    gain = np.broadcast_to(noise.gain, shape)[*places]
+    scores = _as_normal(scores, (signs > 0) * peakedness * gain * np.sqrt(excess / variance))
+    kept = scores > _LEAST_SCORE
+    return places[:, kept], signs[kept], scores[kept]
+
+
+def _as_normal(scores: Floats, skew: Floats) -> Floats:
+    """Wilson and Hilferty's cube root, since a few photons make high peaks far more common."""
+    skew = np.maximum(skew, 1e-6)
+    return 6 / skew * (np.cbrt(1 + skew * scores / 2) - 1) + skew / 6
+
+
+def _along_z(volume: Planes, taps: Floats) -> Planes:
+    if len(taps) == 1:
+        return volume
+    planes = np.pad(np.arange(len(volume)), len(taps) // 2, "symmetric")
+    result = np.zeros_like(volume)
+    for start, tap in enumerate(taps.astype(np.float32)):
+        result += tap * volume[planes[start : start + len(volume)]]
+    return result
+
+
+def _at_mirror(taps: Floats, size: int) -> Floats:
+    """The factor on the variance of a blur at each place. Near a border, samples count twice."""
+    reach, factors = len(taps) // 2, np.ones(size)
+    sources = np.pad(np.arange(size), reach, "symmetric")
+    for place in range(min(reach, size)):
+        weights = np.bincount(sources[place : place + len(taps)], taps)
+        factors[[place, -1 - place]] = np.sum(weights**2) / np.sum(taps**2)
+    return factors
+
+
+def _odds(places: Places, scores: Floats, widths: Sequence[float], shape: Sequence[int]) -> Floats:
+    scores = np.minimum(scores, 9 + np.log1p(scores) / 10)  # Beyond doubt, but still in order.
+    by_chance = np.exp(-0.5 * scores**2) / math.sqrt(2 * math.pi)
+    for width in filter(None, widths):
+        by_chance *= np.minimum(scores / (2 * math.sqrt(math.pi) * width), 1)
+    sides = 1, _CELL, _CELL
+    reaches = [count // 2 * bool(width) for count, width in zip(_NEARBY, widths, strict=True)]
+    cells, grid = places // np.array(sides)[:, None], -(-np.array(shape) // sides)
+    samples = np.prod(
+        [
+            np.minimum((cell + reach + 1) * side, size) - np.maximum(cell - reach, 0) * side
+            for cell, reach, side, size in zip(cells, reaches, sides, shape, strict=True)
+        ],
+        axis=0,
+    )
+    flat, others = np.ravel_multi_index(tuple(cells), tuple(grid)), np.zeros(len(scores))
+    for _ in range(_ROUNDS):
+        odds = (_RAREST + others / samples) * _SCORE_DENSITY / by_chance
+        real = odds / (1 + odds)
+        counts = np.bincount(flat, real, grid.prod()).reshape(grid)
+        others = np.maximum(_window_sums(counts, reaches).take(flat) - real, 0)
+    return odds
+
+
+def _window_sums(counts: Floats, reaches: Sequence[int]) -> Floats:
+    for axis, reach in enumerate(reaches):
+        if reach:
+            sums, places = counts.cumsum(axis), np.arange(counts.shape[axis])
+            before = (sums - counts).take(places - reach, axis, mode="clip")
+            counts = sums.take(places + reach, axis, mode="clip") - before
+    return counts
