@@ -19,6 +19,8 @@ _UNEVEN, _SLOPE = 3.0, 0.02
 """The surroundings of a hot pixel vary by this much of their noise, and of its height."""
 _SHARED = 0.4
 """What blinks has passed the optics, and is more correlated than this with its neighbors."""
+_RESTLESS = 0.3
+"""The share of the frames in which a noisy pixel changes, at least. A lone photon shows in one."""
 
 Places = tuple[NDArray[np.intp], ...]
 
@@ -45,6 +47,7 @@ def _hot_pixels(
     places = np.nonzero(plain != mean)
     excess = [frame[places] - _neighbors(frame, places) for frame in frames]
     steady = np.var(excess, axis=0, dtype=float) < _NOISIER * expected[places]
+    steady &= np.mean(np.sign(excess) == np.sign(mean - plain)[places], axis=0) > 0.5
     *others, y, x = places
     padded = np.pad(mean, [(0, 0)] * len(others) + [(1, 1)] * 2, "reflect")
     ring = [padded[*others, y + dy, x + dx] for dy, dx in np.ndindex(3, 3) if (dy, dx) != (1, 1)]
@@ -65,6 +68,7 @@ def _noisy_pixels(frames: Sequence[Planes], expected: Planes) -> Places:
     norms = np.linalg.norm(own, axis=0) * np.linalg.norm(around, axis=0)
     alone = np.sum(own * around, axis=0) <= _SHARED * norms
     alone &= np.square(around).mean(axis=0) < 2 * expected[places]
+    alone &= np.square(abs(own).mean(axis=0)) > _RESTLESS * np.square(own).mean(axis=0)
     return tuple(along[alone] for along in places)
 
 

@@ -19,7 +19,7 @@ from napari_colorvtv.solver.methods.automatic.clipping import Clipping
 from napari_colorvtv.solver.methods.automatic.refinement import can_refine, refine
 from napari_colorvtv.solver.methods.automatic.scales import local_mean
 from napari_colorvtv.solver.methods.automatic.spot_search import SpotNoise
-from napari_colorvtv.solver.methods.automatic.spots import refit_spots, shared_out, widths_for
+from napari_colorvtv.solver.methods.automatic.spots import refit_spots, shared_out
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats, power_density
 from napari_colorvtv.solver.priors import MixedTV
@@ -81,7 +81,8 @@ class ChannelFamily:
         refined: bool,
     ) -> None:
         self.noise, self._contrasts, self._settings = noise, contrasts, settings
-        self._depths, self._refined, self._is_movie = depths, refined, False
+        self._depths, self._refined, self._stacks_frames = depths, refined, False
+        self._in_movie = False
         # These mark a microscope, whose optics leave nothing at the finest scale.
         self._band_limited = any(noise.gain) or (noise._is_shared and len(noise.sigma) == 1)
         self._analysis, self._squares = components / noise.sigma, components**2
@@ -108,6 +109,12 @@ class ChannelFamily:
         """Each component's noise in the finest band of a spline, and in the others."""
         return np.stack([self._spectrum.mean(axis=(1, 2)), self._coarse_variances()], 1, dtype="f4")
 
+    def for_movie(self) -> "ChannelFamily":
+        """For whatever is denoised on the way to the frames of a movie."""
+        family = copy(self)
+        family._in_movie = True
+        return family
+
     def for_means(self, frames: int) -> "ChannelFamily":
         """For the mean of so many frames, whose structure stands out more."""
         family = copy(self)
@@ -118,7 +125,7 @@ class ChannelFamily:
     def for_frames(self) -> "ChannelFamily":
         """For consecutive images, stacked as the planes of a volume."""
         family, spacing = copy(self), (_FRAME_DISTANCE, *self._settings.spacing)
-        family._settings, family._is_movie = replace(self._settings, spacing=spacing), True
+        family._settings, family._stacks_frames = replace(self._settings, spacing=spacing), True
         return family
 
     def unpadded(self, planes: Planes) -> Planes:
@@ -163,10 +170,10 @@ class ChannelFamily:
         """`level` is a factor on the noise's variance, which may differ from place to place."""
         if self._is_below_precision(data):
             return data.copy()
-        image = self._denoised(data, monitor, level)
+        image, declipped = self._denoised(data, monitor, level)
         if not np.isfinite(extremes(image)).all():
             raise FloatingPointError("the filter overflowed; is the noise or the strength extreme?")
-        return image
+        return self.with_spots(image, declipped, level)
 
     def _is_below_precision(self, data: Planes) -> bool:
         """Whether no sample but 0 could change. In units of such noise, squares would overflow."""
@@ -175,7 +182,10 @@ class ChannelFamily:
         could_change = any(part[abs(part) < np.float64(least)].any() for part in parts)
         return not could_change and bool(data.any())
 
-    def _denoised(self, data: Planes, monitor: Monitor, level: Level | None) -> Planes:
+    def _denoised(
+        self, data: Planes, monitor: Monitor, level: Level | None
+    ) -> tuple[Planes, Planes]:
+        """Also the data, with what its clipped samples probably were."""
         refined, needs_estimate = self._refined, self._varies or self._declips
         estimate, clipping = data, None
         if needs_estimate:
@@ -197,8 +207,7 @@ class ChannelFamily:
         del estimate
         if not refined:
             self._shrink_bands(smooth, signals, variance, monitor, _UNREFINED)
-            image = self._with_flux(self._image(data, smooth - signals), data)
-            return self._with_spots(image, data, level)
+            return self._with_flux(self._image(data, smooth - signals), data), data
         with monitor.part(share, 1, "Refining"):
             monitor.tick()
             filtered = refine(
@@ -208,7 +217,7 @@ class ChannelFamily:
                 spectrum=self._spectrum,
                 variance=variance,
                 band_limited=self._band_limited,
-                movie=self._is_movie,
+                movie=self._stacks_frames,
                 thinned=not self._spills,  # There the first component has the least of the noise.
                 in_color=len(signals) > 2 and bool(self._contrasts[1:].any()),
             )
@@ -217,7 +226,7 @@ class ChannelFamily:
         if self._spills and variance is not None:
             # Blocks are filtered by their mean variance, which is far too much for exact samples.
             change *= np.minimum(2 * variance / local_mean(variance, BLOCK), 1)
-        return self._with_spots(self._with_flux(self._image(data, change), data), data, level)
+        return self._with_flux(self._image(data, change), data), data
 
     def _shrink_bands(
         self,
@@ -251,21 +260,29 @@ class ChannelFamily:
         lost = shared_out(data - estimate, self.noise.variance(estimate))
         return np.add(estimate, lost, out=lost)
 
-    def _with_spots(self, estimate: Planes, data: Planes, level: Level | None) -> Planes:
-        """Only for a stain or a gray image. The colors of a photograph are not measured."""
-        if len(data) > 1 or not can_refine(data.shape[1:]):
+    def with_spots(
+        self, estimate: Planes, data: Planes, level: Level | None, still: Planes | None = None
+    ) -> Planes:
+        """Refit those of a stain or a gray image. In a movie, they are changes of the `still`."""
+        if len(data) > 1 or self.dimensions < 2 or not can_refine(data.shape[1:]):
             return estimate
         shape, sigma = (-1, *data.shape[-2:]), np.float32(self.noise.sigma[0])
         factor = np.float32(1) if level is None else level
         variance = self.component_variance(local_mean(estimate, _PILOT_SIDE)) * factor
         gain = np.broadcast_to(self.noise.gain[0] / sigma * factor, data.shape).reshape(shape)
-        noise = SpotNoise(variance.reshape(shape), power_density(self._spectrum)[0], gain)
+        noise = SpotNoise(
+            variance.reshape(shape), power_density(self._spectrum)[0], gain, self._in_movie
+        )
         spacing = self._settings.spacing
-        is_volume = data.ndim == 4 and data.shape[1] > 1 and not self._is_movie
-        widths = widths_for(spacing[0] / spacing[-1] if is_volume else None)
+        planes_apart = (
+            spacing[0] / spacing[-1]
+            if len(noise.variance) > 1 and not self._stacks_frames
+            else None
+        )
         noisy, filtered = ((image / sigma).reshape(shape) for image in (data, estimate))
-        estimate += sigma * refit_spots(noisy, filtered, noise, widths).reshape(data.shape)
-        return estimate
+        mean = None if still is None else (still / sigma).reshape(shape)
+        change = refit_spots(noisy, filtered, noise, planes_apart, mean)
+        return estimate + sigma * change.reshape(data.shape)
 
     def _coarse_variances(self) -> Floats:
         """Each component's noise at the low frequencies, where smoothing has to act."""

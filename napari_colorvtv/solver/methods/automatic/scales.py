@@ -54,6 +54,16 @@ def convolved(image: Planes, taps: Floats) -> Planes:
     return _resample(image, taps[None], 1, -(len(taps) // 2), image.shape[-2:])
 
 
+def at_mirror(taps: Floats, size: int) -> Floats:
+    """The factor on the variance of a blur at each place. Near a border, samples count twice."""
+    reach, factors = len(taps) // 2, np.ones(size)
+    sources = np.pad(np.arange(size), reach, "symmetric")
+    for place in range(min(reach, size)):
+        weights = np.bincount(sources[place : place + len(taps)], taps)
+        factors[[place, -1 - place]] = np.sum(weights**2) / np.sum(taps**2)
+    return factors
+
+
 def halve_density(density: Floats) -> Floats:
     """Each new frequency receives two old ones along each axis: its own, and an alias."""
     sources = FREQUENCIES / 2, np.pi - FREQUENCIES / 2

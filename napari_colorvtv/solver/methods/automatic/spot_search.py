@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.automatic.scales import convolved, local_mean
+from napari_colorvtv.solver.methods.automatic.scales import at_mirror, convolved, local_mean
 from napari_colorvtv.solver.noise.frequencies import FREQUENCIES, Floats, response
 
 Places = NDArray[np.intp]
@@ -33,9 +33,12 @@ _SCORE_DENSITY = 0.33
 """That of a real spot's score: even over the three σ in which there is doubt."""
 _RAREST = 1e-6
 """Spots per sample that are expected where none were seen. A lone one then needs about 5.3 σ."""
+_RAREST_IN_MOVIES, _ON_CELLS = 1e-8, 1e-4
+"""The same for a movie, which takes 6 σ, and for a change where it shows a cell: 4 σ."""
 _CELL, _NEARBY = 16, (13, 7, 7)
 """Spots are counted in cells, and over so many planes and cells: within a tile's margin."""
-_ROUNDS = 8
+_COMMONEST, _ROUNDS = 1e-3, 12
+"""Spots per sample from which their estimate starts, and the rounds that it gets."""
 
 
 class SpotNoise(NamedTuple):
@@ -44,6 +47,8 @@ class SpotNoise(NamedTuple):
     """A factor on that at each pair of `FREQUENCIES`."""
     gain: Planes | float
     """What one photon adds to a sample, or 0."""
+    in_movie: bool
+    """Its many frames give the noise many chances."""
 
 
 class Spots(NamedTuple):
@@ -55,15 +60,19 @@ class Spots(NamedTuple):
 
 
 def find_spots(
-    noisy: Planes, filtered: Planes, noise: SpotNoise, widths: Sequence[tuple[float, float, float]]
+    noisy: Planes,
+    filtered: Planes,
+    noise: SpotNoise,
+    widths: Sequence[tuple[float, float, float]],
+    still: Planes | None,
 ) -> list[Spots]:
     """For each of the widths, the spots that it suits best. The images are (Z, Y, X)."""
     found, best = [], np.zeros(noisy.shape, np.float32)
     for own in widths:
         places, signs, scores = _peaks(noisy, filtered, noise, own)
-        odds = np.zeros(len(scores))
+        odds, expected = np.zeros(len(scores)), _expected(places, own, noise, still)
         for side in signs > 0, signs < 0:
-            odds[side] = _odds(places[:, side], scores[side], own, noisy.shape)
+            odds[side] = _odds(places[:, side], scores[side], expected[side], own, noisy.shape)
         likely = odds > 0.05
         found.append(Spots(own, places[:, likely], odds[likely]))
     for own, places, odds in found:
@@ -103,18 +112,18 @@ def _peaks(
     signs, values = np.sign(detail.take(flat)), abs(detail.take(flat))
     steps = product(*[(0, 1, -1) if width else (0,) for width in widths])
     for z, y, x in sorted(steps, key=np.count_nonzero)[1:]:
-        higher = values >= signs * detail.take(flat + (z * shape[1] + y) * shape[2] + x, mode="clip")
+        higher = values >= signs * detail.take(
+            flat + (z * shape[1] + y) * shape[2] + x, mode="clip"
+        )
         flat, signs, values = flat[higher], signs[higher], values[higher]
 
     places = np.array(np.unravel_index(flat, shape))
-    arms = np.rint(_RING * widths[1] * np.array([0 * _ANGLES, np.sin(_ANGLES), np.cos(_ANGLES)]))
-    ring = places[:, None, None] + np.stack([arms, -arms], 1).astype(int)[..., None]
-    ring = np.ravel_multi_index(tuple(ring), shape, "clip")
+    ring = _ring(places, widths[1], shape)
     # The mean of two opposite points takes out a slope.
     rises = signs * (blurred.take(flat) - background.take(ring).mean(axis=0))
     heights = rises.mean(axis=0) - _CLUTTER * (rises.mean(axis=0) - rises.min(axis=0))
     variance = noise.variance.take(ring).mean(axis=(0, 1), dtype=float)
-    mirrored = [_at_mirror(own, size)[at] for own, size, at in zip(taps, shape, places, strict=True)]
+    mirrored = [at_mirror(own, size)[at] for own, size, at in zip(taps, shape, places, strict=True)]
     excess = np.prod(mirrored, axis=0)
     scores = heights / np.sqrt(share * excess * variance)
     peakedness = math.prod(np.sum(own**3) / np.sum(own**2) ** 1.5 for own in taps)
@@ -140,17 +149,26 @@ def _along_z(volume: Planes, taps: Floats) -> Planes:
     return result
 
 
-def _at_mirror(taps: Floats, size: int) -> Floats:
-    """The factor on the variance of a blur at each place. Near a border, samples count twice."""
-    reach, factors = len(taps) // 2, np.ones(size)
-    sources = np.pad(np.arange(size), reach, "symmetric")
-    for place in range(min(reach, size)):
-        weights = np.bincount(sources[place : place + len(taps)], taps)
-        factors[[place, -1 - place]] = np.sum(weights**2) / np.sum(taps**2)
-    return factors
+def _expected(
+    places: Places, widths: Sequence[float], noise: SpotNoise, still: Planes | None
+) -> Floats:
+    """How many spots there are to a sample, before any was seen."""
+    if still is None:
+        return np.full(places.shape[1], _RAREST_IN_MOVIES if noise.in_movie else _RAREST)
+    rises = still[*places] - still.take(_ring(places, widths[1], still.shape)).mean(axis=(0, 1))
+    return np.where(rises > np.sqrt(noise.variance[*places]), _ON_CELLS, _RAREST_IN_MOVIES)
 
 
-def _odds(places: Places, scores: Floats, widths: Sequence[float], shape: Sequence[int]) -> Floats:
+def _ring(places: Places, width: float, shape: tuple[int, ...]) -> Places:
+    """Flat indices, as (side, direction, spot)."""
+    arms = np.rint(_RING * width * np.array([0 * _ANGLES, np.sin(_ANGLES), np.cos(_ANGLES)]))
+    ring = places[:, None, None] + np.stack([arms, -arms], 1).astype(int)[..., None]
+    return np.ravel_multi_index(tuple(ring), shape, "clip")
+
+
+def _odds(
+    places: Places, scores: Floats, expected: Floats, widths: Sequence[float], shape: Sequence[int]
+) -> Floats:
     scores = np.minimum(scores, 9 + np.log1p(scores) / 10)  # Beyond doubt, but still in order.
     by_chance = np.exp(-0.5 * scores**2) / math.sqrt(2 * math.pi)
     for width in filter(None, widths):
@@ -165,12 +183,13 @@ def _odds(places: Places, scores: Floats, widths: Sequence[float], shape: Sequen
         ],
         axis=0,
     )
-    flat, others = np.ravel_multi_index(tuple(cells), tuple(grid)), np.zeros(len(scores))
+    flat, others = np.ravel_multi_index(tuple(cells), tuple(grid)), samples * _COMMONEST
     for _ in range(_ROUNDS):
-        odds = (_RAREST + others / samples) * _SCORE_DENSITY / by_chance
+        odds = (expected + others / samples) * _SCORE_DENSITY / by_chance
         real = odds / (1 + odds)
         counts = np.bincount(flat, real, grid.prod()).reshape(grid)
-        others = np.maximum(_window_sums(counts, reaches).take(flat) - real, 0)
+        # Two peaks of noise would vouch for each other, so one more is left out.
+        others = np.maximum(_window_sums(counts, reaches).take(flat) - real - 1, 0)
     return odds
 
 

@@ -4,8 +4,6 @@ A faint spot is filtered with blocks of plain background, and comes out too fain
 where the noisy image supports one, what was removed there is fitted by least squares and put back.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from napari_colorvtv.core.typing import Planes
@@ -14,28 +12,40 @@ from napari_colorvtv.solver.methods.automatic.spot_search import SpotNoise, Spot
 
 WIDTHS = 1.2, 1.8, 2.7
 """A matched filter loses 2 % of its score midway between two of these."""
+_CELL_WIDTHS = 4.0, 6.0
+"""In a movie, whole cells light up too."""
+_THINNEST = 0.4
+"""A spot of less depth, in planes, lies in one."""
 _HALO = 1.5
 """A second, wider Gaussian makes the light come out right for shapes that the first does not fit."""
+_PATCH = 2.5
+"""Its radius, in widths of that."""
 _ELONGATION = 3.0
 """Of a microscope's spot along Z."""
 _FLUX_SIDE = 33
 """Of the square that shares lost light: the extent of a block at the coarsest scale."""
 
 
-def widths_for(planes_apart: float | None) -> list[tuple[float, float, float]]:
-    """Along Z, Y and X, where planes are so many pixels apart, or else unrelated."""
-    depth = 0 if planes_apart is None else min(_ELONGATION / planes_apart, 1)
-    return [(depth * width * (depth * width > 0.4), width, width) for width in WIDTHS]
-
-
 def refit_spots(
     noisy: Planes,
     filtered: Planes,
     noise: SpotNoise,
-    widths: Sequence[tuple[float, float, float]],
+    planes_apart: float | None,
+    still: Planes | None = None,
 ) -> Planes:
-    """What to add to `filtered`. It has no total. The images are (Z, Y, X)."""
-    fits = [_Fit(spots, noisy.shape) for spots in find_spots(noisy, filtered, noise, widths)]
+    """What to add to `filtered`. It has no total. The images are (Z, Y, X).
+
+    In a movie, a spot is a difference from the `still` scene, such as a cell that fires.
+    """
+    depth = 0 if planes_apart is None else min(_ELONGATION / planes_apart, 1)
+    in_plane = WIDTHS if still is None else WIDTHS + _CELL_WIDTHS
+    widths = [(depth * width * (depth * width > _THINNEST), width, width) for width in in_plane]
+    if still is not None:
+        noisy, filtered = noisy - still, filtered - still
+    fits = [
+        _Fit(spots, noisy.shape, still)
+        for spots in find_spots(noisy, filtered, noise, widths, still)
+    ]
     if not fits:
         return np.zeros_like(filtered)
     removed, taken = noisy - filtered, np.zeros_like(filtered)
@@ -59,22 +69,29 @@ def shared_out(light: Planes, variance: Planes) -> Planes:
 class _Fit:
     """Least squares in a patch around each of some spots."""
 
-    def __init__(self, spots: Spots, shape: tuple[int, ...]) -> None:
-        reaches = [round(2.5 * _HALO * width) for width in spots.widths]
+    def __init__(self, spots: Spots, shape: tuple[int, ...], still: Planes | None) -> None:
+        extent = _PATCH * _HALO
+        reaches = [round(extent * width) for width in spots.widths]
         offsets = np.indices([2 * reach + 1 for reach in reaches]).reshape(3, -1).T - reaches
         squares = np.square(offsets / np.maximum(spots.widths, 1e-9)).sum(axis=1)
-        near = squares <= (2.5 * _HALO) ** 2
+        near = squares <= extent**2
         around = spots.places[..., None] + offsets[near].T[:, None]
-        self._inside = ((around >= 0) & (around < np.reshape(shape, (3, 1, 1)))).all(axis=0)
+        inside = ((around >= 0) & (around < np.reshape(shape, (3, 1, 1)))).all(axis=0)
         self._flat = np.ravel_multi_index(tuple(around), shape, "clip")
-        self._shapes = np.exp(-0.5 * np.outer([1, _HALO**-2], squares[near]))
-        products = np.einsum("np,ap,bp->nab", self._inside, self._shapes, self._shapes)
+        shapes = [inside * np.exp(-0.5 * squares[near] / size**2) for size in (1, _HALO)]
+        if still is not None:  # A cell brightens within its own outline.
+            outline = still.take(self._flat)
+            outline = outline - outline.min(axis=1, keepdims=True)
+            outline /= outline.max(axis=1, keepdims=True) + 1e-9
+            shapes.append(outline * np.sqrt(shapes[1]))
+        self._shapes = np.stack(shapes, axis=1)
+        products = np.einsum("nap,nbp->nab", self._shapes, self._shapes)
         real = spots.odds / (1 + spots.odds)
-        self._solver = np.linalg.pinv(products, hermitian=True) * real[:, None, None]
+        self._solver = np.linalg.pinv(products, 1e-9, hermitian=True) * real[:, None, None]
 
     def of(self, removed: Planes) -> Planes:
-        sums = np.einsum("np,ap->na", removed.take(self._flat) * self._inside, self._shapes)
+        sums = np.einsum("np,nap->na", removed.take(self._flat), self._shapes)
         heights = np.einsum("nab,nb->na", self._solver, sums)
-        patches = np.einsum("na,ap->np", heights, self._shapes) * self._inside
+        patches = np.einsum("na,nap->np", heights, self._shapes)
         total = np.bincount(self._flat.reshape(-1), patches.reshape(-1), removed.size)
         return total.astype(np.float32).reshape(removed.shape)

@@ -12,13 +12,15 @@ import numpy as np
 
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic.movie.thumbnails import Match, above, white_share
-from napari_colorvtv.solver.methods.automatic.scales import spline
+from napari_colorvtv.solver.methods.automatic.scales import at_mirror, spline
 
 # Fitted on simulated discs, against the tuning scenes of the movie benchmark.
 _LEAST_ENERGY, _PER_FRAME, _FITTED_FRAMES = 10.0, 0.65, 24
 """Of a footprint, relative to the noise, which finds more of one in more frames."""
 _MEMORY = np.float32(2)
 """By how much a trace's correlation with the next frame's lowers that."""
+_MARGIN = np.float32(1.15)
+"""A factor on it for a footprint to be fitted, since one of noise becomes a blob."""
 _IN_PLACE = 0.83
 """The share of all change that one footprint explains. Passing spots have less."""
 _LASTING = 0.2, 0.4
@@ -31,6 +33,8 @@ _FINE_DETAIL = 1.2
 """The energy of edges, relative to the noise, beside which half of the finest detail stays."""
 _FAINTEST = 0.15
 """Of a flash's energy per sample, relative to the noise."""
+_WINDOW = np.convolve([1, 4, 6, 4, 1], [1, 0, 4, 0, 6, 0, 4, 0, 1]) / 256
+"""The taps of `_window`. Near a border it holds fewer samples, in which noise finds more."""
 
 
 class Activity(NamedTuple):
@@ -60,10 +64,15 @@ def find_activity(frames: Sequence[Match], variance: Planes) -> Activity:
     explained = _window(np.square(pattern))
     share = explained / np.maximum(_window(excess), explained / 2 + 1e-3)
     least = np.float32(_LEAST_ENERGY + _PER_FRAME * min(len(scaled), _FITTED_FRAMES))
+    least = least * np.outer(*(at_mirror(_WINDOW, size) for size in variance.shape[-2:])).astype(
+        np.float32
+    )
     correlation = _dot(traces[1:], traces[:-1])
     # Noise has no memory, so a trace that has one needs less energy.
     is_strong, in_place = above(explained / least, 3), above(np.divide(share, _IN_PLACE), 4)
-    certainty = above(explained * (1 + _MEMORY * correlation.clip(0)) / least, 3) * in_place
+    certainty = (
+        above(explained * (1 + _MEMORY * correlation.clip(0)) / (_MARGIN * least), 4) * in_place
+    )
     lasting = ((correlation - _LASTING[0]) / (_LASTING[1] - _LASTING[0])).clip(0, 1)
     steady = is_strong * np.square(in_place) * lasting
     unexplained = _window(excess) - (1 + _SLACK) * steady * explained

@@ -13,6 +13,8 @@ _GAIN_WIDTH = 3.0
 """In cells: over how much of the frame one change of brightness holds."""
 _GAIN_PRIOR = 10.0
 """The evidence, in units of the noise, at which a measured gain counts as much as a gain of 1."""
+_MEASURABLE = 4.0
+"""The evidence at which a gain of 1 stands 2 σ from none."""
 
 
 def grid(shape: tuple[int, ...], shrunk: int) -> tuple[int, ...]:
@@ -38,13 +40,20 @@ def pooled(field: Planes, width: float) -> Planes:
     return field
 
 
-def matched(model: Planes, image: Planes, weights: Planes, shrunk: int) -> tuple[Planes, Planes]:
-    """The fields `offset` and `gain` with which offset + gain · model is most like the image."""
+def matched(
+    model: Planes, image: Planes, weights: Planes, shrunk: int, fading: bool = False
+) -> tuple[Planes, Planes]:
+    """The fields `offset` and `gain` with which offset + gain · model is most like the image.
+
+    If `fading`, the preference for a gain of 1 ends where the model has contrast enough to measure
+    it. It would draw out a decay.
+    """
     moments = _moments(*map(np.ascontiguousarray, (model, image, weights)), CELL // shrunk)
     total, *sums = pooled(moments, _GAIN_WIDTH)
     mean, target, square, product = np.divide(sums, total + 1e-9)
     covariance, variance = total * (product - mean * target), total * (square - mean**2).clip(0)
-    gain = ((covariance + _GAIN_PRIOR) / (variance + _GAIN_PRIOR)).clip(0)
+    prior = _GAIN_PRIOR / (1 + fading * np.square(variance / _MEASURABLE))
+    gain = ((covariance + prior) / (variance + prior)).clip(0)
     return (target - gain * mean).astype(np.float32), gain.astype(np.float32)
 
 

@@ -21,7 +21,7 @@ def denoised_frames(
             held[number] = Frame(data.reshape(len(data), *(1, 1, *data.shape[1:])[-3:]), levels)
         return held[number]
 
-    denoisers = [MovieDenoiser(g.family, g.channels, read, clip.length) for g in groups]
+    denoisers = [MovieDenoiser(g.family.for_movie(), g.channels, read, clip.length) for g in groups]
     starts = timeline.segments(clip.wanted)
     steps = len(starts) * max(len(groups), 1)
     for index, start in enumerate(starts):

@@ -10,6 +10,7 @@ from napari_colorvtv.core.threads import parallel_map, thread_count
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic.movie import activity, cells
 from napari_colorvtv.solver.methods.automatic.movie.alignment import aligned
+from napari_colorvtv.solver.methods.automatic.movie.ensemble import shared_changes
 from napari_colorvtv.solver.methods.automatic.movie.thumbnails import (
     Match,
     Thumbnail,
@@ -31,6 +32,10 @@ class Prediction(NamedTuple):
     """A frame as a mean and its footprints explain it."""
 
     image: Planes
+    still: Planes
+    """Without the footprints."""
+    shared: Planes
+    """Whether it has a change that the prediction lacks, and many things share."""
     support: Planes
     """How many frames vouch for it."""
     unrest: Planes
@@ -49,6 +54,8 @@ class Consensus(NamedTuple):
     lasting: Planes
     unrest: Planes
     """As in `Activity`. Like the worth, they have the size of a thumbnail."""
+    shared: Planes
+    """For each frame and cell, whether many things change there at once."""
     flows: Planes
     """For each frame, where it shows what the mean shows."""
     trust: list[Planes]
@@ -63,14 +70,17 @@ class Consensus(NamedTuple):
         doubled = double(warped(np.concatenate(maps), back, 2)[0].clip(0), shape)
         worth, certainty, lasting, unrest, trust = np.split(doubled, len(frame) * np.arange(1, 5))
         noise = variance(spline(mean, 2))
-        offset, gain = cells.matched(mean, frame, np.divide((trust + _FAINT) * inside, noise), 1)
+        offset, gain = cells.matched(
+            mean, frame, np.divide((trust + _FAINT) * inside, noise), 1, fading=True
+        )
         still = cells.applied(offset, gain, mean, 1)
         height, stands_out = activity.heights(footprint, frame - still, noise)
         # A flash has no tail to keep, so the other frames are spared its noise.
         active = certainty * np.maximum(lasting, stands_out)
         support = inside * worth * (trust + certainty + _BENEFIT_OF_DOUBT)
         image = still + active * height * footprint
-        return Prediction(image, support, unrest, trust + _BENEFIT_OF_DOUBT)
+        shared = cells.spread(self.shared[index], shape, 1)
+        return Prediction(image, still, shared, support, unrest, trust + _BENEFIT_OF_DOUBT)
 
 
 def consensus(
@@ -91,6 +101,7 @@ def consensus(
 
     comparisons = parallel_map(compare, indices)
     traces, certainty, lasting, unrest = activity.find_activity(comparisons, model.variance)
+    shared = shared_changes(comparisons, model)
 
     def terms(index: int) -> tuple[Planes, ...]:
         monitor.tick()
@@ -115,4 +126,4 @@ def consensus(
     worth = halve_positive(np.square(weight + _FAINT) / (noise + _FAINT**2))
     footprint = activity.cleaned(traced - traced_gain * mean, 4 * double(model.variance, shape))
     trust = [found.trust for found in comparisons]
-    return Consensus(mean, worth, footprint, certainty, lasting, unrest, flows, trust)
+    return Consensus(mean, worth, footprint, certainty, lasting, unrest, shared, flows, trust)

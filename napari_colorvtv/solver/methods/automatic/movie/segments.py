@@ -19,7 +19,7 @@ from napari_colorvtv.solver.methods.automatic.movie import timeline
 from napari_colorvtv.solver.methods.automatic.movie.blending import faded, trusted_part
 from napari_colorvtv.solver.methods.automatic.movie.consensus import Consensus, consensus
 from napari_colorvtv.solver.methods.automatic.movie.thumbnails import Thumbnail
-from napari_colorvtv.solver.methods.automatic.scales import double, local_mean
+from napari_colorvtv.solver.methods.automatic.scales import double, local_mean, spline
 from napari_colorvtv.solver.noise.bad_pixels import find_bad_pixels, mended
 
 _SHARED_FRAMES = 1
@@ -172,7 +172,10 @@ class MovieDenoiser:
         signals, estimate = family.components_of(noisy), family.components_of(own)
         guess = guess._replace(image=family.components_of(predicted))
         taken = trusted_part(signals, estimate, guess, variance, family.band_densities)
-        return own - family.channels_of(taken)
+        result = own - family.channels_of(taken)
+        if guess.shared.any():
+            result += guess.shared * spline(spline(noisy - result, 1), 2)
+        return family.with_spots(result, noisy, level, guess.still * self._sigma)
 
 
 def held_bytes(length: int, dimensions: int) -> float:
