@@ -19,7 +19,7 @@ _LEAST_ENERGY, _PER_FRAME, _FITTED_FRAMES = 10.0, 0.65, 24
 """Of a footprint, relative to the noise, which finds more of one in more frames."""
 _MEMORY = np.float32(2)
 """By how much a trace's correlation with the next frame's lowers that."""
-_MARGIN = np.float32(1.15)
+_MARGIN = np.float32(1.5)
 """A factor on it for a footprint to be fitted, since one of noise becomes a blob."""
 _IN_PLACE = 0.83
 """The share of all change that one footprint explains. Passing spots have less."""

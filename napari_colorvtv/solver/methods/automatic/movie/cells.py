@@ -13,6 +13,8 @@ _GAIN_WIDTH = 3.0
 """In cells: over how much of the frame one change of brightness holds."""
 _GAIN_PRIOR = 10.0
 """The evidence, in units of the noise, at which a measured gain counts as much as a gain of 1."""
+_BEYOND_NOISE = 3.0
+"""A factor on the model's own noise. A gain fitted to that would amplify it in the mean."""
 _MEASURABLE = 4.0
 """The evidence at which a gain of 1 stands 2 σ from none."""
 
@@ -41,18 +43,19 @@ def pooled(field: Planes, width: float) -> Planes:
 
 
 def matched(
-    model: Planes, image: Planes, weights: Planes, shrunk: int, fading: bool = False
+    model: Planes, image: Planes, weights: Planes, shrunk: int, left: float = 0
 ) -> tuple[Planes, Planes]:
     """The fields `offset` and `gain` with which offset + gain · model is most like the image.
 
-    If `fading`, the preference for a gain of 1 ends where the model has contrast enough to measure
-    it. It would draw out a decay.
+    The model has so much of the image's noise `left`, which is no contrast to measure a gain by.
     """
     moments = _moments(*map(np.ascontiguousarray, (model, image, weights)), CELL // shrunk)
     total, *sums = pooled(moments, _GAIN_WIDTH)
     mean, target, square, product = np.divide(sums, total + 1e-9)
     covariance, variance = total * (product - mean * target), total * (square - mean**2).clip(0)
-    prior = _GAIN_PRIOR / (1 + fading * np.square(variance / _MEASURABLE))
+    # A preference for a gain of 1 draws out a decay, so it ends where a gain can be measured.
+    of_noise = _BEYOND_NOISE * left * total
+    prior = (_GAIN_PRIOR + of_noise) / (1 + np.square(variance / (_MEASURABLE + of_noise)))
     gain = ((covariance + prior) / (variance + prior)).clip(0)
     return (target - gain * mean).astype(np.float32), gain.astype(np.float32)
 

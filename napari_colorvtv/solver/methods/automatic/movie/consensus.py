@@ -70,9 +70,7 @@ class Consensus(NamedTuple):
         doubled = double(warped(np.concatenate(maps), back, 2)[0].clip(0), shape)
         worth, certainty, lasting, unrest, trust = np.split(doubled, len(frame) * np.arange(1, 5))
         noise = variance(spline(mean, 2))
-        offset, gain = cells.matched(
-            mean, frame, np.divide((trust + _FAINT) * inside, noise), 1, fading=True
-        )
+        offset, gain = cells.matched(mean, frame, np.divide((trust + _FAINT) * inside, noise), 1)
         still = cells.applied(offset, gain, mean, 1)
         height, stands_out = activity.heights(footprint, frame - still, noise)
         # A flash has no tail to keep, so the other frames are spared its noise.

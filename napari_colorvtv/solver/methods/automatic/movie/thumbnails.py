@@ -78,7 +78,7 @@ def compared(model: Thumbnail, share: float, frame: Thumbnail, flow: Planes) -> 
     limit = white_share(inside.shape) * np.float32((1 + share) * _DISAGREEMENT)
     for _ in range(2):  # What has changed must not bend the fit of what has not.
         weights = (trust + np.float32(1e-3) * inside) * precision
-        offset, gain = cells.matched(model.image, moved, weights, 2)
+        offset, gain = cells.matched(model.image, moved, weights, 2, share * _LEFT[-1] ** 2)
         change = (moved - cells.applied(offset, gain, model.image, 2)) * inside
         energy = spline(np.square(change) * precision, 1).max(axis=0, keepdims=True)
         trust = inside * below(energy / limit)
