@@ -1,7 +1,7 @@
 """A recipe laid over one image: what the solver is given, and what that takes."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -127,9 +127,9 @@ class Plan:
         highest = channel_peaks(source) if self.only_smooths else math.inf
         return CastingLoss.of(exact, stored, highest)
 
-    def describe(self) -> str:
+    def describe(self, unchanged: Collection[int] = ()) -> str:
         """What noise was found and what is done. The recipe must be resolved."""
-        done, noise = self.method._describe(self.settings), self.settings.noise
+        done, noise = self.method._describe_changes(self.settings, unchanged), self.settings.noise
         if self.recipe.psf is not None:
             done = " ".join([done, describe_psf(self.recipe.psf), *self.psf_remarks.notes])
         if self.type_note:

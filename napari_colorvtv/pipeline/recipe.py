@@ -22,7 +22,7 @@ from napari_colorvtv.pipeline import recipe_format
 from napari_colorvtv.pipeline.fields import RecipeFields
 from napari_colorvtv.pipeline.plan import oriented
 from napari_colorvtv.pipeline.resolving import resolve
-from napari_colorvtv.pipeline.restoring import Restored, restore
+from napari_colorvtv.pipeline.restoring import Restored, restore, unchanged_channels
 from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tasks import Decomposition as Decomposition
 from napari_colorvtv.pipeline.tasks import task_of
@@ -158,7 +158,7 @@ def run_and_report(
             iterations=monitor.iterations,
             converged=monitor.converged,
             seconds=time.perf_counter() - start,
-            summary=plan.describe(),
+            summary=plan.describe(unchanged_channels(restored, source)),
             warnings=(*monitor.warnings, *run_warnings(plan, monitor)),
         )
 

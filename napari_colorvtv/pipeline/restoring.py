@@ -106,6 +106,20 @@ def restore(
         return _restored(recipe, plan, parts, whole, tiling)
 
 
+def unchanged_channels(restored: Restored[AnyRecipe], source: Source) -> list[int]:
+    """Those that denoising left as they were, to the last digit. None, unless that can be seen."""
+    plan, image, result = restored.plan, source.pixels, restored.parts[-1]
+    if not plan.only_smooths or is_lazy(image) or is_lazy(result) or result.shape != image.shape:
+        return []
+    before, after = plan.axes.arrange(image), plan.axes.arrange(result)
+
+    def is_same(at: tuple[int, ...]) -> bool:
+        return not ((before[at] != after[at]) & ~np.isnan(after[at])).any()
+
+    channels = range(plan.axes.channel_count)
+    return [c for c in channels if all(is_same((*frame, c)) for frame in plan.axes.frames())]
+
+
 def _restored(
     recipe: AnyRecipe,
     plan: Plan,

@@ -1,10 +1,11 @@
 """What every method is given, and what it must be able to do."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+from napari_colorvtv.core.digits import channels_named
 from napari_colorvtv.core.errors import NotTileableError as NotTileableError  # Released here.
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Value
@@ -128,3 +129,14 @@ class Method(Value):
     def _describe(self, settings: Settings) -> str:
         """What a resolved run does, as a sentence for the report."""
         raise NotImplementedError
+
+    def _describe_changes(self, settings: Settings, unchanged: Collection[int]) -> str:
+        """The same once it is known in which channels no sample has changed."""
+        if len(unchanged) == settings.channels:
+            return "Nothing was changed."
+        return self._describe(settings) + unchanged_note(unchanged)
+
+
+def unchanged_note(channels: Collection[int]) -> str:
+    verb = "is" if len(channels) == 1 else "are"
+    return f" {channels_named(channels)} {verb} unchanged." if channels else ""

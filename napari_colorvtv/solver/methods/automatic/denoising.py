@@ -1,6 +1,6 @@
 """The method behind `denoise(image)`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import Array, Flag, Number, parameter
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.method import Clip, Method, Settings
+from napari_colorvtv.solver.method import Clip, Method, Settings, unchanged_note
 from napari_colorvtv.solver.methods.automatic import bands
 from napari_colorvtv.solver.methods.automatic.coupling import find_coupling
 from napari_colorvtv.solver.methods.automatic.family import ChannelFamily
@@ -19,6 +19,7 @@ from napari_colorvtv.solver.methods.automatic.movie import timeline
 from napari_colorvtv.solver.methods.automatic.movie.clip import denoised_frames
 from napari_colorvtv.solver.methods.automatic.movie.segments import Frame, held_bytes
 from napari_colorvtv.solver.methods.automatic.refinement import can_refine
+from napari_colorvtv.solver.methods.automatic.summary import summary
 from napari_colorvtv.solver.methods.defaults import is_microscopy, resolve_default
 from napari_colorvtv.solver.noise import NoiseModel, field, offsets
 from napari_colorvtv.solver.noise.estimation import relative_levels
@@ -214,34 +215,18 @@ class Automatic(Method, key="automatic"):
         return _FRAME_BYTES
 
     def _describe(self, settings: Settings) -> str:
+        return self._describe_changes(settings, ())
+
+    def _describe_changes(self, settings: Settings, unchanged: Collection[int]) -> str:
         noise, strengths = settings.noise, settings.strength * self._strengths(settings.channels)
         assert noise is not None
-        if not np.any(strengths * noise.sigma):
+        idle = {*unchanged, *np.flatnonzero(strengths * noise.sigma == 0).tolist()}
+        families = [own for family in self._members() if (own := sorted(set(family) - idle))]
+        if not families:
             return "Nothing was removed."
-        members = self._members()
-        joined = [" + ".join(str(c + 1) for c in family) for family in members if len(family) > 1]
-        if len(members) == 1:
-            how = "The channels were smoothed together" if joined else "The image was smoothed"
-        elif joined:
-            how = f"Channels {' and '.join(joined)} were smoothed together, apart from the others,"
-        else:
-            how = "Each channel was smoothed by itself"
-        mended = {
-            "Hot pixels were replaced. ": noise.hot_pixels,
-            "Lost lines were filled from their neighbors. ": noise.lost_value is not None,
-            "The offsets were subtracted. ": noise.row_offsets or noise.column_offsets,
-        }
-        first = "".join(sentence for sentence, done in mended.items() if done)
-        alone = ", ".join(str(channel + 1) for channel in np.flatnonzero(strengths == 0))
         refined = self.refine and can_refine(settings.shape)
-        detail = ", and fine detail was won back from similar patches" if refined else ""
-        if self._spans_time(settings) and settings.frames > 1:
-            detail += ". Neighboring frames were used wherever they agree"
-            if noise.bad_pixels is not None:
-                detail += ", and any pixel that is always hot or noisy was replaced"
-        return f"{first}{how} with total variation{detail}." + (
-            alone and f" Left alone: channel {alone}."
-        )
+        across_time = self._spans_time(settings) and settings.frames > 1
+        return summary(families, noise, refined, across_time) + unchanged_note(idle)
 
     def _strengths(self, channels: int) -> Floats:
         given = 1.0 if self.channel_strengths is None else self.channel_strengths

@@ -1,0 +1,35 @@
+"""What the automatic method did to each channel, in words."""
+
+from collections.abc import Sequence
+
+from napari_colorvtv.core.digits import channels_named
+from napari_colorvtv.solver.noise import NoiseModel
+
+
+def summary(
+    families: Sequence[Sequence[int]], noise: NoiseModel, refined: bool, across_time: bool
+) -> str:
+    """The `families` hold only the channels that were changed."""
+    mended = {
+        "Hot pixels were replaced.": noise.hot_pixels,
+        "Pixels that are always hot or noisy were replaced.": across_time and noise.bad_pixels,
+        "Lost lines were filled from their neighbors.": noise.lost_value is not None,
+        "The offsets were subtracted.": noise.row_offsets or noise.column_offsets,
+    }
+    sentences = [sentence for sentence, done in mended.items() if done]
+    count, alone = len(noise.sigma), [family[0] for family in families if len(family) == 1]
+    how = "with total variation" + refined * ", and fine detail was won back from similar patches"
+    for family in families:
+        if len(family) > 1:
+            subject = "The channels" if len(family) == count else channels_named(family)
+            sentences.append(f"{subject} were smoothed together {how}.")
+    if count == 1:
+        sentences.append(f"The image was smoothed {how}.")
+    elif len(alone) in (1, count):
+        subject = "Each channel" if len(alone) == count else channels_named(alone)
+        sentences.append(f"{subject} was smoothed by itself {how}.")
+    elif alone:
+        sentences.append(f"{channels_named(alone)} were each smoothed by itself {how}.")
+    if across_time:
+        sentences.append("Neighboring frames were used wherever they agree.")
+    return " ".join(sentences)
