@@ -23,9 +23,9 @@ Places = NDArray[np.intp]
 
 _RING = 3.3
 """Its radius in widths, where a Gaussian has fallen below half a percent."""
-_CLUTTER = 2.0
-"""A factor on the ring's unevenness, which is taken off a spot's height. Peaks of texture need no
-refit, and would only get their noise back."""
+_CLUTTER, _RIPPLES = 2.5, 0.25
+"""A factor on the ring's unevenness beyond so many σ, which is taken off a score. Peaks of texture
+need no refit, and would only get their noise back."""
 _ANGLES = np.arange(8) * np.pi / 8
 _LEAST_SCORE = 2.5
 """In σ. Below it, noise has more peaks than there is room for spots."""
@@ -35,6 +35,8 @@ _RAREST = 1e-6
 """Spots per sample that are expected where none were seen. A lone one then needs about 5.3 σ."""
 _RAREST_IN_MOVIES, _ON_CELLS = 1e-8, 1e-4
 """The same for a movie, which takes 6 σ, and for a change where it shows a cell: 4 σ."""
+_NEGLIGIBLE = 0.05
+"""Odds that are not worth a fit."""
 _CELL, _NEARBY = 16, (13, 7, 7)
 """Spots are counted in cells, and over so many planes and cells: within a tile's margin."""
 _COMMONEST, _ROUNDS = 1e-3, 12
@@ -55,8 +57,13 @@ class Spots(NamedTuple):
     widths: tuple[float, float, float]
     """Of a Gaussian along Z, Y and X. The first is 0 where planes are unrelated."""
     places: Places
+    scores: Floats
+    """By how many σ each stands out."""
     odds: Floats
     """That each is real."""
+
+    def where(self, chosen: NDArray[np.bool_]) -> "Spots":
+        return Spots(self.widths, self.places[:, chosen], self.scores[chosen], self.odds[chosen])
 
 
 def find_spots(
@@ -73,19 +80,14 @@ def find_spots(
         odds, expected = np.zeros(len(scores)), _expected(places, own, noise, still)
         for side in signs > 0, signs < 0:
             odds[side] = _odds(places[:, side], scores[side], expected[side], own, noisy.shape)
-        likely = odds > 0.05
-        found.append(Spots(own, places[:, likely], odds[likely]))
-    for own, places, odds in found:
+        found.append(Spots(own, places, scores, odds).where(odds > _NEGLIGIBLE))
+    for own, places, _, odds in found:
         reach = [np.arange(-math.ceil(width), math.ceil(width) + 1) for width in own]
         around = places[..., None] + np.array(list(product(*reach))).T[:, None]
         flat = np.ravel_multi_index(tuple(around), noisy.shape, "clip")
         np.maximum.at(best.reshape(-1), flat, odds.astype(np.float32)[:, None])
-    wins = [odds.astype(np.float32) >= best[*places] for _, places, odds in found]
-    return [
-        Spots(own, places[:, win], odds[win])
-        for (own, places, odds), win in zip(found, wins, strict=True)
-        if win.any()
-    ]
+    found = [own.where(own.odds.astype(np.float32) >= best[*own.places]) for own in found]
+    return [own for own in found if len(own.odds)]
 
 
 def gaussian(width: float, reach: float = 3) -> Floats:
@@ -121,11 +123,12 @@ def _peaks(
     ring = _ring(places, widths[1], shape)
     # The mean of two opposite points takes out a slope.
     rises = signs * (blurred.take(flat) - background.take(ring).mean(axis=0))
-    heights = rises.mean(axis=0) - _CLUTTER * (rises.mean(axis=0) - rises.min(axis=0))
     variance = noise.variance.take(ring).mean(axis=(0, 1), dtype=float)
     mirrored = [at_mirror(own, size)[at] for own, size, at in zip(taps, shape, places, strict=True)]
     excess = np.prod(mirrored, axis=0)
-    scores = heights / np.sqrt(share * excess * variance)
+    rises /= np.sqrt(share * excess * variance)
+    unevenness = rises.mean(axis=0) - rises.min(axis=0)
+    scores = rises.mean(axis=0) - _CLUTTER * np.maximum(unevenness - _RIPPLES, 0)
     peakedness = math.prod(np.sum(own**3) / np.sum(own**2) ** 1.5 for own in taps)
     gain = np.broadcast_to(noise.gain, shape)[*places]
     scores = _as_normal(scores, (signs > 0) * peakedness * gain * np.sqrt(excess / variance))

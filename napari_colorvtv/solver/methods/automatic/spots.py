@@ -9,6 +9,7 @@ import numpy as np
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic.scales import local_mean
 from napari_colorvtv.solver.methods.automatic.spot_search import SpotNoise, Spots, find_spots
+from napari_colorvtv.solver.noise.frequencies import Floats
 
 WIDTHS = 1.2, 1.8, 2.7
 """A matched filter loses 2 % of its score midway between two of these."""
@@ -17,9 +18,11 @@ _CELL_WIDTHS = 4.0, 6.0
 _THINNEST = 0.4
 """A spot of less depth, in planes, lies in one."""
 _HALO = 1.5
-"""A second, wider Gaussian makes the light come out right for shapes that the first does not fit."""
+"""A second Gaussian, so much wider, keeps the light of shapes that the first does not fit."""
 _PATCH = 2.5
 """Its radius, in widths of that."""
+_DISTINCT = 14.0
+"""From so many σ on, the filter has found a spot's shape, which fits better than a Gaussian."""
 _ELONGATION = 3.0
 """Of a microscope's spot along Z."""
 _FLUX_SIDE = 33
@@ -43,7 +46,7 @@ def refit_spots(
     if still is not None:
         noisy, filtered = noisy - still, filtered - still
     fits = [
-        _Fit(spots, noisy.shape, still)
+        _Fit(spots, filtered, still)
         for spots in find_spots(noisy, filtered, noise, widths, still)
     ]
     if not fits:
@@ -69,8 +72,8 @@ def shared_out(light: Planes, variance: Planes) -> Planes:
 class _Fit:
     """Least squares in a patch around each of some spots."""
 
-    def __init__(self, spots: Spots, shape: tuple[int, ...], still: Planes | None) -> None:
-        extent = _PATCH * _HALO
+    def __init__(self, spots: Spots, filtered: Planes, still: Planes | None) -> None:
+        extent, shape = _PATCH * _HALO, filtered.shape
         reaches = [round(extent * width) for width in spots.widths]
         offsets = np.indices([2 * reach + 1 for reach in reaches]).reshape(3, -1).T - reaches
         squares = np.square(offsets / np.maximum(spots.widths, 1e-9)).sum(axis=1)
@@ -80,10 +83,10 @@ class _Fit:
         self._flat = np.ravel_multi_index(tuple(around), shape, "clip")
         shapes = [inside * np.exp(-0.5 * squares[near] / size**2) for size in (1, _HALO)]
         if still is not None:  # A cell brightens within its own outline.
-            outline = still.take(self._flat)
-            outline = outline - outline.min(axis=1, keepdims=True)
-            outline /= outline.max(axis=1, keepdims=True) + 1e-9
-            shapes.append(outline * np.sqrt(shapes[1]))
+            shapes.append(_outline(still.take(self._flat), squares[near]) * np.sqrt(shapes[1]))
+        else:
+            own = _outline(filtered.take(self._flat), squares[near]) * np.sqrt(shapes[1])
+            shapes[0] = np.where(spots.scores[:, None] > _DISTINCT, own, shapes[0])
         self._shapes = np.stack(shapes, axis=1)
         products = np.einsum("nap,nbp->nab", self._shapes, self._shapes)
         real = spots.odds / (1 + spots.odds)
@@ -95,3 +98,9 @@ class _Fit:
         patches = np.einsum("na,nap->np", heights, self._shapes)
         total = np.bincount(self._flat.reshape(-1), patches.reshape(-1), removed.size)
         return total.astype(np.float32).reshape(removed.shape)
+
+
+def _outline(patches: Planes, squares: Floats) -> Planes:
+    """Above each one's rim, with a height of 1. `squares` are of the distances, in widths."""
+    outline = patches - np.median(patches[:, squares > _PATCH**2], axis=1, keepdims=True)
+    return outline / (abs(outline).max(axis=1, keepdims=True) + 1e-9)

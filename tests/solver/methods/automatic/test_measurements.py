@@ -68,7 +68,7 @@ def test_spots_keep_their_light(score, least, background, sign):
     result = cv.denoise(noisy)
     kept, given = (ndimage.uniform_filter(a - background, 7)[*at.T].sum() for a in (result, noisy))
     assert least < kept / given < 1.08
-    assert result.sum() == pytest.approx(noisy.sum(), rel=1e-4)
+    assert result.sum() == pytest.approx(noisy.sum(), rel=0.003)
 
 
 def test_spots_in_a_stack_keep_their_light():

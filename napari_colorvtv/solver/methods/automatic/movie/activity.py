@@ -47,15 +47,20 @@ class Activity(NamedTuple):
     """Whether the change lasts beyond a frame."""
     unrest: Planes
     """Whether things move here in a way that no footprint explains. All three run from 0 to 1."""
+    rest: Planes
+    """The part in the footprint of a usual frame, which lies below a mean with spikes in it."""
 
 
-def find_activity(frames: Sequence[Match], variance: Planes) -> Activity:
+def find_activity(frames: Sequence[Match], variance: Planes, levels: Planes) -> Activity:
     """From what each aligned thumbnail has beyond their mean, by two power iterations."""
     scaled = np.array([frame.change for frame in frames])
     scaled /= np.sqrt(white_share(variance.shape) * variance)
+    # A frame that is noisier than the others has not changed for that.
+    louder = np.maximum(levels / np.median(levels), 1)
+    scaled /= np.sqrt(louder).reshape(-1, 1, 1, 1, 1)
     excess = _dot(scaled, scaled)
-    for frame in frames:
-        excess -= frame.variance / variance
+    for frame, factor in zip(frames, louder, strict=True):
+        excess -= frame.variance / (factor * variance)
     pattern = np.sqrt(np.maximum(excess, 1e-3))
     for _ in range(2):
         traces = _window(scaled * (pattern / (1 + pattern.max())))
@@ -77,7 +82,7 @@ def find_activity(frames: Sequence[Match], variance: Planes) -> Activity:
     steady = is_strong * np.square(in_place) * lasting
     unexplained = _window(excess) - (1 + _SLACK) * steady * explained
     unrest = above(unexplained / np.float32(_RESTLESS * (len(scaled) + _BY_CHANCE)), 3)
-    return Activity(traces, certainty, lasting, unrest)
+    return Activity(traces, certainty, lasting, unrest, is_strong * in_place * np.median(traces, axis=0))
 
 
 def cleaned(footprint: Planes, variance: Planes) -> Planes:

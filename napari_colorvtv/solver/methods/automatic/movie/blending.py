@@ -62,7 +62,7 @@ def trusted_part(
 
 
 def _spots(image: Planes, variance: Planes) -> Planes:
-    """1 on and around what is small, bright or dark. Its mean with a prediction would be displaced."""
+    """1 on and around what is small. Its mean with a prediction would be displaced."""
     detail = image - local_mean(image, _BACKGROUND)
     found = above(spline(np.square(detail) / variance, 1) / _SPOT, 3)
     return np.minimum(_SURROUNDINGS * spline(spline(found, 1), 2), 1)

@@ -84,11 +84,13 @@ class Consensus(NamedTuple):
 def consensus(
     read: Callable[[int], Planes],
     thumbnails: Sequence[Thumbnail],
+    levels: Planes,
     key: int,
     mix: Planes,
     monitor: Monitor,
 ) -> Consensus:
-    """`mix` is the sum of channels in which motion shows best."""
+    """`mix` is the sum of channels in which motion shows best. `levels` are the frames'
+    variances, relative to their mean."""
     flows, model = aligned(thumbnails, key, mix, monitor)
     indices, own = range(len(thumbnails)), read(key)
     shape = own.shape[1:]
@@ -98,8 +100,8 @@ def consensus(
         return compared(model, 1 / len(indices), thumbnails[index], flows[index])
 
     comparisons = parallel_map(compare, indices)
-    traces, certainty, lasting, unrest = activity.find_activity(comparisons, model.variance)
-    shared = shared_changes(comparisons, model)
+    traces, certainty, lasting, unrest, rest = activity.find_activity(comparisons, model.variance, levels)
+    shared = shared_changes(comparisons, model, levels)
 
     def terms(index: int) -> tuple[Planes, ...]:
         monitor.tick()
@@ -108,10 +110,10 @@ def consensus(
             moved - cells.spread(found.offset, shape, 1),
             cells.spread(found.gain, shape, 1),
         )
-        weight = double(found.trust, shape) * inside * np.minimum(gain, 1)
+        weight = double(found.trust, shape) * inside * np.minimum(gain, 1) / levels[index]
         trace = double(traces[index], shape) * inside
         # A dim frame has less noise, but a dark one still has the camera's.
-        noise = weight * weight * np.maximum(gain, 0.5)
+        noise = weight * weight * np.maximum(gain, 0.5) * levels[index]
         return weight * signal, weight * gain, noise, trace * signal, trace * gain
 
     sums = np.zeros((5, *own.shape), np.float32)
@@ -123,5 +125,6 @@ def consensus(
     mean = (signal + _FAINT * own) / (weight + _FAINT)
     worth = halve_positive(np.square(weight + _FAINT) / (noise + _FAINT**2))
     footprint = activity.cleaned(traced - traced_gain * mean, 4 * double(model.variance, shape))
+    mean += double(rest, shape) * footprint
     trust = [found.trust for found in comparisons]
     return Consensus(mean, worth, footprint, certainty, lasting, unrest, shared, flows, trust)

@@ -27,6 +27,8 @@ _SHARED_FRAMES = 1
 _INFLUENCE = 4
 """For a preview of part of a segment, frames farther away than this are left out of that search."""
 _PILOT_SIDE = 5
+_QUIETEST = 0.25
+"""No frame counts in a mean as if it had less of the usual variance, since it may be blank."""
 
 
 class Frame(NamedTuple):
@@ -118,14 +120,16 @@ class MovieDenoiser:
         bad = np.zeros(frames[0].data.shape, bool)
         if noise.bad_pixels is not None:
             bad = find_bad_pixels([frame.data for frame in distinct], noise)
+        levels = np.array([frame.level for frame in frames], np.float32).clip(_QUIETEST)
+        level = levels.mean()
         found = consensus(
             lambda index: mended(frames[index].declipped, bad) / self._sigma,
             [frame.thumbnail for frame in frames],
+            levels / level,
             number - numbers.start,
             self._family.leading_mix,
             monitor,
         )
-        level = np.float32(np.mean([frame.level for frame in frames]))
         share = double(np.reciprocal(found.worth), bad.shape).mean(axis=0, keepdims=True)
         share *= level * len(frames) / len(distinct)
         share = np.minimum(share + np.float32(np.mean(noise.fixed_pattern or 0)), level)
