@@ -224,7 +224,7 @@ class FileJob:
 
 def _is_long_movie(recipe: Recipe | None, header: Header) -> bool:
     """Then the memory that it takes does not grow with its length."""
-    plan = recipe and Plan.of(recipe, header)
+    plan = None if recipe is None else Plan.of(recipe, header)
     return (
         plan is not None and plan.time_axis is not None and plan.settings.frames > 2 * TILE_FRAMES
     )

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.noise import NoiseModel
@@ -58,8 +59,8 @@ def marks_of(sample: Sequence[Planes], noise: NoiseModel | None) -> Marks | None
     """None if fewer than three channels show any detail."""
     details = [_detail(block) for block in sample]
     flat = np.hstack([detail.reshape(len(detail), -1) for detail in details])
-    shown, known = flat.any(axis=1), flat.any(axis=0)
-    if shown.sum() < 3:
+    shown, known = np.flatnonzero(flat.any(axis=1)), flat.any(axis=0)
+    if len(shown) < 3:
         return None
     count, units = known.sum(), np.sqrt(np.mean(flat[shown] ** 2, axis=1)).reshape(-1, 1, 1, 1)
     # A spot is tamed together with the dark ring around it, so that its skew stays.
@@ -118,11 +119,11 @@ def _box_sums(planes: Floats) -> Floats:
     return rows[..., :-2, :] + rows[..., 1:-1, :] + rows[..., 2:, :]
 
 
-def _noise_moments(noise: NoiseModel | None, shown: np.ndarray) -> Floats:
+def _noise_moments(noise: NoiseModel | None, shown: NDArray[np.intp]) -> Floats:
     """What the noise adds to the products of the channels' detail."""
     if noise is None:
-        return np.zeros((shown.sum(),) * 2)
-    correlation = np.eye(len(shown)) if noise.correlation is None else noise.correlation
+        return np.zeros((len(shown),) * 2)
+    correlation = np.eye(len(noise.sigma)) if noise.correlation is None else noise.correlation
     density = 1 if noise.spectrum is None else noise.spectrum[:, :2, :2].mean()
     covariance = correlation * np.outer(noise.sigma, noise.sigma)
     return covariance[np.ix_(shown, shown)] * density / _CELL**2 * 8 / 9

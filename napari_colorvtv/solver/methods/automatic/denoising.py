@@ -13,7 +13,7 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Clip, Method, Settings, unchanged_note
 from napari_colorvtv.solver.methods.automatic import bands
 from napari_colorvtv.solver.methods.automatic.coupling import find_coupling
-from napari_colorvtv.solver.methods.automatic.family import ChannelFamily
+from napari_colorvtv.solver.methods.automatic.family import ChannelFamily, field_of
 from napari_colorvtv.solver.methods.automatic.groups import ChannelGroup
 from napari_colorvtv.solver.methods.automatic.movie import timeline
 from napari_colorvtv.solver.methods.automatic.movie.clip import denoised_frames
@@ -166,7 +166,7 @@ class Automatic(Method, key="automatic"):
             start, done = done, done + len(group.taken)
             with monitor.part(start / len(data), done / len(data)):
                 own = image[group.channels]
-                denoised = group.family.denoise(own, monitor, _field_of(own, group.family.noise))
+                denoised = group.family.denoise(own, monitor, field_of(own, group.family.noise))
                 group.place(denoised, image, result)
         return _bounded(result, settings)
 
@@ -252,14 +252,6 @@ class Automatic(Method, key="automatic"):
         depths = [self.depths[channel] if self.depths else 0 for channel in channels]
         components = self.components[among]
         return ChannelFamily(own, components, spectrum, contrasts, depths, settings, self.refine)
-
-
-def _field_of(image: Planes, noise: NoiseModel) -> Planes | None:
-    if not noise.by_place:
-        return None
-    return np.stack(
-        [field.noise_field(own, noise._of_channels([n])) for n, own in enumerate(image)]
-    )
 
 
 def _bounded(image: Planes, settings: Settings) -> Planes:

@@ -20,7 +20,7 @@ from napari_colorvtv.solver.methods.automatic.refinement import can_refine, refi
 from napari_colorvtv.solver.methods.automatic.scales import local_mean
 from napari_colorvtv.solver.methods.automatic.spot_search import SpotNoise
 from napari_colorvtv.solver.methods.automatic.spots import refit_spots, shared_out
-from napari_colorvtv.solver.noise import NoiseModel
+from napari_colorvtv.solver.noise import NoiseModel, field
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats, power_density
 from napari_colorvtv.solver.priors import MixedTV
 
@@ -336,6 +336,15 @@ class ChannelFamily:
             with monitor.part(first / len(signals), (first + len(labels)) / len(signals)):
                 parts.append(minimize(prior, signals[own], part, monitor, confidence=confidence))
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def field_of(image: Planes, noise: NoiseModel) -> Planes | None:
+    """The factor on the variance at each sample, if the noise differs from place to place."""
+    if not noise.by_place:
+        return None
+    return np.stack(
+        [field.noise_field(own, noise._of_channels([n])) for n, own in enumerate(image)]
+    )
 
 
 @pointwise

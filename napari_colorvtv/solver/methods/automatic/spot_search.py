@@ -190,7 +190,7 @@ def _odds(
     for _ in range(_ROUNDS):
         odds = (expected + others / samples) * _SCORE_DENSITY / by_chance
         real = odds / (1 + odds)
-        counts = np.bincount(flat, real, grid.prod()).reshape(grid)
+        counts = np.bincount(flat, real, grid.prod()).astype(float).reshape(grid)
         # Two peaks of noise would vouch for each other, so one more is left out.
         others = np.maximum(_window_sums(counts, reaches).take(flat) - real - 1, 0)
     return odds

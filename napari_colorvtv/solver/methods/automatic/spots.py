@@ -46,8 +46,7 @@ def refit_spots(
     if still is not None:
         noisy, filtered = noisy - still, filtered - still
     fits = [
-        _Fit(spots, filtered, still)
-        for spots in find_spots(noisy, filtered, noise, widths, still)
+        _Fit(spots, filtered, still) for spots in find_spots(noisy, filtered, noise, widths, still)
     ]
     if not fits:
         return np.zeros_like(filtered)

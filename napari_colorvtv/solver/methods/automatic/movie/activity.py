@@ -68,10 +68,9 @@ def find_activity(frames: Sequence[Match], variance: Planes, levels: Planes) -> 
         pattern = _dot(traces, scaled)
     explained = _window(np.square(pattern))
     share = explained / np.maximum(_window(excess), explained / 2 + 1e-3)
-    least = np.float32(_LEAST_ENERGY + _PER_FRAME * min(len(scaled), _FITTED_FRAMES))
-    least = least * np.outer(*(at_mirror(_WINDOW, size) for size in variance.shape[-2:])).astype(
-        np.float32
-    )
+    usual = _LEAST_ENERGY + _PER_FRAME * min(len(scaled), _FITTED_FRAMES)
+    borders = np.outer(*(at_mirror(_WINDOW, size) for size in variance.shape[-2:]))
+    least = (usual * borders).astype(np.float32)
     correlation = _dot(traces[1:], traces[:-1])
     # Noise has no memory, so a trace that has one needs less energy.
     is_strong, in_place = above(explained / least, 3), above(np.divide(share, _IN_PLACE), 4)
@@ -82,7 +81,9 @@ def find_activity(frames: Sequence[Match], variance: Planes, levels: Planes) -> 
     steady = is_strong * np.square(in_place) * lasting
     unexplained = _window(excess) - (1 + _SLACK) * steady * explained
     unrest = above(unexplained / np.float32(_RESTLESS * (len(scaled) + _BY_CHANCE)), 3)
-    return Activity(traces, certainty, lasting, unrest, is_strong * in_place * np.median(traces, axis=0))
+    return Activity(
+        traces, certainty, lasting, unrest, is_strong * in_place * np.median(traces, axis=0)
+    )
 
 
 def cleaned(footprint: Planes, variance: Planes) -> Planes:

@@ -100,7 +100,9 @@ def consensus(
         return compared(model, 1 / len(indices), thumbnails[index], flows[index])
 
     comparisons = parallel_map(compare, indices)
-    traces, certainty, lasting, unrest, rest = activity.find_activity(comparisons, model.variance, levels)
+    traces, certainty, lasting, unrest, rest = activity.find_activity(
+        comparisons, model.variance, levels
+    )
     shared = shared_changes(comparisons, model, levels)
 
     def terms(index: int) -> tuple[Planes, ...]:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.automatic.family import ChannelFamily
+from napari_colorvtv.solver.methods.automatic.family import ChannelFamily, Level, field_of
 from napari_colorvtv.solver.methods.automatic.movie import timeline
 from napari_colorvtv.solver.methods.automatic.movie.blending import faded, trusted_part
 from napari_colorvtv.solver.methods.automatic.movie.consensus import Consensus, consensus
@@ -26,6 +26,8 @@ _SHARED_FRAMES = 1
 """Beyond each end of a segment, in which blocks are sought too."""
 _INFLUENCE = 4
 """For a preview of part of a segment, frames farther away than this are left out of that search."""
+_UNEVEN = 2.0
+"""Frames whose variances differ by more share no blocks, since a group has one variance."""
 _PILOT_SIDE = 5
 _QUIETEST = 0.25
 """No frame counts in a mean as if it had less of the usual variance, since it may be blank."""
@@ -45,6 +47,8 @@ class _Prepared(NamedTuple):
     declipped: Planes
     level: float
     """Its variance, relative to the movie's."""
+    factors: Level
+    """The same at each place."""
     thumbnail: Thumbnail
 
 
@@ -101,8 +105,10 @@ class MovieDenoiser:
             data = everything if len(everything) == len(self._sigma) else everything[self._channels]
             declipped, level = self._family.declipped(data), np.mean(levels[self._channels] ** 2)
             scaled = declipped / self._sigma
-            variance = self._variance(local_mean(scaled, _PILOT_SIDE)) * np.float32(level)
-            return _Prepared(data, declipped, float(level), Thumbnail.of(scaled, variance))
+            field = field_of(data, self._family.noise._scaled(levels[self._channels]))
+            factors = np.float32(level) * (1 if field is None else field)
+            variance = self._variance(local_mean(scaled, _PILOT_SIDE)) * factors
+            return _Prepared(data, declipped, float(level), factors, Thumbnail.of(scaled, variance))
 
         self._prepared = {n: frame for n, frame in self._prepared.items() if n in numbers}
         missing = [number for number in numbers if number not in self._prepared]
@@ -133,6 +139,8 @@ class MovieDenoiser:
         share = double(np.reciprocal(found.worth), bad.shape).mean(axis=0, keepdims=True)
         share *= level * len(frames) / len(distinct)
         share = np.minimum(share + np.float32(np.mean(noise.fixed_pattern or 0)), level)
+        if noise.by_place:
+            share = share * (sum(frame.factors for frame in frames) / levels.sum())
         family = self._family.for_means(len(distinct))
         mean, share = (family.unpadded(planes) for planes in (found.mean * self._sigma, share))
         mean = family.denoise(mean, monitor.aside(), share).reshape(bad.shape) / self._sigma
@@ -142,26 +150,31 @@ class MovieDenoiser:
         self, start: int, wanted: range, bad: NDArray[np.bool_], monitor: Monitor
     ) -> list[Planes]:
         """A volume finds its similar blocks in its own planes. An image looks to other frames."""
-        family, estimates = self._family, []
-        if family.dimensions != 2:
-            for index, frame in enumerate(self._prepared[number] for number in wanted):
-                with monitor.part(index / len(wanted), (index + 1) / len(wanted)):
-                    data, level = family.unpadded(mended(frame.data, bad)), np.float32(frame.level)
-                    estimates.append(family.denoise(data, monitor, level).reshape(bad.shape))
-            return estimates
-        segment = range(start, start + timeline.SEGMENT)
+        family, segment = self._family, range(start, start + timeline.SEGMENT)
         numbers = timeline.overlap(
             timeline.widened(segment, _SHARED_FRAMES, self._length),
             timeline.widened(wanted, _INFLUENCE, self._length),
         )
         frames, places = _without_repeats([self._prepared[number] for number in numbers])
+        if family.dimensions != 2 or max(f.level for f in frames) > _UNEVEN * min(
+            f.level for f in frames
+        ):
+            estimates = []
+            for index, frame in enumerate(self._prepared[number] for number in wanted):
+                with monitor.part(index / len(wanted), (index + 1) / len(wanted)):
+                    data = family.unpadded(mended(frame.data, bad))
+                    level = family.unpadded(np.broadcast_to(frame.factors, bad.shape))
+                    estimates.append(family.denoise(data, monitor, level).reshape(bad.shape))
+            return estimates
         stack = np.concatenate([mended(frame.data, bad) for frame in frames], axis=1)
-        levels = np.array([frame.level for frame in frames], np.float32).reshape(-1, 1, 1)
+        levels = np.concatenate(
+            [np.reshape(f.factors, np.shape(f.factors) or (1,) * 4) for f in frames], axis=1
+        )
         stack = family.for_frames().denoise(stack, monitor, levels)
         return [stack[:, places[number - numbers.start], None] for number in wanted]
 
     def _blended(self, number: int, noisy: Planes, own: Planes) -> Planes:
-        numbers, level = sorted(self._keys), np.float32(self._prepared[number].level)
+        numbers, level = sorted(self._keys), self._prepared[number].factors
         family, scaled, guesses, nearness = self._family, noisy / self._sigma, [], []
         for key, unit in zip(numbers, np.eye(len(numbers)), strict=True):
             if near := float(np.interp(number, numbers, unit)):
