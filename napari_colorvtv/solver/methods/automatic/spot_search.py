@@ -23,7 +23,7 @@ Places = NDArray[np.intp]
 
 _RING = 3.3
 """Its radius in widths, where a Gaussian has fallen below half a percent."""
-_CLUTTER, _RIPPLES = 2.5, 0.25
+_CLUTTER, _RIPPLES = 4.0, 0.45
 """A factor on the ring's unevenness beyond so many σ, which is taken off a score. Peaks of texture
 need no refit, and would only get their noise back."""
 _ANGLES = np.arange(8) * np.pi / 8

@@ -103,7 +103,7 @@ def consensus(
     traces, certainty, lasting, unrest, rest = activity.find_activity(
         comparisons, model.variance, levels
     )
-    shared = shared_changes(comparisons, model, levels)
+    shared = shared_changes(comparisons, model)
 
     def terms(index: int) -> tuple[Planes, ...]:
         monitor.tick()

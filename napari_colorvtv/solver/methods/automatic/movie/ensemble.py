@@ -29,7 +29,7 @@ _FEWEST_FRAMES = 5
 """For their median to be usual."""
 
 
-def shared_changes(frames: Sequence[Match], model: Thumbnail, levels: Planes) -> Planes:
+def shared_changes(frames: Sequence[Match], model: Thumbnail) -> Planes:
     """For each frame and cell, from 0 to 1."""
     shape, samples = model.image.shape[1:], cells.cell_sums(np.ones_like(model.image), 2)
     if len(frames) < _FEWEST_FRAMES:
@@ -53,7 +53,9 @@ def shared_changes(frames: Sequence[Match], model: Thumbnail, levels: Planes) ->
     contrast = means([still * still]) + 1e-9
     is_real = np.square(np.maximum(1 - 2 / (len(frames) * contrast), 0))
     bands -= spread(is_real * means(bands * still) / contrast) * still  # Bleaching and flicker.
-    bands /= np.sqrt(np.maximum(levels / np.median(levels), 1)).reshape(-1, 1, 1, 1, 1)
+    # A frame that is brighter or noisier than the others has not changed for that.
+    louder = means(each.variance / model.variance for each in frames)
+    bands /= spread(np.sqrt(np.maximum(louder / (np.median(louder, axis=0) + 1e-9), 1)))
     np.clip(bands, -_LARGEST, _LARGEST, out=bands)
     energies = means(bands**2)
     usual = np.median(energies, axis=0) + 1e-9
