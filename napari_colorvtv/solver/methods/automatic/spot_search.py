@@ -21,6 +21,7 @@ from napari_colorvtv.solver.noise.frequencies import FREQUENCIES, Floats, respon
 Places = NDArray[np.intp]
 """Z, Y and X, each a row."""
 
+# `benchmarks/measurements.py --only constants` shows what other values would give.
 _RING = 3.3
 """Its radius in widths, where a Gaussian has fallen below half a percent."""
 _CLUTTER, _RIPPLES = 4.0, 0.45

@@ -11,6 +11,7 @@ from napari_colorvtv.solver.methods.automatic.scales import local_mean
 from napari_colorvtv.solver.methods.automatic.spot_search import SpotNoise, Spots, find_spots
 from napari_colorvtv.solver.noise.frequencies import Floats
 
+# `benchmarks/measurements.py --only constants` shows what other values would give.
 WIDTHS = 1.2, 1.8, 2.7
 """A matched filter loses 2 % of its score midway between two of these."""
 _CELL_WIDTHS = 4.0, 6.0
