@@ -264,7 +264,7 @@ def marks(data: Path) -> None:
 
 
 def constants(data: Path) -> None:
-    """Each fitted constant a step down and up. The values in use keep every figure in bounds."""
+    """Each fitted constant a step down and up."""
     pairs = list(automatic.recorded(sorted(data.glob("fmd/*_noisy.png"))[::2]))
     _, at, ground, width, _ = next(spot_kinds(data))
 
@@ -285,7 +285,7 @@ def constants(data: Path) -> None:
 
     heading("Images", "", "FMD, dB", "light at 4 σ", "at 10 σ", "F1 at 4 σ")
     row("in use", *of_images())
-    sweep(of_images, spot_search, "_RING", "_CLUTTER", "_RIPPLES", "_SCORE_DENSITY")
+    sweep(of_images, spot_search, "_RING", "_CLUTTER", "_RIPPLES", "_SCORE_DENSITY", "_OTHER_WIDTH")
     sweep(of_images, refit, "_HALO", "_DISTINCT")
     heading("Movies", "", *(name for name, _ in time_figures(0)), "the largest blob in noise")
     row("in use", *of_movies())

@@ -38,7 +38,9 @@ _RAREST_IN_MOVIES, _ON_CELLS = 1e-8, 1e-4
 """The same for a movie, which takes 6 σ, and for a change where it shows a cell: 4 σ."""
 _NEGLIGIBLE = 0.05
 """Odds that are not worth a fit."""
-_CELL, _NEARBY = 16, (13, 7, 7)
+_OTHER_WIDTH = 0.2
+"""The least factor on the odds of a spot whose width is not the usual one."""
+_SIDES, _NEARBY = np.array([1, 16, 16]), (13, 7, 7)
 """Spots are counted in cells, and over so many planes and cells: within a tile's margin."""
 _COMMONEST, _ROUNDS = 1e-3, 12
 """Spots per sample from which their estimate starts, and the rounds that it gets."""
@@ -82,6 +84,7 @@ def find_spots(
         for side in signs > 0, signs < 0:
             odds[side] = _odds(places[:, side], scores[side], expected[side], own, noisy.shape)
         found.append(Spots(own, places, scores, odds).where(odds > _NEGLIGIBLE))
+    found = _favoring_the_usual_width(found, noisy.shape)
     for own, places, _, odds in found:
         reach = [np.arange(-math.ceil(width), math.ceil(width) + 1) for width in own]
         around = places[..., None] + np.array(list(product(*reach))).T[:, None]
@@ -91,9 +94,27 @@ def find_spots(
     return [own for own in found if len(own.odds)]
 
 
-def gaussian(width: float, reach: float = 3) -> Floats:
-    """With a sum of 1, out to so many widths."""
-    offsets = np.arange(-round(reach * width), round(reach * width) + 1)
+def _favoring_the_usual_width(found: list[Spots], shape: tuple[int, ...]) -> list[Spots]:
+    """Spots share the optics, so the width that suits those nearby best is the likeliest."""
+    grid = tuple(-(-np.array(shape) // _SIDES))
+    cells = [np.ravel_multi_index(tuple(own.places // _SIDES[:, None]), grid) for own in found]
+    evidence = []
+    for own, flat in zip(found, cells, strict=True):
+        sums = np.bincount(flat, np.log1p(own.odds), math.prod(grid)).astype(float).reshape(grid)
+        evidence.append(_window_sums(sums, _reaches(found[-1].widths)))
+    factors = np.maximum(np.exp(np.array(evidence) - np.max(evidence, axis=0)), _OTHER_WIDTH)
+    return [
+        own._replace(odds=own.odds * factor.take(flat))
+        for own, factor, flat in zip(found, factors, cells, strict=True)
+    ]
+
+
+def _reaches(widths: Sequence[float]) -> list[int]:
+    return [count // 2 * bool(width) for count, width in zip(_NEARBY, widths, strict=True)]
+
+
+def _gaussian(width: float) -> Floats:
+    offsets = np.arange(-round(3 * width), round(3 * width) + 1)
     taps = np.exp(-0.5 * np.square(offsets / max(width, 1e-9)))
     return taps / taps.sum()
 
@@ -102,7 +123,7 @@ def _peaks(
     noisy: Planes, filtered: Planes, noise: SpotNoise, widths: tuple[float, float, float]
 ) -> tuple[Places, Floats, Floats]:
     """Where they are, whether bright or dark, and by how many σ of normal noise they stand out."""
-    taps, shape = [gaussian(width) for width in widths], noisy.shape
+    taps, shape = [_gaussian(width) for width in widths], noisy.shape
     blurred = convolved(_along_z(noisy, taps[0]), taps[1])
     background = _along_z(filtered, taps[0])
     passed = response(taps[1][None])[0] / len(FREQUENCIES)
@@ -177,13 +198,12 @@ def _odds(
     by_chance = np.exp(-0.5 * scores**2) / math.sqrt(2 * math.pi)
     for width in filter(None, widths):
         by_chance *= np.minimum(scores / (2 * math.sqrt(math.pi) * width), 1)
-    sides = 1, _CELL, _CELL
-    reaches = [count // 2 * bool(width) for count, width in zip(_NEARBY, widths, strict=True)]
-    cells, grid = places // np.array(sides)[:, None], -(-np.array(shape) // sides)
+    reaches = _reaches(widths)
+    cells, grid = places // _SIDES[:, None], -(-np.array(shape) // _SIDES)
     samples = np.prod(
         [
             np.minimum((cell + reach + 1) * side, size) - np.maximum(cell - reach, 0) * side
-            for cell, reach, side, size in zip(cells, reaches, sides, shape, strict=True)
+            for cell, reach, side, size in zip(cells, reaches, _SIDES, shape, strict=True)
         ],
         axis=0,
     )
