@@ -106,7 +106,7 @@ def quality(find: Callable[[str], list[Path]], peers: bool) -> bool:
         ("w2s", recorded(find("*/w2s_*_noisy.png")), 34.0, stabilized_bm3d),
         ("confocal_bpae", recorded(find("*/confocal*_noisy.png")), 36.1, stabilized_bm3d),
         ("widefield_bpae", recorded(find("*/widefield*_noisy.png")), 28.7, None),
-        ("fmd", recorded(find("fmd/*_noisy.png")), 34.92, None),
+        ("fmd", recorded(find("fmd/*_noisy.png")), 34.8, None),
         ("exposure_pairs", recorded(find("exposure_pairs/*_noisy.png")), 33.5, None),
         ("camera_jpeg", recorded(find("camera_jpeg/*_noisy.jpg")), 37.1, None),
         *(

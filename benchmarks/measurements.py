@@ -162,8 +162,8 @@ def spot_kinds(data: Path) -> Iterator[tuple[str, Image, Image, float, int]]:
     yield "dark, on 200 photons", grid, 200 * flat, 1.3, -1
     yield "on a cell", grid, 18 + 20 * cell(data, 384), 1.3, 1
     yield "a quarter as many", on_grid(384, 40, rng), 18 * flat, 1.3, 1
-    yield "at random places*", rng.integers(6, 378, grid.shape), 18 * flat, 1.3, 1
-    yield "on a slope*", grid, flat * np.linspace(10, 30, 384), 1.6, 1
+    yield "at random places", rng.integers(6, 378, grid.shape), 18 * flat, 1.3, 1
+    yield "on a slope", grid, flat * np.linspace(10, 30, 384), 1.6, 1
     at = np.c_[rng.integers(4, 12, len(in_planes)), in_planes]
     yield "in a stack*", at, np.full((16, 160, 160), 18.0), 1.3, 1
 
