@@ -47,7 +47,8 @@ def refit_spots(
     if still is not None:
         noisy, filtered = noisy - still, filtered - still
     fits = [
-        _Fit(spots, filtered, still) for spots in find_spots(noisy, filtered, noise, widths, still)
+        _PatchFit(spots, filtered, still)
+        for spots in find_spots(noisy, filtered, noise, widths, still)
     ]
     if not fits:
         return np.zeros_like(filtered)
@@ -69,7 +70,7 @@ def shared_out(light: Planes, variance: Planes) -> Planes:
     return np.multiply(shares, variance, out=shares)
 
 
-class _Fit:
+class _PatchFit:
     """Least squares in a patch around each of some spots."""
 
     def __init__(self, spots: Spots, filtered: Planes, still: Planes | None) -> None:
