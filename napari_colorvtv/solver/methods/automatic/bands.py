@@ -32,8 +32,9 @@ _THRESHOLDS = 0.002, 0.015, 0.1, 0.7, 1.0, 1.0
 """A band is halved where its energy is this share of the noise's. The block filter has cleaned the
 fine bands, so little counts there. The coarse ones still hold all their noise."""
 _SOFTENING = 0.15
-"""Behind a microscope's optics, this share of the faintest, finest detail is left-over noise. It is
-worth 0.1 dB in a still movie."""
+"""Behind a microscope's optics, this share of the faintest, finest detail is left-over noise."""
+_WIENER_SHARE, _WIENER_NOISE = 0.12, 0.67
+"""There, texture is nearly Gaussian, so a local Wiener filter has a share in the finest band."""
 FAINT = 2
 """From this depth of the best blur on, a signal counts as faint."""
 _REACHES = {5: 32, 6: 96}
@@ -121,6 +122,7 @@ def shrink_bands(
             _relative(energy, noise, densities[band], out=energy)
             kept = _kept(detail, energy, _THRESHOLDS[band])
             if band_limited and band == 0:
+                _toward_wiener(kept, measured, spline(measured, 1), energy, out=kept)
                 _softened(kept, spline(kept, 1), energy, out=kept)
             _exchanged(plane, kept, detail, out=plane)
             smooth = coarser
@@ -143,6 +145,12 @@ def _relative(energy: Any, variance: Any, share: Any) -> Any:
 @pointwise
 def _kept(detail: Any, energy: Any, threshold: Any) -> Any:
     return detail - detail / (1 + np.square(energy / threshold))
+
+
+@pointwise
+def _toward_wiener(kept: Any, measured: Any, smooth: Any, energy: Any) -> Any:
+    wiener = (measured - smooth) * (energy / (energy + _WIENER_NOISE))
+    return kept + _WIENER_SHARE * (wiener - kept)
 
 
 @pointwise

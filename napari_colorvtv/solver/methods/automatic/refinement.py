@@ -51,14 +51,14 @@ _CELL = 2 * PLANE_REACH, 4 * REACH, 8 * REACH
 _COARSER_SCALES = 2
 _THRESHOLDING, _WIENER = Rule(16, guide_gain=2.0, threshold=8.5), Rule(16, 1.2, threshold=0.0)
 _WIENER_BEHIND_OPTICS = _WIENER._replace(guide_gain=0.95)
-"""Less of the guide's fine detail is real there. Fitted on every second FMD pair, and worth up to
-0.3 dB in a still movie."""
+"""Less of the guide's fine detail is real there. Fitted on every second FMD pair."""
 _THRESHOLDING_IN_PHOTOGRAPHS = _THRESHOLDING._replace(guide_gain=2.5, transform="haar")
 """Cosines suit a microscope's soft edges, and blur sharp ones. Fitted on every fourth of Kodak."""
 _SHIFTS = STEP // 2, 0
 """Where the grid of blocks starts in each pass. Two grids leave less of their borders than one."""
 _MOVIE_RADII = PLANE_REACH, 8
 """Rows enough to follow a spot. A higher threshold would help there, and harm unrelated frames."""
+_NOISY_SHARE = np.float32(0.4)  # Of the noisy image, in the one where blocks are first matched.
 _LARGEST_CORRECTION = 0.35  # In standard deviations of the noise at low frequencies.
 
 
@@ -126,7 +126,8 @@ class _Scale:
         wide = _widened(noisy)
         sums, weights = np.zeros((2, *wide.shape), np.float32)
         self._images = Images(wide, _widened(guide), by_block, sums, weights)
-        self._searched = searchable(guide[0])
+        # The guide has lost fine texture, which a little of the noisy image lets the search see.
+        self._searched = searchable(_toward(guide[0], noisy[0]))
 
     def filter(self, grid: BlockGrid, rule: Rule, radii: tuple[int, int]) -> None:
         groups = match(self._searched, grid, radii, rule.members)
@@ -176,6 +177,11 @@ def _pyramid(
 def _correction(coarse: Any, halved: Any, allowed: Any) -> Any:
     """A small difference is noise that the finer scale left, and a large one is its detail."""
     return (coarse - halved) * allowed / (allowed + np.square(coarse - halved))
+
+
+@pointwise
+def _toward(guide: Any, noisy: Any) -> Any:
+    return guide + _NOISY_SHARE * (noisy - guide)
 
 
 def _widened(planes: Planes) -> Planes:
