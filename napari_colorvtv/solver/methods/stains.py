@@ -42,6 +42,8 @@ _SCENE_IN_PHOTONS = _SCENE._replace(skew=0.11, shift=0.12)
 
 def is_one_scene(sample: Sequence[Planes], noise: NoiseModel | None) -> bool:
     """As opposed to stains, which may be saved as RGB too. Blank channels are passed over."""
+    if len(sample[0]) == 3 and min(sample[0].shape[1:][-2:]) < 3 * _CELL:
+        return _are_alike(sample)
     if len(sample[0]) < 3 or (marks := marks_of(sample, noise)) is None:
         return False
     correlation = None if noise is None else noise.correlation
@@ -53,6 +55,17 @@ def is_one_scene(sample: Sequence[Planes], noise: NoiseModel | None) -> bool:
     # The bands of a spectral camera are not balanced for white.
     is_gray = marks.balance > limit.balance or len(sample[0]) > 3
     return is_shared and is_gray and marks.skew < limit.skew
+
+
+def _are_alike(sample: Sequence[Planes]) -> bool:
+    """All that can be said of a strip that is too narrow to have detail."""
+    values = np.hstack([block.reshape(len(block), -1) for block in sample]).astype(float)
+    values = values[:, np.isfinite(values).all(axis=0)]
+    if not values.size or not np.ptp(values, axis=1).all():
+        return False
+    sizes = values.std(axis=1)
+    is_gray = sizes.min() > _SCENE.balance * sizes.max()
+    return bool(is_gray and np.corrcoef(values).min() > _SCENE.correlation)
 
 
 def marks_of(sample: Sequence[Planes], noise: NoiseModel | None) -> Marks | None:

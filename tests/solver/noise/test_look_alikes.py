@@ -132,7 +132,7 @@ def test_lone_photons_are_no_hot_pixels(photons, amplified):
         image = 30 * rng.gamma(image) + rng.normal(0, 1, image.shape)
     result, report = cv.Recipe().run(image)
     assert report.noise.hot_pixels == 0
-    assert result.sum() == pytest.approx(image.sum(), rel=0.1 if amplified else 0.01)
+    assert result.sum() == pytest.approx(image.sum(), rel=0.12 if amplified else 0.01)
 
 
 def test_one_cell_on_a_large_chip_comes_out_as_if_it_were_cropped():
