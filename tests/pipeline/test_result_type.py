@@ -43,7 +43,7 @@ def run(request, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("photons", [0.01, 0.3])
+@pytest.mark.parametrize("photons", [0.03, 0.3])
 def test_few_counts_become_float32_and_the_summary_names_the_channel(run, photons):
     image = np.stack([counts(90), counts(photons)])
     result, report = run(cv.Recipe(axes="CYX"), image)

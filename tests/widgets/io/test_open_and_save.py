@@ -47,9 +47,9 @@ def opened(model, path, series=None):
     return add_layers(model, reading.read_layers(path, series))
 
 
-def restored(viewer, finish, scope=None):
+def restored(viewer, finish, scope=None, across_time=False):
     widget = DenoiseWidget(viewer)
-    widget.neighbors.value = False
+    widget.neighbors.value = across_time
     if scope:
         widget.picker.scope.value = scope
     widget.run()
@@ -88,7 +88,7 @@ def test_a_saved_result_is_the_file_that_the_command_writes(
 ):
     model.open(hyperstack, plugin=plugin)
     ours, commands, by_menu = (hyperstack.with_name(name + suffix) for name in "abc")
-    saved = save(restored(model, finish), finish, ours)
+    saved = save(restored(model, finish, across_time=None), finish, ours)
     assert main(["denoise", str(hyperstack), str(commands), "--quiet"]) == 0
     model.layers.selection = set(model.layers[3:])
     model.layers.save(str(by_menu), selected=True, plugin=plugin)
