@@ -85,7 +85,7 @@ class BlockSample(Sequence[Planes]):
         """Values, and which of them are missing. A blank image gives one blank part."""
         count, indices, block = _candidates(self._axes, _DEEP_BLOCK if self._deep else _BLOCK)
         if block is not None:
-            indices = chain(self._richest(block, count // 2), indices)
+            indices = _once_each(chain(self._richest(block, count // 2), indices))
         found: list[tuple[np.ndarray, Missing]] = []
         while len(found) < count and (batch := list(islice(indices, count))):
             parts = list(zip(self._read(batch), map(self._masked, batch), strict=True))
@@ -118,6 +118,15 @@ class BlockSample(Sequence[Planes]):
         if self._mask is None:
             return None
         return self._axes.arrange(np.broadcast_to(self._mask, self._axes.shape))[index]
+
+
+def _once_each(indices: Iterator[Index]) -> Iterator[Index]:
+    """Channels may show most in the same place, and a small image has only one."""
+    seen = set()
+    for index in indices:
+        if (name := repr(index)) not in seen:  # Before Python 3.12, a slice has no hash.
+            seen.add(name)
+            yield index
 
 
 def _varies(values: np.ndarray, missing: Missing) -> bool:

@@ -17,7 +17,7 @@ _RADIUS = np.hypot(*np.indices((BLOCK, BLOCK)))
 
 
 # benchmarks/fit_constants.py refits these.
-_GRAY, _COLOR = 1.5, 2.7
+_GRAY, _COLOR = 1.3, 2.7
 """The variance at the lowest frequencies, over what the median window has in a low band."""
 _GRAY_CUTOFF, _COLOR_CUTOFF = 3.9, 2.0
 """Of Butterworth's low pass of the fourth order."""
