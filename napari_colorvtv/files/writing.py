@@ -89,7 +89,11 @@ def write_drafts(
     for draft, (kind, image) in drafts.items():
         shape, _, metadata = _with_rows(Header(image.data.shape, image.data.dtype, image.metadata))
         image = ImageFile(image.data.reshape(shape), metadata)
-        if _has_pyramid(kind, image) or not isinstance(image.data, np.ndarray):
+        if (
+            kind == "ome-zarr"
+            or _has_pyramid(kind, image)
+            or not isinstance(image.data, np.ndarray)
+        ):
             chunked[draft] = kind, image
         else:
             _write_file(draft, kind, image, [image.data])
@@ -110,7 +114,8 @@ def _with_rows(header: Header) -> Header:
 def _has_pyramid(kind: str, image: ImageFile) -> bool:
     if kind in ("tiff", "ome-tiff"):
         return tiff.is_slide(image.data.shape, image.metadata.axes)
-    return kind == "ome-zarr"
+    # OME-Zarr's levels must have rising scales, and a negative one would fall.
+    return kind == "ome-zarr" and image.metadata.scale.get("Y", 1) > 0
 
 
 def _write_chunked(drafts: Mapping[Path, tuple[str, ImageFile]], compute: Compute) -> None:

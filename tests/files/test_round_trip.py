@@ -140,6 +140,10 @@ def check_zarr(path, image):
 @pytest.mark.parametrize("name", ["a.tif", "a.ome.tif", "a.ome.zarr"])
 @settings(max_examples=40)
 @given(image=images(), lazy=st.booleans())
+@example(
+    image=ImageFile(np.eye(5, 42, dtype="u1"), Metadata(axes="YX", scale={"Y": -0.5, "X": 1.0})),
+    lazy=False,
+)
 def test_stacks(name, image, lazy):
     data, metadata = image
     if name == "a.ome.tif":
