@@ -53,7 +53,7 @@ def find_floor(
     flattest, following, error = np.empty((3, BLOCK**2))
     for half in ODD, ~ODD:
         order = ranked(band_mean(relative, _LOW & ~half, typical))
-        flat = relative[order[:size]][:, half].astype(float) + 1e-30
+        flat = relative[order[:size]][:, half].astype(float) + 1e-12
         flattest[half], following[half] = (part.mean(axis=0) for part in np.array_split(flat, 2))
         error[half] = flat.std(axis=0)
     spectrum = (flattest + following) / 2
