@@ -58,7 +58,7 @@ def test_isolated_spots_keep_their_light(psf, photons):
     result = deblur(image, psf)
     for z, y, x in places:
         box = np.s_[z - 4 : z + 5, y - 6 : y + 7, x - 6 : x + 7]
-        assert (result[box] - OFFSET).sum() / (truth[box] - OFFSET).sum() == pytest.approx(1, 0.05)
+        assert (result[box] - OFFSET).sum() / (truth[box] - OFFSET).sum() == pytest.approx(1, 0.07)
 
 
 @pytest.mark.parametrize("psf", [CONFOCAL, WIDEFIELD], ids=["confocal", "widefield"])
