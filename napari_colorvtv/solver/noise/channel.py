@@ -22,8 +22,6 @@ _FEWEST_FOR_SPECTRUM = 60
 # benchmarks/fit_constants.py refits these.
 _MOST_CLIPPED, _BARELY_CLIPPED = 0.6, 0.15
 """Shares of a window."""
-_SHARP, _SHARP_SHARE = 0.4, 0.2
-"""A floor is sharp where less of it may be texture, and must be so under this share of windows."""
 _COUNTS = 0.7
 """Counts have at least this share of their darkest variance per unit of signal everywhere."""
 _ROOM = 0.8
@@ -81,7 +79,10 @@ def measure_channel(
         np.square(cut.coefficients),
     )
     clear = usable & (cut.clipped.sum(axis=0) < _BARELY_CLIPPED)
-    clear = clear if 3 * clear.sum() > usable.sum() else usable
+    clear = clear if 3 * clear.sum() > usable.sum() else usable.copy()
+    # Hot pixels that were spread with the noise have its spectrum, but would blur its floor.
+    if (spiky := lapped.is_spiky(cut.coefficients[clear])).mean() < 0.75:
+        clear[np.flatnonzero(clear)[spiky]] = False
     spectrum = spectrum or fit_spectrum(cut.level[clear], energy[clear], past)
     bands = level_function.bands_of(cut.level, energy, *spectrum.parts, overlap)
     density = float(spectrum.in_windows[0])
@@ -116,23 +117,9 @@ def _room(relative: Floats, spectrum: Spectrum) -> float:
 
 
 def fit_spectrum(level: Floats, energy: NDArray[np.float32], past: Past) -> Spectrum:
-    """Noise that is not white must put a sharp floor under a good part of the windows."""
     found = floor.find_floor(level, energy, past.rounding, past.overlap)
     may_fall = len(level) >= _FEWEST_FOR_SPECTRUM * past.overlap and not past.is_white
-    spectrum = _spectrum(found, past if may_fall else None)
-    if spectrum.kind in ("white", "scanned"):
-        return spectrum
-    bands = level_function.bands_of(level, energy, *spectrum.parts, past.overlap)
-    points = level_function.measure_points(bands)
-    sharp = np.average(
-        points.excess < _SHARP * (3 if spectrum.kind in ("rotated", "enlarged") else 1),
-        weights=points.windows,
-    )
-    return spectrum if sharp > _SHARP_SHARE else _spectrum(found, None)
-
-
-def _spectrum(found: floor.Floor, past: Past | None) -> Spectrum:
-    kind, noise, texture, in_blocks = explain(found, past)
+    kind, noise, texture, in_blocks = explain(found, past if may_fall else None)
     unit = in_blocks.mean() + 1e-30
     sound = (found.spectrum < 2 * (noise + texture)) & (noise > 2 * found.rounding)
     # A camera empties the high frequencies of some blocks and not of others.

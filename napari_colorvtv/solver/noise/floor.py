@@ -17,6 +17,8 @@ from napari_colorvtv.solver.noise.ranking import ranked
 
 _ONES = np.ones(BLOCK**2)
 _LOW, _MIDDLE = (RADIUS > 1) & (RADIUS < 5), OBLIQUE & (RADIUS > 3) & (RADIUS < 7)
+_MEDIAN = 0.455
+"""Of a unit Gaussian's square."""
 _FLAT_SHARE = 0.3
 """Of the windows. benchmarks/fit_constants.py refits it."""
 
@@ -25,15 +27,19 @@ class Floor(NamedTuple):
     """The spectra are relative to the noise at each window's level, up to one factor."""
 
     spectrum: Floats
-    error: Floats
+    error: float
     """Relative."""
+    rounding: float
     rise: Floats
     """The logarithm of the less flat half of the windows over the flatter one. Noise has none."""
-    rounding: float
-    flat: NDArray[np.intp]
-    """The windows."""
-    structured: bool
-    """Whether the image shows more than this spectrum everywhere."""
+    shading: Floats
+    """The same for the brighter half over the darker one."""
+    depth: Floats
+    """The same for the median of all windows over these."""
+    growth: float
+    """The logarithm of the noise in the brighter half over that in the darker one."""
+    contrast: float
+    """How many times more the windows' levels vary than this spectrum alone would make them."""
     is_even: bool
     """Whether it is the same at intensities that differ far more than it does."""
 
@@ -57,15 +63,23 @@ def find_floor(
         flattest[half], following[half] = (part.mean(axis=0) for part in np.array_split(flat, 2))
         error[half] = flat.std(axis=0)
     spectrum = (flattest + following) / 2
-    error = np.sqrt(np.square(error / spectrum).mean() * overlap / size) * _ONES
-    share = float(np.mean(rounding / heights[order[:size]]))
+    error = np.sqrt(np.square(error / spectrum).mean() * overlap / size)
+    chosen = order[:size]
+    dark, bright = np.array_split(chosen[ranked(level[members][chosen])], 2)
     # Noise alone makes the windows' levels vary about as much as one of their low coefficients.
     expected = spectrum[BLOCK + 1] * heights.mean() / AVERAGED
-    structured = bool(np.var(level) > 2.5 * expected or np.ptp(level) ** 2 > 200 * expected)
-    rise = np.log(following / flattest)
     span = np.ptp(np.quantile(level, [0.1, 0.9]))
-    is_even = bool(is_flat and span**2 > 30 * spectrum.mean() * heights.mean())
-    return Floor(spectrum, error, rise, share, members[order[:size]], structured, is_even)
+    return Floor(
+        spectrum,
+        float(error),
+        float(np.mean(rounding / heights[chosen])),
+        np.log(following / flattest),
+        np.log((relative[bright].mean(axis=0) + 1e-12) / (relative[dark].mean(axis=0) + 1e-12)),
+        np.log(typical / _MEDIAN / spectrum),
+        float(np.log(heights[bright].mean() / heights[dark].mean())),
+        float(max(np.var(level), np.ptp(level) ** 2 / 80) / expected) + 1e-30,
+        bool(is_flat and span**2 > 30 * spectrum.mean() * heights.mean()),
+    )
 
 
 def _envelope(level: Floats, energy: Floats) -> tuple[Floats, bool]:

@@ -32,6 +32,8 @@ _RAREST, _COMMONEST = 2e-5, 0.007
 _TRIMMED = 0.52
 """The mean of the lower 85 % of a Gaussian's squares."""
 _NEIGHBORS = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)
+_STEPS = (0, 1), (1, 0), (1, 1), (1, -1)
+_SPREAD_SHARP = 0.7
 _ISOLATION = np.float32(2.5)
 """A candidate lies this many ranges of its neighbors beyond them, which bounds the cost."""
 _LONGEST = 5
@@ -53,18 +55,18 @@ class Spread(NamedTuple):
     """What has become of a single pixel, which was processed just as the noise was."""
 
     reach: int = 0
-    sharpness: float = 4.0
-    """The energy of its steps from sample to sample, over its own."""
+    steps: tuple[float, ...] = (2.0,) * 4
+    """The energy of its differences along each of `_STEPS`, over its own."""
 
     @classmethod
     def of(cls, spectrum: Floats | None) -> "Spread":
         """`spectrum` is that of the noise in a block's cosine transform."""
         if spectrum is None or not is_resampled(spectrum := spectrum.reshape(BLOCK, BLOCK)):
             return cls()
-        steps = np.square(2 * np.sin(FREQUENCIES / 2))
-        sharpness = float(np.average(np.add.outer(steps, steps), weights=power_density(spectrum)))
-        # A Gaussian has the sharpness 1 / width², and next to nothing beyond 2.7 widths.
-        return cls(int(np.clip(round(2.7 / np.sqrt(sharpness)), 2, 6)), sharpness)
+        density, waves = power_density(spectrum), np.cos(np.outer((0, 1), FREQUENCIES))
+        steps = [2 - 2 * waves[y] @ density @ waves[abs(x)] / density.sum() for y, x in _STEPS]
+        # For a Gaussian, the first two add up to 1 / width². It ends at 2.7 widths.
+        return cls(int(np.clip(round(2.7 / np.sqrt(steps[0] + steps[1])), 2, 6)), tuple(steps))
 
 
 class _Outliers(NamedTuple):
@@ -95,61 +97,55 @@ def replace_outliers(planes: Planes, model: NoiseModel) -> None:
 def outlier_share(planes: Sequence[Planes], noise: NoiseModel) -> float:
     """In these planes of one channel. It is 0 if they are so few that they may be chance."""
     count = sum(len(_beyond_noise(plane, noise, _DEVIATIONS).y) for plane in planes)
-    size = sum(plane.size for plane in planes)
-    return count / size if count >= max(3, _RAREST * size) else 0.0
+    return count / sum(plane.size for plane in planes) if count >= _fewest(planes) else 0.0
 
 
 def _beyond_noise(plane: Planes, noise: NoiseModel, deviations: float) -> _Outliers:
     found = _find(plane, Spread.of(noise.spectrum), 0.7 * deviations)
-    # The variance halfway up, so that single photons on black are no outliers.
-    sigma = np.sqrt(noise.variance((found.base + found.height / 2)[None])[0])
-    photons = _PHOTONS * (deviations / _DEVIATIONS) ** 2
-    return found.of(
-        found.is_sharp
-        & (abs(found.height) > np.maximum(deviations * sigma, photons * noise.gain[0]))
-    )
+    # The variance a quarter of the way up gives the long tail of a few photons, even an EMCCD's.
+    variance = noise.variance((found.base + found.height / 4)[None])[0]
+    return found.of(found.is_sharp & (abs(found.height) > deviations * np.sqrt(variance)))
 
 
-def without_hot_pixels(planes: Sequence[Planes], spread: Spread) -> tuple[list[Planes], float]:
-    """Planes of one channel for measuring its noise, and the share of hot and dead pixels in them.
+def without_hot_pixels(planes: Sequence[Planes], spread: Spread) -> tuple[list[Planes], bool]:
+    """Planes of one channel for measuring its noise, and whether hot or dead pixels were in them.
 
     No level function is known yet, so the noise is taken from around each sample.
     """
-    size, found = sum(plane.size for plane in planes), [_find(plane, spread) for plane in planes]
-    heights, sharpness = (np.concatenate(each) for each in list(zip(*found, strict=True))[2:4])
-    found = [own.of(own.is_sharp) for own in found]
-    if sum(len(own.y) for own in found) < max(3, _RAREST * size):
-        return list(planes), 0.0
-    mended = [
-        _replaced(plane.copy(), own, spread) for plane, own in zip(planes, found, strict=True)
-    ]
-    photon = _largest_photon(mended, np.concatenate([own.height for own in found]), size)
-    tall = abs(heights) > _PHOTONS * photon
+
+    def without(least: float) -> list[Planes]:
+        chosen = (own.of(own.is_sharp & (abs(own.height) > least)) for own in found)
+        return [_replaced(p.copy(), own, spread) for p, own in zip(planes, chosen, strict=True)]
+
+    found, fewest = [_find(plane, spread) for plane in planes], _fewest(planes)
+    peaks = _Outliers._make(map(np.concatenate, zip(*found, strict=True)))
+    if np.count_nonzero(peaks.is_sharp) < fewest:
+        return list(planes), False
+    rest, heights = without(0), abs(peaks.height)
+    limit = _tallest_photon(rest, heights[peaks.is_sharp])
+    tall = peaks.is_sharp & (heights > limit)
     # Tiny objects under coarse pixels make clusters too, but not far above all that is wider.
-    span = max(np.fmax.reduce(plane, None) - np.fmin.reduce(plane, None) for plane in mended)
-    is_sharp = tall & ((sharpness > _SURELY_SHARP) | (heights > _TOWERING * span))
-    if (sharp := np.count_nonzero(is_sharp)) < max(3, _RAREST * size):
-        return list(planes), 0.0
-    # Among peaks that are as tall and nearly as sharp, the sharpest are the specimen's too.
-    as_tall = abs(heights) >= 0.9 * abs(heights[is_sharp]).mean()
-    if np.count_nonzero(as_tall & ~is_sharp & (sharpness > _NEARLY_SHARP)) > sharp / 8:
-        return list(planes), 0.0
-    found = [own.of(abs(own.height) > _PHOTONS * photon) for own in found]
-    mended = [
-        _replaced(plane.copy(), own, spread) for plane, own in zip(planes, found, strict=True)
-    ]
-    return mended, sharp / size
+    span = max(np.fmax.reduce(plane, None) - np.fmin.reduce(plane, None) for plane in rest)
+    towering = np.count_nonzero(tall & (heights > _TOWERING * span)) >= fewest
+    if not towering and np.count_nonzero(tall) >= fewest:
+        # Among peaks that are as tall and nearly as sharp, the sharpest are the specimen's too.
+        alike = (heights >= 0.9 * heights[tall].mean()) & (peaks.sharpness > _NEARLY_SHARP)
+        towering = alike.any() and np.quantile(peaks.sharpness[alike], 0.4) > _SURELY_SHARP
+    return (without(limit), True) if towering else (list(planes), False)
 
 
-def _largest_photon(mended: Sequence[Planes], heights: Floats, size: int) -> float:
-    """The variance of light is at least its amount times a photon's signal (Campbell's theorem).
+def _fewest(planes: Sequence[Planes]) -> float:
+    return max(3, _RAREST * sum(plane.size for plane in planes))
 
-    Where nothing else is lit, lone samples are photons if the detector has no other noise, if their
-    heights reach from that noise to far above as an EMCCD's do, or if no sensor has so many
-    defects.
+
+def _tallest_photon(rest: Sequence[Planes], heights: Floats) -> float:
+    """Up to which of these `heights` the lone samples that were taken out of `rest` may be light.
+
+    The variance of light is at least its amount times a photon's signal (Campbell's theorem). And
+    the heights of photons thin out exponentially from the noise up, while defects stand apart.
     """
     cells = [
-        p[: len(p) // 8 * 8, : p.shape[1] // 8 * 8].reshape(len(p) // 8, 8, -1, 8) for p in mended
+        p[: len(p) // 8 * 8, : p.shape[1] // 8 * 8].reshape(len(p) // 8, 8, -1, 8) for p in rest
     ]
     blocks = np.concatenate([cell.swapaxes(1, 2).reshape(-1, 8, 8) for cell in cells])
     blocks = blocks[np.isfinite(blocks).all(axis=(1, 2))]
@@ -158,13 +154,19 @@ def _largest_photon(mended: Sequence[Planes], heights: Floats, size: int) -> flo
     level = np.sort(blocks.reshape(-1, 64))[:, 6:-6].mean(axis=1)
     variance = np.square(np.diff(np.diff(blocks, axis=1), axis=2)).mean(axis=(1, 2)) / 4
     light, typical = level - np.quantile(level, 0.2), np.median(variance)
+    start = np.quantile(heights, 0.05)
+    if typical and len(heights) < _COMMONEST * blocks.size:
+        start = min(start, _DEVIATIONS * np.sqrt(typical))
+    limit = 3 * start
+    for _ in range(6):
+        excess = (heights[heights <= limit] - start).clip(0)
+        limit = max(limit, start + excess.sum() / (len(excess) + 1) * np.log(20 * len(excess) + 1))
     lit = light > 5 * np.sqrt(np.maximum(variance, typical)) / BLOCK
-    if np.count_nonzero(lit) >= 4:
-        dark = np.median(variance[light <= 0])
-        return float(np.median(np.maximum(variance[lit] - 0.8 * dark, 0.2 * dark) / light[lit]))
-    least, median, most = np.quantile(heights, [0.05, 0.5, 0.98])
-    is_amplified = 0 < least < 2 * _DEVIATIONS * np.sqrt(typical) and most > 2 * median
-    return np.inf if is_amplified or len(heights) > _COMMONEST * size or not typical else 0.0
+    if np.count_nonzero(lit) < 4:
+        return float(limit)
+    dark = np.median(variance[light <= 0])
+    photon = np.median(np.maximum(variance[lit] - 0.8 * dark, 0.2 * dark) / light[lit])
+    return float(min(limit, _PHOTONS * photon))
 
 
 def _find(plane: Planes, spread: Spread, deviations: float = _DEVIATIONS) -> _Outliers:
@@ -185,14 +187,36 @@ def _find(plane: Planes, spread: Spread, deviations: float = _DEVIATIONS) -> _Ou
     if not reach:
         farther = np.median(patches[tall][:, distance == margin], axis=1)
         return _clusters(plane, y[tall], x[tall], base[tall], farther, doubt[tall])
-    # The tip of some padding goes on into the rings, or beyond the border.
-    inner = np.minimum.reduce([y, x, len(plane) - 1 - y, plane.shape[1] - 1 - x]) >= reach
-    tall &= inner & (ring[:, -3] < np.square(height) / 2)
-    blob = patches * (distance <= reach)
-    energy = np.square(blob).sum(axis=(1, 2))
-    steps = sum(np.square(np.diff(blob, axis=axis)).sum(axis=(1, 2)) for axis in (1, 2))
-    sharpness = steps / (energy + 1e-300) / spread.sharpness
-    return _Outliers(y, x, height, sharpness, base, sharpness > _SHARP - doubt).of(tall)
+    # The tip of some padding goes on beyond the border.
+    tall &= np.minimum.reduce([y, x, len(plane) - 1 - y, plane.shape[1] - 1 - x]) >= reach
+    y, x, height, base, doubt = (each[tall] for each in (y, x, height, base, doubt))
+    views = sliding_window_view(np.pad(plane, (far := reach + _LONGEST), "reflect"), (2 * far + 1,) * 2)
+    relative = np.nan_to_num(views[y, x] - base[:, None, None]) / height[:, None, None]
+    members = _joined(relative > 0.5, far)
+    is_short = members.sum(axis=(1, 2)) == members[:, 2:-2, 2:-2].sum(axis=(1, 2))
+    around = members
+    for _ in range(reach):
+        around = _grown(_grown(around, 1), 2)
+    blob = relative * around
+    steps = [np.square(blob - np.roll(blob, step, (1, 2))).sum(axis=(1, 2)) for step in _STEPS]
+    along = np.array(steps) / np.square(blob).sum(axis=(1, 2)) / np.array(spread.steps)[:, None]
+    # A track is as sharp as a single pixel only across itself.
+    sharpness = is_short * np.maximum(along[:2].mean(axis=0), along.max(axis=0).clip(max=_SHARP))
+    is_sharp = sharpness > _SPREAD_SHARP - doubt
+    track = members & is_sharp[:, None, None] & (along.min(axis=0) < 0.6 * along.max(axis=0))[:, None, None]
+    track[:, far, far] = True
+    n, dy, dx = np.nonzero(track)
+    y, x = (y[n] + dy - far).clip(0, len(plane) - 1), (x[n] + dx - far).clip(0, plane.shape[1] - 1)
+    return _Outliers(y, x, height[n] * relative[n, dy, dx], sharpness[n], base[n], is_sharp[n])
+
+
+def _joined(masks: NDArray[np.bool_], reach: int) -> NDArray[np.bool_]:
+    """The part of each mask that is connected to its center."""
+    members = np.zeros(masks.shape, bool)
+    members[:, reach, reach] = True
+    for _ in range(reach):
+        members = _grown(_grown(members, 1), 2) & masks
+    return members
 
 
 def _clusters(
@@ -205,10 +229,7 @@ def _clusters(
     views = sliding_window_view(np.pad(plane, _LONGEST, "reflect"), (2 * _LONGEST + 1,) * 2)
     heights = np.nan_to_num(views[y, x] - base[:, None, None])
     relative = heights / heights[:, _LONGEST, _LONGEST, None, None]
-    members = np.zeros(heights.shape, bool)
-    members[:, _LONGEST, _LONGEST] = True
-    for _ in range(_LONGEST):
-        members = _grown(_grown(members, 1), 2) & (relative > 0.5)
+    members = _joined(relative > 0.5, _LONGEST)
     rim = (_grown(members, 1) | _grown(members, 2)) & ~members
     pairs, size = members[:, 1:] & members[:, :-1], members.sum(axis=(1, 2))
     is_thin = ~(pairs[..., 1:] & pairs[..., :-1]).any(axis=(1, 2)) & (size <= _LONGEST + 1)

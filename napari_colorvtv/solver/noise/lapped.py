@@ -33,6 +33,11 @@ ODD = (np.minimum(DOWN, BLOCK - 1 - DOWN) + np.minimum(ACROSS, BLOCK - 1 - ACROS
 """Noise is independent between this half of the frequencies and the other. Each half holds the
 mirror images of its frequencies, which repeat them after an enlargement by two."""
 
+_FOLDED = np.kron(*[2 * (LAPPED / _TAPER)[:, BLOCK // 2 : -BLOCK // 2]] * 2)
+"""Back from the coefficients to the middle of a window, onto which its margins are folded."""
+_SPIKY = 14.0
+"""The largest power of a window's samples over their mean. Noise has more in a few of 100."""
+
 Limits = tuple[float | None, float | None]
 
 
@@ -87,6 +92,14 @@ def count(planes: Sequence[Planes], step: int) -> int:
 def band_mean(energy: NDArray[np.float32], band: NDArray[np.bool_], unit: Floats) -> Floats:
     """Over some frequencies, each in its own unit."""
     return np.einsum("nk,k", energy, (band / unit / band.sum()).astype(np.float32)).astype(float)
+
+
+def is_spiky(coefficients: NDArray[np.float32]) -> NDArray[np.bool_]:
+    """The windows in which one sample stands out, once the usual spectrum is made white."""
+    usual = np.quantile(abs(coefficients[:: len(coefficients) // 256 + 1]), 0.6, axis=0) + 1e-30
+    gains = OBLIQUE / np.maximum(usual / usual[OBLIQUE].max(), 1e-3)
+    power = np.square(coefficients @ (_FOLDED * gains[:, None]).astype(np.float32))
+    return power.max(axis=1) > _SPIKY * power.mean(axis=1)
 
 
 def is_noise_free(planes: Sequence[Planes]) -> bool:

@@ -1,9 +1,9 @@
 """Rows or columns that a scanner or a camera has dropped, and filled with one value."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.typing import Planes
@@ -18,43 +18,59 @@ _QUIET = 0.1
 """What a flat-field correction and rounding leave of steps along a lost line, beside the noise."""
 _SHOULDER = 0.13
 """What a line behind a Gaussian blur of half a pixel adds to its neighbor."""
+_DEVIATIONS = 4.0
 
 
 def find_lost_value(sample: Sequence[Planes]) -> float | None:
     """The typical value of the lost lines, if there are any."""
     for block in sample:
-        if (lost := lost_samples(block)).any():
-            return float(np.quantile(block[lost], 0.5, method="lower"))
+        for plane, band, is_whole in _lost_bands(block, 0.0):
+            return float(np.nanquantile(plane[band], 0.5, method="lower")) if is_whole else 0.0
     return None
 
 
 def without_lost_lines(planes: Planes, value: float | None) -> Planes:
     """With NaN in their place, unless the image has no `lost_value`. It may be `planes` itself."""
-    lost = None if value is None else lost_samples(planes)
-    return planes if lost is None or not lost.any() else np.where(lost, np.float32(np.nan), planes)
+    if value is None:
+        return planes
+    planes = np.array(planes, np.float32)
+    for plane, band, _ in list(_lost_bands(planes, value)):
+        plane[band] = np.nan
+    return planes
 
 
-def lost_samples(planes: Planes) -> NDArray[np.bool_]:
-    """Thin bands that cross the plane, have no noise, and begin more sharply than any light."""
-    lost = np.zeros(planes.shape, bool)
+def _lost_bands(planes: Planes, value: float) -> Iterator[tuple[Planes, slice, bool]]:
+    """A view of a plane whose rows are lines, the lost ones, and whether those are as recorded."""
     if planes.ndim < 3 or min(planes.shape[-2:]) < _SHORTEST:
-        return lost
-    for axis in -2, -1:
-        lines, found = planes.swapaxes(axis, -2), lost.swapaxes(axis, -2)
+        return
+    for lines in planes, planes.swapaxes(-1, -2):
         step = max(lines.shape[-1] // _TRIED, 3)
         left, middle, right = (lines[..., start : start - 2 or None : step] for start in range(3))
         rough = np.nan_to_num(abs(left + right - 2 * middle)).mean(axis=-1)
         quiet = rough < _QUIET * np.median(rough, axis=-1, keepdims=True)
-        for plane in map(tuple, np.argwhere(quiet.any(axis=-1))):
-            for (band,) in scipy.ndimage.find_objects(scipy.ndimage.label(quiet[plane])[0]):
-                # At the border, a band is the rim of some padding.
-                inner = band.start > 0 and band.stop < lines.shape[-2]
-                if inner and band.stop - band.start <= _THICKEST and _is_lost(lines[plane], band):
-                    found[plane][band] = True
-    return lost
+        profile = np.nan_to_num(middle - np.float32(value)).mean(axis=-1)
+        dark = (profile > -_QUIET * (usual := _usual(profile))) & (profile < 0.7 * usual)
+        for index in map(tuple, np.argwhere((quiet | dark).any(axis=-1))):
+            plane = lines[index]
+            whole = [band for band in _bands(quiet[index]) if _is_lost(plane, band)]
+            spread = _spread_bands(plane - np.float32(value), dark[index] & ~quiet[index])
+            yield from ((plane, band, band in whole) for band in (*whole, *spread))
+
+
+def _usual(profile: Planes) -> Planes:
+    padded = np.pad(profile, [(0, 0)] * (profile.ndim - 1) + [(_THICKEST,) * 2], "reflect")
+    return np.sort(sliding_window_view(padded, 2 * _THICKEST + 1, -1))[..., _THICKEST]
+
+
+def _bands(chosen: NDArray[np.bool_]) -> list[slice]:
+    """The thin runs. At the border, one is the rim of some padding."""
+    starts, stops = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2).T
+    inner = (starts > 0) & (stops < len(chosen)) & (stops - starts <= _THICKEST)
+    return list(map(slice, starts[inner].tolist(), stops[inner].tolist()))
 
 
 def _is_lost(lines: Planes, band: slice) -> bool:
+    """Whether this band has no noise, and begins more sharply than any light."""
     own, leanings = lines[band.start], []
     for edge, outward in (band.start - 1, -1), (band.stop, 1):
         beside = lines[np.clip(edge + outward * np.arange(5), 0, len(lines) - 1)]
@@ -65,3 +81,28 @@ def _is_lost(lines: Planes, band: slice) -> bool:
         first, *farther = abs(np.nan_to_num(beside - own)).mean(axis=1)
         leanings.append(1 - first / max(*farther, first, 1e-30))
     return bool(min(leanings) < _SHOULDER)
+
+
+def _spread_bands(lines: Planes, dark: NDArray[np.bool_]) -> Iterator[slice]:
+    """Where later processing has spread a line of zeros, as it has spread the noise.
+
+    Such a band lacks the light of a whole line all along, and is as sharp as the noise is. Unlike
+    a gap between two bright lines, it is darker than any background.
+    """
+    if not dark.any():
+        return
+    lines = np.nan_to_num(lines)
+    parts = np.array([part.mean(axis=1) for part in np.array_split(lines, _THICKEST, axis=1)])
+    lacking = (usual := _usual(parts)) - parts
+    profile, fine = lacking.mean(axis=0), np.diff(lines, 2, axis=1)
+    # Relative to a Gaussian's σ, the median of its size is 0.67.
+    least, doubt = (_DEVIATIONS / 0.67 * np.median(abs(each), -1) for each in (profile, lacking))
+    sharpness = (np.mean(abs(np.diff(fine, axis=0))) / (np.mean(abs(fine)) + 1e-30)) ** 2
+    for band in _bands(abs(profile) > np.maximum(least, 0.01 * usual.mean(axis=0))):
+        own, light = profile[band], usual[:, band].mean(axis=1)
+        steps = np.square(np.diff(own, prepend=0, append=0)).sum()
+        is_whole = dark[band].any() and own.sum() > max(0.9 * light.mean(), 2 * least)
+        is_all_along = np.all(lacking[:, band].sum(axis=1) > 0.7 * light - doubt)
+        is_darkest = parts[:, band].mean(axis=0).min() < usual.mean(axis=0).min()
+        if is_darkest and is_whole and is_all_along and steps > 0.8 * sharpness * own @ own:
+            yield band

@@ -1,11 +1,9 @@
 """Explain a floor as noise plus texture plus rounding, by the most probable member of `spectra`.
 
-A spectrum alone cannot tell all noise from all texture, so each explanation also has a prior.
-White noise is the likeliest. Texture comes in every strength, so it rises from the flattest windows
-to the next, which noise does not. And optics seldom leave any at the very highest frequencies.
+A spectrum alone cannot tell all noise from all texture. So each explanation's likelihood is weighed
+against other evidence: noise is the same in every window, and texture comes in every strength.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,176 +13,141 @@ from napari_colorvtv.solver.noise import spectra
 from napari_colorvtv.solver.noise.floor import Floor
 from napari_colorvtv.solver.noise.forensics import Past
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats, interpolation
-from napari_colorvtv.solver.noise.lapped import ACROSS, DOWN, OBLIQUE
+from napari_colorvtv.solver.noise.lapped import ACROSS, DOWN, OBLIQUE, RADIUS
+from napari_colorvtv.solver.noise.ranking import ranked
+from napari_colorvtv.solver.noise.spectra import KINDS
 
 Table = NDArray[np.float32]
 
+WEIGHTS = {
+    "scanned": -8.2,
+    "shifted": -6.9,
+    "rotated": -12.5,
+    "enlarged": -12.4,
+    "smoothed": -1.0,
+    "grainy": 0.0,
+    "compressed": -11.9,
+    "demosaiced": -5.2,
+    "misfit": 6.7,
+    "rotated without a trace": 3.6,
+    "resampled on a grid": 0.0,
+    "grainy but uneven": 9.0,
+    "processed texture": 32.6,
+    "texture beside structure": -10.5,
+    "texture without a rise": 17.3,
+    "gentle texture": -24.4,
+    "finest texture": 3.9,
+    "finest texture unrounded": 6.6,
+    "common rise": 19.3,
+    "noise below the median": 4.9,
+    "noise whose shape changes": 2.7,
+    "noise that grows": 7.7,
+    "steep noise beside structure": -15.7,
+}
+"""The cost of each piece of `evidence`. benchmarks/fit_priors.py fits them."""
 
-@dataclass
-class Priors:
-    """Negative log probabilities. benchmarks/fit_constants.py refits them."""
-
-    scanned: float = 8.0
-    shifted: float = 12.0
-    rotated: float = 8.0
-    enlarged: float = 5.0
-    smoothed: float = 20.0
-    grainy: float = 10.0
-    """Smooth noise over a white floor, only where it is even."""
-    compressed: float = -10.0
-    demosaiced: float = -10.0
-    """Each of these two only where its grid shows."""
-    unresampled: float = 12.0
-    """For a rotation or an enlargement that has left no periodic trace."""
-    unstructured: float = 25.0
-    """For smoothing, where the image shows nothing else and so may be an even texture."""
-    rounded: float = 10.0
-    """For any processing, where the samples are rounded as a detector's are."""
-    texture: float = 5.0
-    """For texture, times its share of the spectrum."""
-    texture_if_processed: float = 120.0
-    texture_if_scanned: float = 40.0
-    """More of that. Beside much texture, a fall of the spectrum proves no processing."""
-    texture_if_even: float = 30.0
-    """More again, since the texture of a specimen is stronger where that is brighter."""
-    fine: float = 50.0
-    """The same at the frequency where it has least."""
-    fine_if_plain: float = 4.0
-    """That in an image that shows nothing else, and no sign of any processing."""
-    fine_if_rounded: float = 35.0
-    rise: float = 1.0
-    """For noise, times the square of the rise that it would have, in standard errors."""
-    common_rise: float = 150.0
-    """For processed noise, times the rise that all frequencies share."""
-
-
-PRIORS = Priors()
 _MISFIT, _CAMERA_MISFIT = 0.06, 0.25
 """How far, as a logarithm, noise may stray from the member that stands for it."""
 _ROUGHNESS = 0.0, 0.25, 1.0
 """The same for a texture that is random, that is ordinary, or that has a shape of its own."""
+_SHORTLIST, _TEXTURE_COSTS = 6, (0, 20, 60, 200)
+"""So many fits of each kind are weighed for each of these costs of texture, to bound the time."""
 _TILT = np.cos((ACROSS + 0.5) * np.pi / BLOCK) - np.cos((DOWN + 0.5) * np.pi / BLOCK)
 """To first order, the logarithm of what a low pass along one axis does to a spectrum."""
-_CAMERA = spectra.KINDS.index("compressed")
-
-
-class SpectrumFit(NamedTuple):
-    """In the units of the floor."""
-
-    kind: str
-    noise: Floats
-    """With the rounding."""
-    texture: Floats
-    in_blocks: Floats
-    """The noise in a block's cosine transform."""
+_FINEST = RADIUS[OBLIQUE] > 8.5
+_CAMERA = KINDS.index("compressed")
 
 
 class Fits(NamedTuple):
-    """Each table has a row for each member of a family, and a column for each texture."""
+    """Each array has an entry for each explanation, in the units of the floor."""
 
-    family: spectra.Family
-    noise: Table
-    """The factor on the member's noise."""
-    texture: Table
-    misfit: Table
+    kinds: NDArray[np.intp]
+    noise: Floats
+    """(count, 64), with the rounding."""
+    texture: Floats
+    in_blocks: Floats
+    """(count, 8, 8): the noise in a block's cosine transform."""
+    misfit: Floats
     """The negative log likelihood."""
-    share: Table
-    """Of the texture in the spectrum, on average."""
-    least_share: Table
-    rise: Table
 
 
-class Signs(NamedTuple):
-    grid: int
-    """Its period, or 0."""
-    is_resampled: bool
-    is_rounded: bool
-    is_structured: bool
-    is_even: bool
-    common_rise: float = 0.0
-
-
-def explain(floor: Floor, past: Past | None) -> SpectrumFit:
-    """Without a `past`, the noise is white."""
-    raw = fit(floor, spectra.white())
-    if past is None or _is_plainly_white(floor, raw):
-        return _most_probable(floor, [raw], Signs(0, False, True, False, False))
-    signs, family = signs_of(floor, past), candidates(past)
-    possible = np.isfinite(_kind_costs(signs, PRIORS)[family.kinds])
-    processed = fit(floor, spectra.Family(*(table[possible] for table in family)))
-    return _most_probable(floor, [raw, processed], signs)
-
-
-def candidates(past: Past) -> spectra.Family:
-    enlarged = [spectra.enlarged(past.zooms)] if past.zooms else []
-    return spectra.joined(spectra.processed(), *enlarged)
-
-
-def signs_of(floor: Floor, past: Past) -> Signs:
-    traces = past.grid, past.is_resampled, past.rounding > 0
-    return Signs(*traces, floor.structured, floor.is_even, _common_rise(floor))
-
-
-def _common_rise(floor: Floor) -> float:
-    return max(float(np.quantile(floor.rise[OBLIQUE], 0.25)), 0)
-
-
-def _is_plainly_white(floor: Floor, raw: Fits) -> bool:
-    """Whether white noise is most of the floor, and fits as well as any member could."""
-    best = raw.misfit.argmin()
-    exact = np.sum(np.log(np.hypot(floor.error, _MISFIT)[OBLIQUE]) + 0.35)
-    is_noise = raw.share.flat[best] < 0.15 and raw.noise.flat[best] > 2 * floor.rounding
-    return bool(is_noise and raw.misfit.flat[best] < exact)
-
-
-def costs(fits: Fits, signs: Signs, priors: Priors) -> Floats:
-    """The negative log posterior of each fit."""
-    kinds = fits.family.kinds[:, None]
-    texture = priors.texture_if_processed * (kinds > spectra.KINDS.index("scanned"))
-    texture += priors.texture_if_scanned * (kinds == spectra.KINDS.index("scanned"))
-    texture = texture + priors.texture + signs.is_even * priors.texture_if_even
-    fine = priors.fine_if_rounded if signs.is_rounded else priors.fine
-    if signs.is_rounded and not (signs.is_structured or signs.is_resampled or signs.grid):
-        fine = priors.fine_if_plain
-    spectral = fits.misfit + texture * fits.share + fine * fits.least_share
-    return spectral + priors.rise * fits.rise + _kind_costs(signs, priors)[kinds]
-
-
-def _kind_costs(signs: Signs, priors: Priors) -> Floats:
-    unstructured = 0 if signs.is_structured else priors.unstructured
-    unresampled = 0 if signs.is_resampled and not signs.grid else priors.unresampled
-    processed = {
-        "shifted": priors.shifted,
-        "rotated": priors.rotated + unresampled,
-        "enlarged": priors.enlarged,
-        "smoothed": priors.smoothed + unstructured,
-        "grainy": priors.grainy if signs.is_even else np.inf,
-        "compressed": priors.compressed + unstructured if signs.grid == BLOCK else np.inf,
-        "demosaiced": priors.demosaiced + unstructured if signs.grid == 2 else np.inf,
-    }
-    rounded = signs.is_rounded * priors.rounded
-    others = np.array([priors.scanned, *(processed[kind] + rounded for kind in spectra.KINDS[2:])])
-    # A camera empties some blocks and not others, so its floor always rises.
-    others[: _CAMERA - 1] += priors.common_rise * signs.common_rise
-    return np.r_[0, others]
-
-
-def _most_probable(floor: Floor, tried: list[Fits], signs: Signs) -> SpectrumFit:
-    fits, cost = min(
-        ((fits, costs(fits, signs, PRIORS)) for fits in tried), key=lambda p: p[1].min()
-    )
-    best = np.unravel_index(cost.argmin(), cost.shape)
-    kinds, noise, textures, in_blocks = fits.family
-    rounding, size = _rounding(floor), float(fits.noise[best])
-    found, texture = size * noise[best[0]] + rounding, float(fits.texture[best]) * textures[best]
+def explain(floor: Floor, past: Past | None) -> tuple[str, Floats, Floats, Floats]:
+    """The kind, and the noise, texture and `in_blocks`. Without a `past`, the noise is white."""
+    fits = candidates(floor, past)
+    if past and fits.kinds.any():
+        costs = sum(WEIGHTS[name] * size for name, size in evidence(floor, past, fits).items())
+    else:
+        share, finest = _texture_shares(floor, fits)
+        costs = fits.misfit + 5 * share + 35 * finest
+    kind, noise, texture, in_blocks, _ = (each[np.argmin(costs)] for each in fits)
     factors = np.ones(BLOCK**2)
-    if kinds[best[0]] >= _CAMERA:  # Its member is only a sketch, which the floor corrects.
-        factors = np.where(OBLIQUE, floor.spectrum / (found + texture), 1).clip(0.5, 2.5)
+    if kind >= _CAMERA:  # Its member is only a sketch, which the floor corrects.
+        factors = np.where(OBLIQUE, floor.spectrum / (noise + texture), 1).clip(0.5, 2.5)
     between = interpolation(np.arange(BLOCK, dtype=float), np.arange(BLOCK, dtype=float) + 0.5)
-    blocks = (size * in_blocks[best[0]] + rounding) * (
-        between @ factors.reshape(BLOCK, BLOCK) @ between.T
+    in_blocks = in_blocks * (between @ factors.reshape(BLOCK, BLOCK) @ between.T)
+    return KINDS[kind], noise * factors, texture, in_blocks
+
+
+def candidates(floor: Floor, past: Past | None) -> Fits:
+    """White noise alone, if that is most of the floor and fits as well as any member could."""
+    raw = _fit(floor, spectra.white())
+    best = raw.misfit.argmin()
+    exact = (np.log(np.hypot(floor.error, _MISFIT)) + 0.35) * OBLIQUE.sum()
+    is_noise = _texture_shares(floor, raw)[0][best] < 0.15 and raw.noise[best, 0] > 3 * floor.rounding
+    if past is None or (is_noise and raw.misfit[best] < exact):
+        return raw
+    # The grid of a JPEG has the periods of an enlargement too.
+    enlarged = [spectra.enlarged(past.zooms)] if past.grid != BLOCK and past.zooms else []
+    family = spectra.joined(spectra.processed(), *enlarged)
+    camera = {BLOCK: _CAMERA, 2: KINDS.index("demosaiced")}.get(past.grid)
+    possible = (family.kinds < _CAMERA) | (family.kinds == camera)
+    processed = _fit(floor, spectra.Family._make(table[possible] for table in family))
+    return Fits._make(map(np.concatenate, zip(raw, processed, strict=True)))
+
+
+def evidence(floor: Floor, past: Past, fits: Fits) -> dict[str, Floats]:
+    """What speaks for or against each explanation. All but the misfit lie between 0 and about 1."""
+    kinds = {name: 1.0 * (fits.kinds == KINDS.index(name)) for name in KINDS}
+    raw = kinds.pop("white")
+    processed, filtered = 1.0 * (fits.kinds > KINDS.index("scanned")), 1 - raw
+    resampled = filtered * (fits.kinds < _CAMERA)
+    noise, texture = (
+        (part := each[:, OBLIQUE] + 1e-30) / part.sum(axis=1, keepdims=True)
+        for each in (fits.noise, fits.texture)
     )
-    return SpectrumFit(spectra.KINDS[kinds[best[0]]], found * factors, texture, blocks)
+    share, finest = _texture_shares(floor, fits)
+    rise, shading = floor.rise[OBLIQUE], floor.shading[OBLIQUE]
+    structured = share * (floor.contrast > 2.5)
+    fall, texture_fall = (np.log(each.max(axis=1) / each.min(axis=1)) for each in (noise, texture))
+    reshaped = abs(noise @ shading - shading[_FINEST].mean())
+    return kinds | {
+        # Real spectra stray from the family together, so a large misfit says little more.
+        "misfit": np.log1p((fits.misfit - fits.misfit.min()) / 10),
+        "rotated without a trace": kinds["rotated"] * (bool(past.grid) or not past.is_resampled),
+        "resampled on a grid": resampled * (past.grid == BLOCK),
+        "grainy but uneven": kinds["grainy"] * (not floor.is_even),
+        # Beside much texture, a fall of the spectrum proves no processing.
+        "processed texture": processed * share,
+        "texture beside structure": structured,
+        "texture without a rise": structured * np.exp(-(texture @ rise).clip(0) / 0.15),
+        # Large pixels leave such texture, and optics seldom leave any at the highest frequencies.
+        "gentle texture": raw * share * np.exp(-texture_fall / 4),
+        "finest texture": finest,
+        "finest texture unrounded": finest * (not past.rounding),
+        # A camera empties some blocks and not others, so its floor always rises.
+        "common rise": resampled * 3 * max(float(np.quantile(rise, 0.25)), 0),
+        "noise below the median": filtered * 2 * (noise @ floor.depth[OBLIQUE]).clip(0, 1),
+        "noise whose shape changes": filtered * 3 * reshaped.clip(max=1),
+        "noise that grows": filtered * np.clip(floor.growth, 0, 1),
+        "steep noise beside structure": fall.clip(max=8) / 8 * np.clip(np.log10(floor.contrast) / 3, 0, 1),
+    }
+
+
+def _texture_shares(floor: Floor, fits: Fits) -> tuple[Floats, Floats]:
+    """On average, and where it has least beside the noise that rounding does not explain."""
+    noise, texture = fits.noise[:, OBLIQUE], fits.texture[:, OBLIQUE]
+    beside = (noise - _rounding(floor)).clip(0) + texture + 1e-30
+    return np.mean(texture / (noise + texture + 1e-30), axis=1), np.min(texture / beside, axis=1)
 
 
 def _rounding(floor: Floor) -> float:
@@ -194,22 +157,23 @@ def _rounding(floor: Floor) -> float:
 
 def _tilted(floor: Floor, family: spectra.Family) -> spectra.Family:
     """A scanner may have come before the processing, and a texture may have a direction."""
-    slope = np.sum((np.log(floor.spectrum) * _TILT)[OBLIQUE]) / np.sum(_TILT[OBLIQUE] ** 2)
-    tilt = np.exp(np.clip(slope, -0.6, 0.6) * _TILT)
-    own = np.where(family.kinds[:, None] >= spectra.KINDS.index("rotated"), tilt, 1)
-    textures = family.textures * np.where(family.kinds[:, None] == 0, tilt, own)[:, None]
+    slopes = np.log(floor.spectrum / (family.noise + _rounding(floor) / floor.spectrum.mean()))
+    slopes = slopes[:, OBLIQUE] @ _TILT[OBLIQUE] / np.sum(_TILT[OBLIQUE] ** 2)
+    tilts, kinds = np.exp(np.outer(slopes.clip(-0.6, 0.6), _TILT)), family.kinds[:, None]
+    own = np.where(kinds > KINDS.index("scanned"), tilts, 1)
+    textures = family.textures * np.where(kinds == 0, tilts, own)[:, None]
     blocks = family.in_blocks * own.reshape(-1, BLOCK, BLOCK)
     return spectra.Family(family.kinds, family.noise * own, textures, blocks)
 
 
-def fit(floor: Floor, family: spectra.Family) -> Fits:
-    """Each member with each texture, by reweighted least squares relative to the floor."""
+def _fit(floor: Floor, family: spectra.Family) -> Fits:
+    """The best members with their textures, by reweighted least squares relative to the floor."""
     family, measured = _tilted(floor, family), floor.spectrum[OBLIQUE]
     noise = (family.noise[:, None, OBLIQUE] / measured).astype(np.float32)
     texture = (family.textures[..., OBLIQUE] / measured).astype(np.float32)
     rounding = (_rounding(floor) / measured + 1e-12).astype(np.float32)
-    misfit = np.where(family.kinds >= _CAMERA, _CAMERA_MISFIT, _MISFIT)[:, None, None]
-    certain = (np.square(floor.error[OBLIQUE]) + np.square(misfit)).astype(np.float32)
+    stray = np.where(family.kinds >= _CAMERA, _CAMERA_MISFIT, _MISFIT)[:, None, None]
+    certain = (floor.error**2 + np.square(stray)).astype(np.float32)
     weights = np.ones_like(texture)
     for _ in range(3):
         amount, strength = _nonnegative_fit(noise, texture, 1 - rounding, weights)
@@ -220,19 +184,18 @@ def fit(floor: Floor, family: spectra.Family) -> Fits:
     variances = (certain + np.square(np.float32(rough) * share) for rough in _ROUGHNESS)
     # Student's t with four degrees of freedom, since spectral lines stand far out.
     misfits = [(np.log(v) / 2 + 2.5 * np.log1p(residual / (4 * v))).sum(axis=2) for v in variances]
-    finest = strength[..., 0] * (texture / noise).min(axis=2)
-    # A field or a range of levels raises all frequencies alike, and so does not count.
-    rise, error = floor.rise[OBLIQUE], 2 * floor.error[0]
-    common = _common_rise(floor)
-    excess = np.square(np.maximum(rise - common - error, 0) / 0.15) / 2
+    misfit = np.min(misfits, axis=0)
+    costs = misfit.ravel() + np.outer(_TEXTURE_COSTS, share.mean(axis=2))
+    kinds = family.kinds.repeat(misfit.shape[1])
+    places = [np.flatnonzero(kinds == kind) for kind in np.unique(family.kinds)]
+    best = np.unique([own[ranked(costs[:, own])[:, :_SHORTLIST]] for own in places])
+    chosen = member, _ = np.unravel_index(best, misfit.shape)
     return Fits(
-        family,
-        amount[..., 0],
-        strength[..., 0],
-        np.min(misfits, axis=0),
-        share.mean(axis=2),
-        finest / (finest + amount[..., 0] + np.float32(1e-30)),
-        np.einsum("mtk,k", amount * noise / model, excess.astype(np.float32)),
+        family.kinds[member],
+        amount[chosen] * family.noise[member] + _rounding(floor),
+        strength[chosen] * family.textures[chosen],
+        amount[chosen][..., None] * family.in_blocks[member] + _rounding(floor),
+        misfit[chosen].astype(float),
     )
 
 
