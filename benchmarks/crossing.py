@@ -393,6 +393,8 @@ class Crossed(NamedTuple):
     photons: float
     truth: Array
     image: Array
+    sound: Array
+    """The same without its hot pixels or lost lines."""
     before: Array
     """The image as it was recorded."""
     step: Step
@@ -422,7 +424,11 @@ def cross(scenes: dict[str, Array], seed: int, part: str, **fixed: str) -> Cross
     made = globals()[camera](light, rng)
     gain = min(made.gain, 60_000 / made.image.max())
     image, truth = gain * made.image + made.offset, gain * light + made.offset
+    intact = image.copy()
     globals()[defect](image, truth, rng)
+    intact = (
+        intact if defect in ("hot_pixels", "dead_pixels", "cosmic_rays", "lost_lines") else image
+    )
     before, top = np.rint(image).clip(0, 65535), np.quantile(image, 0.999)
     law = (
         gain * made.excess,
@@ -436,10 +442,12 @@ def cross(scenes: dict[str, Array], seed: int, part: str, **fixed: str) -> Cross
         "gamma": lambda values: 255 * (np.maximum(values, 0) / top) ** exponent,
     }
     step = steps.get(processing) or globals()[processing](rng)
-    image = _compressed(step(before), int(quality)) if processing == "compressed" else step(before)
+    image, intact = step(before), step(np.rint(intact).clip(0, 65535))
+    if processing == "compressed":
+        image, intact = (_compressed(each, int(quality)) for each in (image, intact))
     # Some programs round their result again, where that loses next to nothing.
     if rng.random() < 0.4 and np.std(image - step(truth)) > 2:
-        image = np.rint(image)
+        image, intact = np.rint([image, intact])
     return Crossed(
-        seed, *kinds.values(), photons, step(truth), image.astype("f4"), before, step, law
+        seed, *kinds.values(), photons, step(truth), image.astype("f4"), intact, before, step, law
     )

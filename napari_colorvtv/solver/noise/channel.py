@@ -66,24 +66,13 @@ def measure_channel(
     spectrum: Spectrum | None = None,
 ) -> ChannelNoise | None:
     """None where too few windows are whole. Without `counts`, the lower limit is a clipping."""
-    overlap = max(BLOCK / step, 1) ** 2
-    details = None
-    if periodic.is_periodic(planes[len(planes) // 2]):
-        details = list(map(periodic.without_lines, planes))
-    cut = lapped.transform(planes, step, limits, details)
-    usable = ~np.isnan(cut.level)
+    cut, past = windows_of(planes, step, limits, white)
+    usable, energy, overlap = ~np.isnan(cut.level), np.square(cut.coefficients), past.overlap
     if np.count_nonzero(usable) < FEWEST_WINDOWS * overlap:
         return None
-    past, energy = (
-        Past(details or planes, forensics.rounding_variance(planes), overlap, white),
-        np.square(cut.coefficients),
-    )
-    clear = usable & (cut.clipped.sum(axis=0) < _BARELY_CLIPPED)
-    clear = clear if 3 * clear.sum() > usable.sum() else usable.copy()
-    # Hot pixels that were spread with the noise have its spectrum, but would blur its floor.
-    if (spiky := lapped.is_spiky(cut.coefficients[clear])).mean() < 0.75:
-        clear[np.flatnonzero(clear)[spiky]] = False
-    spectrum = spectrum or fit_spectrum(cut.level[clear], energy[clear], past)
+    if spectrum is None:
+        clear = clear_windows(cut)
+        spectrum = fit_spectrum(cut.level[clear], energy[clear], past)
     bands = level_function.bands_of(cut.level, energy, *spectrum.parts, overlap)
     density = float(spectrum.in_windows[0])
     is_counts = counts and limits[0] is not None
@@ -99,7 +88,29 @@ def measure_channel(
     if clipped.any():
         cut.coefficients[...] /= np.sqrt(loss, dtype=np.float32)[:, None]
     cut.level[~usable] = np.nan
-    return ChannelNoise(function, spectrum, cut, points, past, details is not None, is_counts)
+    return ChannelNoise(function, spectrum, cut, points, past, past.planes is not planes, is_counts)
+
+
+def windows_of(
+    planes: Sequence[Planes], step: int, limits: Limits, white: bool = False
+) -> tuple[Windows, Past]:
+    """Without the spectral lines of a periodic specimen."""
+    details = None
+    if periodic.is_periodic(planes[len(planes) // 2]):
+        details = list(map(periodic.without_lines, planes))
+    rounding, overlap = forensics.rounding_variance(planes), max(BLOCK / step, 1) ** 2
+    past = Past(details or planes, rounding, overlap, white)
+    return lapped.transform(planes, step, limits, details), past
+
+
+def clear_windows(cut: Windows) -> NDArray[np.intp]:
+    """Those that show the spectrum best."""
+    usable = np.flatnonzero(~np.isnan(cut.level))
+    clear = usable[cut.clipped[:, usable].sum(axis=0) < _BARELY_CLIPPED]
+    clear = clear if 3 * len(clear) > len(usable) else usable
+    # Hot pixels that were spread with the noise have its spectrum, but would blur its floor.
+    calm = clear[~lapped.is_spiky(cut.coefficients[clear])]
+    return calm if 4 * len(calm) > len(clear) else clear
 
 
 def _room(relative: Floats, spectrum: Spectrum) -> float:

@@ -21,6 +21,7 @@ from napari_colorvtv.solver.noise.lost_lines import find_lost_value, without_los
 from napari_colorvtv.solver.noise.model import NoiseModel
 from napari_colorvtv.solver.noise.offsets import measure_offsets
 from napari_colorvtv.solver.noise.sources import are_opposed, shared_sources
+from napari_colorvtv.solver.noise.unrecorded import padding
 
 # These bound the cost.
 _FRAMES = 8
@@ -47,8 +48,16 @@ def estimate(sample: Sequence[Planes], monitor: Monitor, *, white: bool = False)
         # Where a camera has mixed the channels, straight steps are the borders of its blocks.
         rows, columns = measure_offsets(sample, model) if model.correlation is None else (None,) * 2
         model = dataclasses.replace(model, row_offsets=rows, column_offsets=columns)
+        if any(padding(plane, model) is not None for plane in _outermost(sample)):
+            model = dataclasses.replace(model, padded=True)
     model = model._shifted(0.0, unit)
     return dataclasses.replace(model, lost_value=lost_value) if any(model.sigma) else model
+
+
+def _outermost(sample: Sequence[Planes]) -> list[Planes]:
+    """A few blocks, with their first, middle and last plane."""
+    stacks = [as_stack(block) for block in sample[:: -(-len(sample) // _FRAMES)]]
+    return [stack[:, :: max((stack.shape[1] - 1) // 2, 1)] for stack in stacks]
 
 
 def relative_levels(frame: Planes, model: NoiseModel) -> Floats:

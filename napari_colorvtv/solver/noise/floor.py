@@ -12,7 +12,13 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.lapped import AVERAGED, OBLIQUE, ODD, RADIUS, band_mean
-from napari_colorvtv.solver.noise.level_function import Points, fit_line, level_ranges, lower_tail
+from napari_colorvtv.solver.noise.level_function import (
+    LevelFunction,
+    Points,
+    fit_line,
+    level_ranges,
+    lower_tail,
+)
 from napari_colorvtv.solver.noise.ranking import ranked
 
 _ONES = np.ones(BLOCK**2)
@@ -30,6 +36,8 @@ class Floor(NamedTuple):
     error: float
     """Relative."""
     rounding: float
+    unit: LevelFunction
+    """The spectrum's."""
     rise: Floats
     """The logarithm of the less flat half of the windows over the flatter one. Noise has none."""
     shading: Floats
@@ -48,7 +56,8 @@ def find_floor(
     level: Floats, energy: NDArray[np.float32], rounding: float, overlap: float
 ) -> Floor:
     """`overlap` is the number of windows that count as one."""
-    noise, is_flat = _envelope(level, band_mean(energy, _MIDDLE, _ONES))
+    line, is_flat = _envelope(level, band_mean(energy, _MIDDLE, _ONES))
+    noise = line.at(level)
     # Where the noise is lost in rounding, it shows nothing of its spectrum.
     members = np.flatnonzero(noise >= min(3 * rounding, np.quantile(noise, 0.7)))
     heights = noise[members]
@@ -73,6 +82,7 @@ def find_floor(
         spectrum,
         float(error),
         float(np.mean(rounding / heights[chosen])),
+        line,
         np.log(following / flattest),
         np.log((relative[bright].mean(axis=0) + 1e-12) / (relative[dark].mean(axis=0) + 1e-12)),
         np.log(typical / _MEDIAN / spectrum),
@@ -82,8 +92,8 @@ def find_floor(
     )
 
 
-def _envelope(level: Floats, energy: Floats) -> tuple[Floats, bool]:
-    """At each window, a line in the intensity that lies under the quietest of every range."""
+def _envelope(level: Floats, energy: Floats) -> tuple[LevelFunction, bool]:
+    """A line in the intensity that lies under the quietest of every range."""
     ranges = level_ranges(level)
     count, (lowest, spread) = np.bincount(ranges), lower_tail(energy, ranges, 10)
     levels = np.bincount(ranges, level) / count
@@ -92,6 +102,6 @@ def _envelope(level: Floats, energy: Floats) -> tuple[Floats, bool]:
     )
     line = fit_line(points, float(level.mean()), float(np.ptp(level)))
     alike = abs(np.log(lowest / np.median(lowest))) < 0.4
-    return line.at(level), bool(
+    return line, bool(
         np.average(alike, weights=count) > 0.6 and line.gain * np.ptp(level) < line.variance
     )

@@ -190,7 +190,9 @@ def _find(plane: Planes, spread: Spread, deviations: float = _DEVIATIONS) -> _Ou
     # The tip of some padding goes on beyond the border.
     tall &= np.minimum.reduce([y, x, len(plane) - 1 - y, plane.shape[1] - 1 - x]) >= reach
     y, x, height, base, doubt = (each[tall] for each in (y, x, height, base, doubt))
-    views = sliding_window_view(np.pad(plane, (far := reach + _LONGEST), "reflect"), (2 * far + 1,) * 2)
+    views = sliding_window_view(
+        np.pad(plane, (far := reach + _LONGEST), "reflect"), (2 * far + 1,) * 2
+    )
     relative = np.nan_to_num(views[y, x] - base[:, None, None]) / height[:, None, None]
     members = _joined(relative > 0.5, far)
     is_short = members.sum(axis=(1, 2)) == members[:, 2:-2, 2:-2].sum(axis=(1, 2))
@@ -203,7 +205,11 @@ def _find(plane: Planes, spread: Spread, deviations: float = _DEVIATIONS) -> _Ou
     # A track is as sharp as a single pixel only across itself.
     sharpness = is_short * np.maximum(along[:2].mean(axis=0), along.max(axis=0).clip(max=_SHARP))
     is_sharp = sharpness > _SPREAD_SHARP - doubt
-    track = members & is_sharp[:, None, None] & (along.min(axis=0) < 0.6 * along.max(axis=0))[:, None, None]
+    track = (
+        members
+        & is_sharp[:, None, None]
+        & (along.min(axis=0) < 0.6 * along.max(axis=0))[:, None, None]
+    )
     track[:, far, far] = True
     n, dy, dx = np.nonzero(track)
     y, x = (y[n] + dy - far).clip(0, len(plane) - 1), (x[n] + dx - far).clip(0, plane.shape[1] - 1)

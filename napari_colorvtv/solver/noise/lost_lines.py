@@ -80,7 +80,9 @@ def _is_lost(lines: Planes, band: slice) -> bool:
             return False
         first, *farther = abs(np.nan_to_num(beside - own)).mean(axis=1)
         leanings.append(1 - first / max(*farther, first, 1e-30))
-    return bool(min(leanings) < _SHOULDER)
+    # Saturation flattens a bright line, and can cut off its shoulder on one side.
+    is_bright = np.nanmean(own - lines[band.start - 1]) > 0
+    return bool((max if is_bright else min)(leanings) < _SHOULDER)
 
 
 def _spread_bands(lines: Planes, dark: NDArray[np.bool_]) -> Iterator[slice]:

@@ -97,6 +97,10 @@ class NoiseModel(Value, key="noise"):
     lost_value: float | None = parameter(
         Number("The value that fills lost lines, if there are any.", optional=True), default=None
     )
+    padded: bool | None = parameter(
+        Flag("Regions that were never recorded are filled with one value.", optional=True),
+        default=None,
+    )
     by_frame: bool | None = parameter(
         Flag("Each frame of a series is checked for a level of its own.", optional=True),
         default=None,

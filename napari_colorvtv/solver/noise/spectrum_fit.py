@@ -93,7 +93,9 @@ def candidates(floor: Floor, past: Past | None) -> Fits:
     raw = _fit(floor, spectra.white())
     best = raw.misfit.argmin()
     exact = (np.log(np.hypot(floor.error, _MISFIT)) + 0.35) * OBLIQUE.sum()
-    is_noise = _texture_shares(floor, raw)[0][best] < 0.15 and raw.noise[best, 0] > 3 * floor.rounding
+    is_noise = (
+        _texture_shares(floor, raw)[0][best] < 0.15 and raw.noise[best, 0] > 3 * floor.rounding
+    )
     if past is None or (is_noise and raw.misfit[best] < exact):
         return raw
     # The grid of a JPEG has the periods of an enlargement too.
@@ -139,7 +141,9 @@ def evidence(floor: Floor, past: Past, fits: Fits) -> dict[str, Floats]:
         "noise below the median": filtered * 2 * (noise @ floor.depth[OBLIQUE]).clip(0, 1),
         "noise whose shape changes": filtered * 3 * reshaped.clip(max=1),
         "noise that grows": filtered * np.clip(floor.growth, 0, 1),
-        "steep noise beside structure": fall.clip(max=8) / 8 * np.clip(np.log10(floor.contrast) / 3, 0, 1),
+        "steep noise beside structure": fall.clip(max=8)
+        / 8
+        * np.clip(np.log10(floor.contrast) / 3, 0, 1),
     }
 
 

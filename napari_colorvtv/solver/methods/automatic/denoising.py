@@ -26,6 +26,7 @@ from napari_colorvtv.solver.noise.estimation import relative_levels
 from napari_colorvtv.solver.noise.frequencies import Floats
 from napari_colorvtv.solver.noise.hot_pixels import replace_outliers
 from napari_colorvtv.solver.noise.lost_lines import without_lost_lines
+from napari_colorvtv.solver.noise.unrecorded import padding
 from napari_colorvtv.solver.terms.fidelities import Gaussian, Poisson, per_channel
 from napari_colorvtv.solver.terms.forward import Identity
 from napari_colorvtv.solver.terms.missing import completed
@@ -168,15 +169,16 @@ class Automatic(Method, key="automatic"):
                 own = image[group.channels]
                 denoised = group.family.denoise(own, monitor, field_of(own, group.family.noise))
                 group.place(denoised, image, result)
-        return _bounded(result, settings)
+        return _finished(result, data, settings)
 
     def _frames_needed(self, wanted: range, length: int) -> range:
         return timeline.needed_for(wanted, length)
 
     def _restore_clip(self, clip: Clip, settings: Settings, monitor: Monitor) -> Iterator[Planes]:
         mend = partial(self._mended, settings=settings, monitor=monitor)
-        for frame in denoised_frames(clip, mend, self._groups(settings), monitor):
-            yield _bounded(frame, settings)
+        frames = denoised_frames(clip, mend, self._groups(settings), monitor)
+        for number, frame in zip(clip.wanted, frames, strict=True):
+            yield _finished(frame, clip.read(number).reshape(frame.shape), settings)
 
     def _mended(self, data: Planes, settings: Settings, monitor: Monitor) -> Frame:
         noise, active = settings.noise, np.flatnonzero(self._strengths(len(data))).tolist()
@@ -254,17 +256,22 @@ class Automatic(Method, key="automatic"):
         return ChannelFamily(own, components, spectrum, contrasts, depths, settings, self.refine)
 
 
-def _bounded(image: Planes, settings: Settings) -> Planes:
+def _finished(image: Planes, data: Planes, settings: Settings) -> Planes:
+    noise = settings.noise
+    if noise and noise.padded and (gaps := padding(data, noise)) is not None:
+        np.copyto(image, data, where=gaps)
     return image if settings.bounds is None else np.clip(image, *settings.bounds, out=image)
 
 
 def without_defects(
     data: Planes, noise: NoiseModel, channels: list[int], monitor: Monitor
 ) -> Planes:
-    """A finite copy, in which these channels have no lost lines, hot pixels or stripes."""
+    """A finite copy, in which these channels have no padding, lost lines, hot pixels or stripes."""
     result = np.array(data, np.float32, order="C")
     for channel in channels if noise.lost_value is not None else ():
         result[channel] = without_lost_lines(result[channel : channel + 1], noise.lost_value)[0]
+    if noise.padded and (gaps := padding(data, noise)) is not None:
+        result[channels] = np.where(gaps[channels], np.float32(np.nan), result[channels])
     result = np.ascontiguousarray(completed(result))
     for channel in channels:
         monitor.tick()

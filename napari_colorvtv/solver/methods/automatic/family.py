@@ -87,7 +87,7 @@ class ChannelFamily:
         self._band_limited = any(noise.gain) or (noise._is_shared and len(noise.sigma) == 1)
         self._analysis, self._squares = components / noise.sigma, components**2
         margin = 1.0
-        if noise._is_shared:
+        if noise._is_shared or (noise.correlation is None and not field.can_measure(noise)):
             margin = _MARGIN if noise.correlation is None else _CAMERA_MARGIN
         self._spectrum = spectrum * (settings.strength * margin) ** 2
         # Correlated noise was mixed after it was clipped, if at all, so a limit bounds nothing.

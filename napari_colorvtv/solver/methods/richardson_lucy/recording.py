@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.core.windows import reach_of
 from napari_colorvtv.solver.method import Settings
-from napari_colorvtv.solver.methods.richardson_lucy.unrecorded import unrecorded
+from napari_colorvtv.solver.noise.unrecorded import unrecorded
 from napari_colorvtv.solver.terms.convolver import Convolver
 from napari_colorvtv.solver.terms.fidelities import Poisson, per_channel
 from napari_colorvtv.solver.terms.forward import Convolution

@@ -31,6 +31,7 @@ _OF_FRAMES = (
     "row_offsets",
     "column_offsets",
     "lost_value",
+    "padded",
 )
 
 

@@ -1,12 +1,15 @@
 """Regions that stitching, registration or an aborted scan has filled with one value."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.noise.lost_lines import without_lost_lines
+from napari_colorvtv.solver.noise.model import NoiseModel
 
 Mask = NDArray[np.bool_]
 
@@ -25,6 +28,23 @@ def unrecorded(data: Planes, sigma: Callable[[float], float]) -> Mask | None:
     found = [_filled(data, value, sigma) for value in ((lowest, 0) if lowest < 0 else (lowest,))]
     masks = [mask for mask in found if mask is not None]
     return np.logical_or.reduce(masks) if masks else None
+
+
+def padding(planes: Planes, noise: NoiseModel) -> Mask | None:
+    """The same in each channel of an image, if it has any."""
+    if planes.ndim < 3:
+        return None
+    found = np.zeros(planes.shape, bool)
+    for channel, plane in enumerate(without_lost_lines(planes, noise.lost_value)):
+        own = noise._of_channels([channel])
+        stack = plane.reshape(-1, *plane.shape[-2:])
+        if (mask := unrecorded(stack, partial(_sigma_at, own))) is not None:
+            found[channel] = mask.reshape(plane.shape)
+    return found if found.any() else None
+
+
+def _sigma_at(noise: NoiseModel, level: float) -> float:
+    return float(np.sqrt(noise.variance(np.array([level]))[0]))
 
 
 def _filled(data: Planes, value: float, sigma: Callable[[float], float]) -> Mask | None:
