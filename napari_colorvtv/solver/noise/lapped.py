@@ -103,18 +103,19 @@ def is_spiky(coefficients: NDArray[np.float32]) -> NDArray[np.bool_]:
 
 
 def is_noise_free(planes: Sequence[Planes]) -> bool:
-    """Whether they have two values, or most edges lie between patches, as in labels or a drawing.
+    """Whether most edges lie between patches, as in a mask, labels or a drawing.
 
     Noise, even that of a few photons, leaves samples that differ from all of their neighbors.
     """
-    part = np.concatenate([plane[:512, :512].ravel() for plane in planes])
-    if np.all((part == np.fmin.reduce(part)) | (part == np.fmax.reduce(part)) | np.isnan(part)):
-        return True
     samples = _cut([_without_repeats(plane[:512, :512]) for plane in planes], SIDE)[0]
     varied = samples[np.ptp(samples, axis=(1, 2)) > 0]
-    lone = np.ones_like(varied[:, 1:-1, 1:-1], bool)
+    inner, lone = varied[:, 1:-1, 1:-1], np.ones_like(varied[:, 1:-1, 1:-1], bool)
     for y, x in set(np.ndindex(3, 3)) - {(1, 1)}:
-        lone &= varied[:, y : y + SIDE - 2, x : x + SIDE - 2] != varied[:, 1:-1, 1:-1]
+        lone &= varied[:, y : y + SIDE - 2, x : x + SIDE - 2] != inner
+    low, high = (extreme.reduce(samples, None) for extreme in (np.fmin, np.fmax))
+    if not np.any((samples > low) & (samples < high)):
+        # A threshold of noise leaves lone samples too. Photons so few that none coincide all are.
+        return bool(low == high or lone.sum() < 0.8 * np.count_nonzero(inner == high))
     return 4 * int(lone.any(axis=(1, 2)).sum()) < len(varied)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.noise import level_function
 from napari_colorvtv.solver.noise.channel import FEWEST_WINDOWS, ChannelNoise, fit_spectrum
+from napari_colorvtv.solver.noise.forensics import Past
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.gaps import function_from_residuals
 from napari_colorvtv.solver.noise.lapped import OBLIQUE, RADIUS, band_mean
@@ -70,7 +72,7 @@ def shared_sources(
     past = replace(past, is_white=past.is_white or is_white or (is_gray and not is_copy))
     level = np.mean([channel.windows.level[whole] for channel in channels], axis=0)
 
-    def measure(coefficients: NDArray[np.float32]) -> tuple[float, Floats]:
+    def measure(past: Past, coefficients: NDArray[np.float32]) -> tuple[float, Floats]:
         energy = np.square(coefficients)
         _, noise, in_blocks, texture, sound = fit_spectrum(level, energy, past)
         bands = level_function.bands_of(level, energy, noise, texture, sound, past.overlap)
@@ -78,10 +80,14 @@ def shared_sources(
         # Channels share texture far more often than noise, so this takes a sharp floor.
         return float(points.variance[0] / (1 + 3 * points.excess[0] ** 2)), in_blocks
 
-    found = parallel_map(measure, mixed(directions.T, _evened(channels, whole)))
+    *weaker, strongest = mixed(directions.T, _evened(channels, whole))
+    # All sources have the same past, and the strongest shows it best.
+    first = measure(past, strongest)
+    same = replace(past, is_white=past.is_white or not np.ptp(first[1]))
+    found = [*parallel_map(partial(measure, same), weaker), first]
     sizes, spectra = map(np.array, zip(*found, strict=True))
     is_clipped = np.mean([channel.windows.clipped.sum(axis=0) for channel in channels]) > 1e-3
-    if is_clipped and past.is_white and sizes[0] < 0.4 * sizes[-1]:
+    if is_clipped and same.is_white and sizes[0] < 0.4 * sizes[-1]:
         directions, quietest = _quietest(unclipped(), directions)
         sizes[0] = min(sizes[0], quietest or np.inf)
     return Sources(directions * np.sqrt(sizes), spectra, past.is_white and not is_white)

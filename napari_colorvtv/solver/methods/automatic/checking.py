@@ -21,8 +21,8 @@ from napari_colorvtv.solver.noise.periodic import line_share
 
 _SMALLEST, _TRIED = 64, 128
 """The sides of the part that is denoised for the check. The second bounds its cost."""
-_LINES = (0.04, 0.12, 0.4), (1.0, 0.35, 0.1)
-"""The share of spectral lines in what came off, and the share of σ that is then relied on."""
+_LINES = 0.04
+"""Of the power of what came off. Noise alone has under a hundredth in spectral lines."""
 _FLAT = 0.02
 """The contrast of a flat result, relative to the variance of the noise."""
 _HARMLESS = 3.0
@@ -70,12 +70,16 @@ def _by_flat_parts(data: Planes, result: Planes, variance: Planes) -> float:
     flat = (contrast < _FLAT * variance) & has_noise & (variance > 5 * LEAST_SHARE)
     if flat.mean() < 0.1:
         return 1.0
-    share = np.square((data - result)[flat]).sum() / variance[flat].sum()
-    return min(float(np.sqrt(_HARMLESS * share)), 1.0)
+    return _discount(np.square((data - result)[flat]).sum() / variance[flat].sum())
 
 
 def _by_lines(removed: Planes, variance: Planes) -> float:
-    lines = line_share(removed[0])
-    # A fine weave may come off with the noise, if much more comes off than that.
-    is_mostly_noise = (1 - lines) * np.square(removed).sum() > variance.sum() / _HARMLESS
-    return 1.0 if is_mostly_noise else float(np.interp(lines, *_LINES))
+    """Where spectral lines have come off, so has all the noise, which lies between them."""
+    if (lines := line_share(removed[0])) < _LINES:
+        return 1.0
+    return _discount((1 - lines) * np.square(removed).sum() / variance.sum())
+
+
+def _discount(share: float) -> float:
+    """For a model of whose variance this share has proved to be noise."""
+    return min(float(np.sqrt(_HARMLESS * share)), 1.0)
