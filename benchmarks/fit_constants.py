@@ -1,6 +1,6 @@
-"""Refit the constants of the noise estimator, one at a time.
+"""Refit the constants of the noise estimator and of the automatic filter, one at a time.
 
-    python benchmarks/fit_constants.py DATA [--only crossed spectra photographs] [--images 400]
+    python benchmarks/fit_constants.py DATA [--only crossed photographs] [--images 400]
 
 The loss is the mean error of the default result in dB, in which harm counts three times. It is
 taken on the stress benchmark's tuning kinds, or on some noisy and clean photographs. A constant
@@ -19,25 +19,29 @@ from automatic import Pair, recorded, simulated, white
 from fitting import descend
 from stress import crossings, error
 
-from napari_colorvtv import denoise
-from napari_colorvtv.solver import noise
-from napari_colorvtv.solver.noise import spectrum_fit
+from napari_colorvtv import denoise, solver
 
 CONSTANTS = {
     "crossed": {
-        "channel": "MOST_CLIPPED BARELY_CLIPPED SHARP SHARP_SHARE COUNTS ROOM",
-        "field": "LEAKAGE",
-        "floor": "FLAT_SHARE",
-        "forensics": "PEAK GRID_DEPTH",
-        "hot_pixels": "PHOTONS TOWERING NEARLY_SHARP SHARP SURELY_SHARP",
-        "level_function": "SYSTEMATIC LEAKAGE OUTLYING HARMLESS SPREAD SLOPE PLAIN ALIASING",
-        "offsets": "STRUCTURE",
-        "spectrum_fit": "MISFIT CAMERA_MISFIT",
+        "noise.channel": "MOST_CLIPPED BARELY_CLIPPED COUNTS ROOM",
+        "noise.field": "LEAKAGE",
+        "noise.floor": "FLAT_SHARE",
+        "noise.forensics": "PEAK GRID_DEPTH",
+        "noise.hot_pixels": "PHOTONS TOWERING NEARLY_SHARP SURELY_SHARP",
+        "noise.lapped": "SPIKY",
+        "noise.level_function": "SYSTEMATIC LEAKAGE OUTLYING HARMLESS SPREAD SLOPE PLAIN ALIASING",
+        "noise.offsets": "STRUCTURE",
+        "noise.outliers": "SHARP SPREAD_SHARP",
+        "noise.spectrum_fit": "MISFIT",
+        "methods.automatic.bands": "BLUR_SHARE AGREEMENT",
+        "methods.automatic.checking": "LINES FLAT HARMLESS",
+        "methods.automatic.family": "WEIGHT MARGIN FEWEST_PHOTONS",
+        "methods.automatic.refinement": "LARGEST_CORRECTION",
     },
-    "spectra": {},
     "photographs": {
-        "photograph": "GRAY COLOR GRAY_CUTOFF COLOR_CUTOFF",
-        "sources": "CORRELATED GRAY",
+        "noise.photograph": "GRAY COLOR GRAY_CUTOFF COLOR_CUTOFF",
+        "noise.sources": "CORRELATED GRAY",
+        "methods.automatic.family": "CAMERA_MARGIN",
     },
 }
 WORTH = 0.04
@@ -68,9 +72,7 @@ def main() -> None:
     for group in options.only:
         if group != "photographs":
             cross = crossings(options.data, "tuning", 2)
-            fixed = {"defect": "sound"} if group == "spectra" else {}
-            cases = (cross(number, **fixed) for number in range(options.images))
-            pairs = [(case.image, case.truth) for case in cases]
+            pairs = [(case.image, case.truth) for case in map(cross, range(options.images))]
         else:
             pairs = list(recorded(sorted(options.data.glob("camera_*/*_noisy.*"))[::2]))
             # A clean photograph's truth is unknown by about its grain.
@@ -78,16 +80,14 @@ def main() -> None:
             pairs += [pair[::-1] for pair in grainy]
         places = {
             f"{module}._{name}": (
-                import_module(f"{noise.__name__}.{module}"),
+                import_module(f"{solver.__name__}.{module}"),
                 f"_{name}",
             )
             for module, names in CONSTANTS[group].items()
             for name in names.split()
         }
-        if group == "spectra":
-            places = {name: (spectrum_fit.PRIORS, name) for name in vars(spectrum_fit.PRIORS)}
         start = {name: getattr(*place) for name, place in places.items()}
-        best = descend(loss_on(pairs, places), start, (2 if group == "spectra" else 1.25,), WORTH)
+        best = descend(loss_on(pairs, places), start, (1.25,), WORTH)
         print(group, {name: value for name, value in best.items() if value != start[name]})
         for name, value in start.items():
             setattr(*places[name], value)

@@ -135,9 +135,7 @@ def fit_spectrum(level: Floats, energy: NDArray[np.float32], past: Past) -> Spec
     sound = (found.spectrum < 2 * (noise + texture)) & (noise > 2 * found.rounding)
     # A camera empties the high frequencies of some blocks and not of others.
     sound &= (
-        noise
-        > (0.15 if kind in ("grainy", "compressed", "demosaiced") else 0.003)
-        * noise[lapped.OBLIQUE].max()
+        noise > (0.15 if kind in ("grainy", "compressed") else 0.003) * noise[lapped.OBLIQUE].max()
     )
     if kind == "white":
         return Spectrum(texture=texture / max(unit, 0.2 * found.spectrum.min()), sound=sound)

@@ -15,11 +15,12 @@ from napari_colorvtv.solver.noise.blocks import as_stack, cut_windows
 from napari_colorvtv.solver.noise.channel import ChannelNoise, measure_channel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.gaps import function_from_residuals
-from napari_colorvtv.solver.noise.hot_pixels import Spread, outlier_share, without_hot_pixels
+from napari_colorvtv.solver.noise.hot_pixels import outlier_share, without_hot_pixels
 from napari_colorvtv.solver.noise.level_function import NEGLIGIBLE, LevelFunction
 from napari_colorvtv.solver.noise.lost_lines import find_lost_value, without_lost_lines
 from napari_colorvtv.solver.noise.model import NoiseModel
 from napari_colorvtv.solver.noise.offsets import measure_offsets
+from napari_colorvtv.solver.noise.outliers import Spread
 from napari_colorvtv.solver.noise.sources import are_opposed, shared_sources
 from napari_colorvtv.solver.noise.unrecorded import padding
 
@@ -109,9 +110,9 @@ def _pixel_noise(sample: Sequence[Planes], monitor: Monitor, white: bool) -> Noi
         at_limit = np.isin(small(), [limit for limit in limits if limit is not None])
         return np.where(at_limit, np.float32(np.nan), small())
 
-    def measure(index: int) -> tuple[LevelFunction, ChannelNoise | None, float]:
+    def measure(index: int) -> tuple[LevelFunction, ChannelNoise | None, bool]:
         monitor.tick()
-        own, hot, channel = [plane[index] for plane in planes], 0.0, None
+        own, hot, channel = [plane[index] for plane in planes], False, None
         if own and lapped.is_noise_free(own):
             return LevelFunction(0.0, 0.0), None, hot
         if own:
@@ -125,7 +126,7 @@ def _pixel_noise(sample: Sequence[Planes], monitor: Monitor, white: bool) -> Noi
                 channel = measure_channel(mended, step, limits, counts=counts, spectrum=known)
         function = channel.function if channel else function_from_residuals(small()[index])
         if function.variance <= _RESOLUTION**2:
-            return function.times(0), None, 0.0
+            return function.times(0), None, False
         return function, channel, hot
 
     functions, channels, hot = map(list, zip(*parallel_map(measure, range(count)), strict=True))
@@ -159,8 +160,8 @@ def _pixel_noise(sample: Sequence[Planes], monitor: Monitor, white: bool) -> Noi
         sources=sources if correlated and colored else None,
     )
     shares = [
-        share and outlier_share([plane[index] for plane in planes], model._of_channels([index]))
-        for index, share in enumerate(hot)
+        has_any and outlier_share([plane[index] for plane in planes], model._of_channels([index]))
+        for index, has_any in enumerate(hot)
     ]
     model = dataclasses.replace(model, hot_pixels=float(np.mean(shares)))
     if not correlated and any(

@@ -62,10 +62,10 @@ def _usual(profile: Planes) -> Planes:
     return np.sort(sliding_window_view(padded, 2 * _THICKEST + 1, -1))[..., _THICKEST]
 
 
-def _bands(chosen: NDArray[np.bool_]) -> list[slice]:
+def _bands(chosen: NDArray[np.bool_], thickest: int = _THICKEST) -> list[slice]:
     """The thin runs. At the border, one is the rim of some padding."""
     starts, stops = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2).T
-    inner = (starts > 0) & (stops < len(chosen)) & (stops - starts <= _THICKEST)
+    inner = (starts > 0) & (stops < len(chosen)) & (stops - starts <= thickest)
     return list(map(slice, starts[inner].tolist(), stops[inner].tolist()))
 
 
@@ -100,10 +100,10 @@ def _spread_bands(lines: Planes, dark: NDArray[np.bool_]) -> Iterator[slice]:
     # Relative to a Gaussian's σ, the median of its size is 0.67.
     least, doubt = (_DEVIATIONS / 0.67 * np.median(abs(each), -1) for each in (profile, lacking))
     sharpness = (np.mean(abs(np.diff(fine, axis=0))) / (np.mean(abs(fine)) + 1e-30)) ** 2
-    for band in _bands(abs(profile) > np.maximum(least, 0.01 * usual.mean(axis=0))):
+    for band in _bands(abs(profile) > np.maximum(least, 0.01 * usual.mean(axis=0)), 2 * _THICKEST):
         own, light = profile[band], usual[:, band].mean(axis=1)
         steps = np.square(np.diff(own, prepend=0, append=0)).sum()
-        is_whole = dark[band].any() and own.sum() > max(0.9 * light.mean(), 2 * least)
+        is_whole = dark[band].any() and own.sum() > max(0.85 * light.mean(), 2 * least)
         is_all_along = np.all(lacking[:, band].sum(axis=1) > 0.7 * light - doubt)
         is_darkest = parts[:, band].mean(axis=0).min() < usual.mean(axis=0).min()
         if is_darkest and is_whole and is_all_along and steps > 0.8 * sharpness * own @ own:

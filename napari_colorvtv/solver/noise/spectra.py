@@ -33,7 +33,6 @@ KINDS = (
     "smoothed",
     "grainy",
     "compressed",
-    "demosaiced",
 )
 """From "rotated" on, each treats the two axes alike."""
 
@@ -145,13 +144,9 @@ def _isotropic() -> Iterator[tuple[str, Floats]]:
     for width, rest in product(0.55 * 1.1 ** np.arange(9), (0.0003, 0.001, 0.003, 0.01)):
         yield "grainy", rest + np.outer(*[_gaussian(width, _OMEGA)] * 2)
     aliases = [np.hypot.outer(y, x) for y, x in product((_OMEGA, 2 * np.pi - _OMEGA), repeat=2)]
-    for cutoff, order, rest in product(1.15 ** np.arange(1, 9), (4, 6, 10), (0, 0.025)):
-        # Butterworth's low pass stands for what a camera's own algorithms do.
-        density = rest + sum(1 / (1 + (radius / cutoff) ** order) for radius in aliases)
-        if cutoff > 1.9:
-            yield "compressed", density
-        else:
-            yield "demosaiced", density * (1 + 1.5 * np.exp(-np.square(aliases[0] / 0.85)))
+    for cutoff, order, rest in product(1.14 ** np.arange(9), (4, 7, 14), (0.004, 0.015, 0.05)):
+        # Butterworth's low pass stands for demosaicing and compression.
+        yield "compressed", rest + sum(1 / (1 + (radius / cutoff) ** order) for radius in aliases)
 
 
 def _member(down: _AxisFilter, across: _AxisFilter) -> tuple[Floats, Floats, Floats]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from napari_colorvtv.solver.noise import spectra
 from napari_colorvtv.solver.noise.floor import Floor
 from napari_colorvtv.solver.noise.forensics import Past
-from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats, interpolation
+from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.lapped import ACROSS, DOWN, OBLIQUE, RADIUS
 from napari_colorvtv.solver.noise.ranking import ranked
 from napari_colorvtv.solver.noise.spectra import KINDS
@@ -20,33 +20,34 @@ from napari_colorvtv.solver.noise.spectra import KINDS
 Table = NDArray[np.float32]
 
 WEIGHTS = {
-    "scanned": -8.2,
-    "shifted": -6.9,
-    "rotated": -12.5,
-    "enlarged": -12.4,
-    "smoothed": -1.0,
-    "grainy": 0.0,
-    "compressed": -11.9,
-    "demosaiced": -5.2,
-    "misfit": 6.7,
-    "rotated without a trace": 3.6,
-    "resampled on a grid": 0.0,
-    "grainy but uneven": 9.0,
-    "processed texture": 32.6,
-    "texture beside structure": -10.5,
-    "texture without a rise": 17.3,
-    "gentle texture": -24.4,
-    "finest texture": 3.9,
-    "finest texture unrounded": 6.6,
-    "common rise": 19.3,
-    "noise below the median": 4.9,
-    "noise whose shape changes": 2.7,
-    "noise that grows": 7.7,
-    "steep noise beside structure": -15.7,
+    "scanned": 3.4,
+    "shifted": -5.5,
+    "rotated": -9.0,
+    "enlarged": -12.3,
+    "smoothed": 3.7,
+    "grainy": 4.3,
+    "compressed": -8.5,
+    "misfit": 6.9,
+    "rotated without a trace": 5.0,
+    "resampled on a grid": -14.5,
+    "grainy but uneven": 9.1,
+    "texture's power": 6.4,
+    "mostly texture": -11.4,
+    "processed texture": 19.8,
+    "texture beside structure": -10.1,
+    "texture without a rise": 19.5,
+    "gentle texture": -22.6,
+    "finest texture": 10.1,
+    "finest texture unrounded": 7.8,
+    "common rise": 28.5,
+    "noise below the median": 5.1,
+    "noise whose shape changes": 3.8,
+    "noise that grows": 7.6,
+    "steep noise beside structure": -13.1,
 }
 """The cost of each piece of `evidence`. benchmarks/fit_priors.py fits them."""
 
-_MISFIT, _CAMERA_MISFIT = 0.06, 0.25
+_MISFIT = 0.06
 """How far, as a logarithm, noise may stray from the member that stands for it."""
 _ROUGHNESS = 0.0, 0.25, 1.0
 """The same for a texture that is random, that is ordinary, or that has a shape of its own."""
@@ -55,7 +56,6 @@ _SHORTLIST, _TEXTURE_COSTS = 6, (0, 20, 60, 200)
 _TILT = np.cos((ACROSS + 0.5) * np.pi / BLOCK) - np.cos((DOWN + 0.5) * np.pi / BLOCK)
 """To first order, the logarithm of what a low pass along one axis does to a spectrum."""
 _FINEST = RADIUS[OBLIQUE] > 8.5
-_CAMERA = KINDS.index("compressed")
 
 
 class Fits(NamedTuple):
@@ -80,12 +80,7 @@ def explain(floor: Floor, past: Past | None) -> tuple[str, Floats, Floats, Float
         share, finest = _texture_shares(floor, fits)
         costs = fits.misfit + 5 * share + 35 * finest
     kind, noise, texture, in_blocks, _ = (each[np.argmin(costs)] for each in fits)
-    factors = np.ones(BLOCK**2)
-    if kind >= _CAMERA:  # Its member is only a sketch, which the floor corrects.
-        factors = np.where(OBLIQUE, floor.spectrum / (noise + texture), 1).clip(0.5, 2.5)
-    between = interpolation(np.arange(BLOCK, dtype=float), np.arange(BLOCK, dtype=float) + 0.5)
-    in_blocks = in_blocks * (between @ factors.reshape(BLOCK, BLOCK) @ between.T)
-    return KINDS[kind], noise * factors, texture, in_blocks
+    return KINDS[kind], noise, texture, in_blocks
 
 
 def candidates(floor: Floor, past: Past | None) -> Fits:
@@ -101,8 +96,7 @@ def candidates(floor: Floor, past: Past | None) -> Fits:
     # The grid of a JPEG has the periods of an enlargement too.
     enlarged = [spectra.enlarged(past.zooms)] if past.grid != BLOCK and past.zooms else []
     family = spectra.joined(spectra.processed(), *enlarged)
-    camera = {BLOCK: _CAMERA, 2: KINDS.index("demosaiced")}.get(past.grid)
-    possible = (family.kinds < _CAMERA) | (family.kinds == camera)
+    possible = (family.kinds != KINDS.index("compressed")) | bool(past.grid)
     processed = _fit(floor, spectra.Family._make(table[possible] for table in family))
     return Fits._make(map(np.concatenate, zip(raw, processed, strict=True)))
 
@@ -112,11 +106,9 @@ def evidence(floor: Floor, past: Past, fits: Fits) -> dict[str, Floats]:
     kinds = {name: 1.0 * (fits.kinds == KINDS.index(name)) for name in KINDS}
     raw = kinds.pop("white")
     processed, filtered = 1.0 * (fits.kinds > KINDS.index("scanned")), 1 - raw
-    resampled = filtered * (fits.kinds < _CAMERA)
-    noise, texture = (
-        (part := each[:, OBLIQUE] + 1e-30) / part.sum(axis=1, keepdims=True)
-        for each in (fits.noise, fits.texture)
-    )
+    resampled = filtered - kinds["compressed"]
+    parts = np.array([fits.noise, fits.texture])[..., OBLIQUE] + 1e-30
+    noise, texture = parts / (power := parts.sum(axis=2))[..., None]
     share, finest = _texture_shares(floor, fits)
     rise, shading = floor.rise[OBLIQUE], floor.shading[OBLIQUE]
     structured = share * (floor.contrast > 2.5)
@@ -128,6 +120,8 @@ def evidence(floor: Floor, past: Past, fits: Fits) -> dict[str, Floats]:
         "rotated without a trace": kinds["rotated"] * (bool(past.grid) or not past.is_resampled),
         "resampled on a grid": resampled * (past.grid == BLOCK),
         "grainy but uneven": kinds["grainy"] * (not floor.is_even),
+        "texture's power": power[1] / sum(power),
+        "mostly texture": share**2,
         # Beside much texture, a fall of the spectrum proves no processing.
         "processed texture": processed * share,
         "texture beside structure": structured,
@@ -176,8 +170,7 @@ def _fit(floor: Floor, family: spectra.Family) -> Fits:
     noise = (family.noise[:, None, OBLIQUE] / measured).astype(np.float32)
     texture = (family.textures[..., OBLIQUE] / measured).astype(np.float32)
     rounding = (_rounding(floor) / measured + 1e-12).astype(np.float32)
-    stray = np.where(family.kinds >= _CAMERA, _CAMERA_MISFIT, _MISFIT)[:, None, None]
-    certain = (floor.error**2 + np.square(stray)).astype(np.float32)
+    certain = np.float32(floor.error**2 + _MISFIT**2)
     weights = np.ones_like(texture)
     for _ in range(3):
         amount, strength = _nonnegative_fit(noise, texture, 1 - rounding, weights)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_colorvtv.solver.noise import hot_pixels, lapped
+from napari_colorvtv.solver.noise import lapped, outliers
 from napari_colorvtv.solver.noise.ranking import ranked
 
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False, width=32) | st.sampled_from([0.0, -0.0])
@@ -40,4 +40,4 @@ def test_isolated_samples_are_those_that_sorting_finds(depth, height, width):
     around = np.sort(np.delete(squares.reshape(*stack.shape, 9), 4, axis=3))
     _, lower, low, _, _, high, higher, _ = np.moveaxis(around, 3, 0)
     expected = (stack - high > 2.5 * (high - lower)) | (low - stack > 2.5 * (higher - low))
-    np.testing.assert_array_equal(hot_pixels.isolated(stack), expected)
+    np.testing.assert_array_equal(outliers.isolated(stack), expected)
