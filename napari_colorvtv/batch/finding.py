@@ -145,9 +145,10 @@ def _with_stacks(
     """A folder in place of those files whose names or `axes` say that they are stacks."""
 
     def is_meant(stack: slices.Numbering) -> bool:
-        if (axes is None and "Z" not in stack.axes) or (plane := slices.plane_of(stack)) is None:
-            return False
-        return axes is None or len(axes) == len(stack.axes + plane.metadata.axes)
+        if axes is None:
+            return slices.is_stack(stack)
+        plane = slices.plane_of(stack)
+        return plane is not None and len(axes) == len(stack.axes + plane.metadata.axes)
 
     stacks = {}
     for folder in folders:

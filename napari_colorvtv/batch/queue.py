@@ -151,21 +151,33 @@ def _with_float_target(job: FileJob, named: Path, claims: Claims) -> FileJob:
 
 
 def _notes_on_numbered(files: Iterable[Path], deblurs: bool) -> list[tuple[str, str]]:
-    """Most numbered files are separate images. It matters where a blur reaches across slices."""
-    folders, notes = defaultdict(list), []
+    folders = defaultdict(list)
     for file in files:
         folders[file.parent].append(file)
-    for folder, own in folders.items():
-        for found in slices.numberings(own):
-            has_gaps = "Z" in found.axes and not found.is_complete
-            may_be_stack = found.is_complete and ("Z" in found.axes or found.axes.count("I") == 1)
-            if (has_gaps or (deblurs and may_be_stack)) and (plane := slices.plane_of(found)):
-                axes = found.axes.replace("I", "Z") + plane.metadata.axes
-                flag = "" if "Z" in found.axes else f" and pass --axes {axes}"
-                advice = f"; if they are the slices of one stack, name their folder{flag}"
-                reason = ", since some slices of the stack are missing" if has_gaps else advice
-                notes.append((str(folder), f"its numbered files are restored one by one{reason}"))
+    notes = (
+        (str(folder), f"its numbered files are restored one by one{remark}")
+        for folder, own in folders.items()
+        for found in slices.numberings(own)
+        if (remark := _remark_on(found, deblurs))
+    )
     return list(dict.fromkeys(notes))
+
+
+def _remark_on(found: slices.Numbering, deblurs: bool) -> str | None:
+    """Most numbered files are separate images. It matters where a blur reaches across slices."""
+    is_named = "Z" in found.axes
+    may_be_stack = is_named or (deblurs and found.is_complete and found.axes.count("I") == 1)
+    if not may_be_stack or (plane := slices.plane_of(found)) is None:
+        return None
+    if not found.is_complete:
+        return ", since some slices of the stack are missing"
+    advice = "; if they are the slices of one stack, name their folder"
+    if slices.is_stack(found):
+        return advice if deblurs else None
+    if is_named or slices.shows_one_specimen(found) is not False:
+        axes = found.axes if is_named else found.axes.replace("I", "Z")
+        return f"{advice} and pass --axes {axes}{plane.metadata.axes}"
+    return None
 
 
 @contextmanager

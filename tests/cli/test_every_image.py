@@ -7,8 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from scipy.ndimage import gaussian_filter
 
+from napari_colorvtv.batch.queue import Batch
 from napari_colorvtv.files import read_header, read_image
+from napari_colorvtv.pipeline.recipe import Recipe
 from tests import vendor_makers as make
 from tests.file_makers import VOLUME, ome_image, ome_xml
 from tests.vendor_makers import PLANE, czi_block, lif_image, numbered
@@ -160,6 +163,51 @@ def test_each_stack_of_a_folder_gets_an_output_beside_other_files(colorvtv, name
         assert statuses(ran) == [(0, status), (1, status), (None, status)]
     for number, (name, stack) in enumerate(stacks.items()):
         np.testing.assert_array_equal(read_image(f"out/raw_{number}_{name}.ome.tif").data, stack)
+
+
+def specimens(kind):
+    """Four noisy planes under uneven light."""
+    rng = np.random.default_rng(0)
+    scene = gaussian_filter(rng.normal(size=(4, 96, 96)), (1.5 * (kind == "volume"), 3, 3))
+    shading = np.outer(np.hanning(96), np.hanning(96)) + 0.5
+    planes = rng.poisson((100 + 20 * (kind != "blank") * scene / scene.std()).clip(0) * shading)
+    return planes[[0] * 4 if kind == "copies" else ...].astype(np.uint16)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "numbers", "kind", "jobs", "notes"),
+    [
+        ("slice{}", (1, 2, 3, 4), "volume", 1, 0),
+        ("slice{}", (1, 2, 3, 4), "blank", 1, 0),
+        ("slice{}", (1, 2, 3, 4), "separate", 4, 1),
+        ("mouse_section{:02}", (1, 2, 3, 4), "separate", 4, 1),
+        ("Z{}", (1, 2, 3, 4), "separate", 4, 1),
+        ("beads_z{:02}", (1, 2, 3, 4), "separate", 1, 0),
+        ("z{}um", (0, 5, 10, 15), "volume", 1, 0),
+        ("z{:02}n2c08", (0, 3, 6, 9), "copies", 4, 1),
+        ("IMG_{:04}", (1, 2, 3, 4), "separate", 4, 0),
+        ("rep{}", (1, 2, 3, 4), "volume", 4, 1),
+        ("tile_x{}_z01", (1, 2, 3, 4), "separate", 4, 0),
+        ("lacZ{}", (1, 2, 3, 4), "separate", 4, 0),
+    ],
+)
+def test_names_and_pixels_tell_a_stack_from_its_like(tmp_path, pattern, numbers, kind, jobs, notes):
+    for number, plane in zip(numbers, specimens(kind), strict=True):
+        tifffile.imwrite(tmp_path / f"{pattern.format(number)}.tif", plane)
+    batch = Batch(inputs=[str(tmp_path)], output=str(tmp_path / "out"))
+    queue = batch.queue(Recipe("deblur", psf=np.ones((3, 3))))
+    assert (len(queue.jobs), len(queue.notes)) == (jobs, notes)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "rows", "axes"),
+    [("{}0{}_z{}", "BC", "ZYX"), ("r0{}c0{}z{}", "12", "ZYX"), ("{}0{}", "YZ", "YX")],
+)
+def test_the_wells_of_a_plate_are_neither_channels_nor_slices(tmp_path, pattern, rows, axes):
+    for row, column, z in np.ndindex(2, 3, 3):
+        tifffile.imwrite(tmp_path / f"{pattern.format(rows[row], column + 1, z)}.tif", PLANE)
+    jobs = Batch(inputs=[str(tmp_path)], output=str(tmp_path / "out")).queue(Recipe()).jobs
+    assert [read_header(*job.image).metadata.axes for job in jobs] == [axes] * 6
 
 
 def test_a_slice_of_another_size_is_named(colorvtv):

@@ -48,8 +48,7 @@ def shown(path):
 
 @pytest.mark.parametrize("folder", ["formats/png", "formats/tiff"])
 def test_weight_zero_gives_the_same_picture(colorvtv, data_dir, folder):
-    # By a pattern, since the names z00 to z09 in PngSuite count slices.
-    assert colorvtv("denoise --weight 0", data_dir / folder / "*.*", "out").status == 0
+    assert colorvtv("denoise --weight 0", data_dir / folder, "out").status == 0
     for source in (data_dir / folder).glob("*.*"):
         result = Path("out", source.name)
         tolerance = 1 if "ycbcr" in source.name or "jpeg" in source.name else 0

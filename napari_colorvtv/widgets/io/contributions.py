@@ -25,9 +25,7 @@ def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
     if len(paths) != 1 or "://" in str(path):
         return None
     is_ours = formats.ZARR.recognizes(paths[0]) or not paths[0].is_dir()
-    first = [] if is_ours else slices.stacks_in(paths[0])[:1]
-    is_stack = any("Z" in found.axes and slices.plane_of(found) for found in first)
-    return _read if is_ours or is_stack else None
+    return _read if is_ours or any(map(slices.is_stack, slices.stacks_in(paths[0])[:1])) else None
 
 
 def write_layers(path: str, layer_data: list[LayerData]) -> list[str]:
