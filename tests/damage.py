@@ -48,7 +48,7 @@ def small_files(folder):
     named = {f"C{c + 1:03}Z{z + 1:03}": x for (_, c, z), x in planes.items()}
     frames = list(np.moveaxis(pixels, 1, -1).reshape(6, 12, 16, 2))
     yield make.write_czi(folder / "a.czi", blocks)
-    yield make.write_nd2(folder / "a.nd2", frames, [("T", 2), ("Z", 3)], times=range(6))
+    yield make.write_nd2(folder / "a.nd2", frames, [("T", 2), ("R", 3)], times=range(6))
     yield make.write_lif(folder / "a.lif", make.lif_image("a", pixels, "TCZYX"))
     yield make.write_oib(folder / "a.oib", named, {"X": 16, "Y": 12, "C": 2, "Z": 3})
     yield make.write_lsm(folder / "a.lsm", pixels[0], DimensionM=2, DimensionZ=3)

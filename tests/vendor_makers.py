@@ -72,7 +72,7 @@ def _variant(name, value):
 
 
 def write_nd2(path, frames, loops=(), planes=None, times=(), text="", **scope):
-    """`frames` are YXC as stored, or None. `loops` are (T or Z, count), from the slowest."""
+    """`frames` are YXC as stored, or None. `loops` are (T, R or Z, count), from the slowest."""
     height, width, samples = frames[0].shape
     planes = planes or [{"sDescription": f"c{n}"} for n in range(samples)]
     planes = [{"pFluorescentProbe": {"m_sName": ""}} | plane for plane in planes]
@@ -87,8 +87,10 @@ def write_nd2(path, frames, loops=(), planes=None, times=(), text="", **scope):
             "dDuration": 0.0,
             "dZStep": 0.5,
         }
+        if axis == "R":
+            settings["Points"] = {f"i{n}": {"dPosName": f"B{n + 2}"} for n in range(count)}
         inner = {"ppNextLevelEx": {"": experiment}} if experiment else {}
-        experiment = {"eType": {"T": 1, "Z": 4}[axis], "uLoopPars": settings} | inner
+        experiment = {"eType": {"T": 1, "R": 2, "Z": 4}[axis], "uLoopPars": settings} | inner
     attributes = {
         **{"uiWidth": width, "uiHeight": height, "uiWidthBytes": frames[0][0].nbytes},
         **{"uiComp": samples, "uiBpcInMemory": bits, "uiBpcSignificant": bits},

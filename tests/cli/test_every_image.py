@@ -70,6 +70,28 @@ def test_images_of_one_size_keep_their_own_channels(colorvtv, channels):
         assert f'{key}="{value}"' in tifffile.tiffcomment(f"out/a_{number}.ome.tif")
 
 
+def test_each_stage_position_gets_an_output_but_pages_written_singly_share_one(colorvtv):
+    pixels = numbered(2)
+    make.write_nd2(Path("a.nd2"), list(pixels[..., None]), [("R", 2)])
+    make.write_lsm(Path("b.lsm"), pixels, DimensionP=2)
+    for name in "c.ome.tif", "d.tif":
+        with tifffile.TiffWriter(name) as file:
+            for plane in pixels:
+                file.write(plane)
+    for status in "done", "skipped":
+        ran = colorvtv(f"denoise . out {QUICK} --json")
+        assert statuses(ran) == [(0, status), (1, status)] * 3 + [(None, status)]
+    for name in "a_1_B3", "b_1", "c_1":
+        np.testing.assert_array_equal(read_image(f"out/{name}.ome.tif").data, pixels[1])
+
+
+def test_the_tiles_of_a_lif_are_the_images_of_one_ome_tiff(colorvtv):
+    make.write_lif(Path("a.lif"), lif_image("mosaic", pixels := numbered(3, 2), "RZYX"))
+    assert colorvtv(f"denoise a.lif out/ {QUICK}").status == 0
+    with tifffile.TiffFile("out/a.ome.tif") as file:
+        np.testing.assert_array_equal([series.asarray() for series in file.series], pixels)
+
+
 def test_a_set_whose_files_hold_an_image_each_is_restored_once(colorvtv):
     planes = VOLUME[0], VOLUME[1, :9]
     body = "".join(ome_image({number: plane}) for number, plane in enumerate(planes))

@@ -13,6 +13,7 @@ import zarr
 
 import napari_colorvtv as cv
 from napari_colorvtv.files import ImageFile, Metadata, read_image, write_image
+from tests import vendor_makers as make
 from tests.file_makers import VOLUME, contents, write_plate, write_set
 
 COPY = "--method channel --weight 0"
@@ -106,8 +107,9 @@ def test_a_file_of_several_images_is_replaced_only_if_it_is_a_result(colorvtv):
         status, _, (error,) = colorvtv(f"denoise a.tif {name} {COPY} --overwrite")
         assert (status, Path(name).read_bytes()) == (1, before)
         assert error.endswith(f"{reason}, and is never replaced")
+    make.write_lif(Path("tiles.lif"), make.lif_image("a", make.numbered(3), "RYX"))
     for _ in range(2):
-        assert colorvtv(f"denoise positions.ome.tif out.ome.tif {COPY} --overwrite").status == 0
+        assert colorvtv(f"denoise tiles.lif out.ome.tif {COPY} --overwrite").status == 0
 
 
 def zipped_plate():

@@ -17,9 +17,13 @@ def test_microscopy_files_keep_shape_dtype_axes_and_voxel_size(colorvtv, data_di
     assert colorvtv("denoise --method channel", data_dir / "microscopy", "out").status == 0
     few_counts = "xyc_8bit__nuclei_nup.tif", "DeconvolutionSampleVerticalGrid1AU-crop.tif"
     for source in (data_dir / "microscopy").iterdir():
-        result = Path("out", source.name)
-        with tifffile.TiffFile(source) as before, tifffile.TiffFile(result) as after:
-            old, new = before.series[0], after.series[0]
+        is_two = "multi_pos" in source.name
+        result = Path("out", source.name.replace(".ome", "_1.ome") if is_two else source.name)
+        with (
+            tifffile.TiffFile(source, is_mmstack=False) as before,
+            tifffile.TiffFile(result) as after,
+        ):
+            old, new = before.series[int(is_two)], after.series[0]
             dtype = "float32" if source.name in few_counts else old.dtype
             assert (new.shape, new.dtype, new.axes) == (old.shape, dtype, old.axes)
             if before.is_imagej and not before.is_ome:

@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pytest
+import tifffile
 
 from napari_colorvtv import Recipe
 from napari_colorvtv.cli import main
@@ -162,3 +163,10 @@ def test_the_command_writes_for_imagej_where_it_can(tmp_path, capfd):
         assert main(["denoise", str(source), str(tmp_path / dtype), *flags]) == 0
         assert read_header(tmp_path / dtype / "section.tif").metadata.format == kind
         assert ("cannot hold" in capfd.readouterr().err) == (kind == "tiff")
+
+
+def test_a_position_of_micro_manager_has_the_pixels_and_the_place_that_its_xml_gives(data_dir):
+    (path,) = (data_dir / "microscopy").glob("*multi_pos*")
+    data, metadata = read_image(path, 1)
+    np.testing.assert_array_equal(data, tifffile.imread(path, series=1, is_mmstack=False))
+    assert (metadata.axes, metadata.native["ome"][0]["Plane"][0]["DeltaT"]) == ("TYX", "1891.0")

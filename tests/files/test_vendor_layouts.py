@@ -6,8 +6,7 @@ import imagecodecs
 import numpy as np
 import pytest
 
-from napari_colorvtv.cli import main
-from napari_colorvtv.files import FileError, read_header, read_image
+from napari_colorvtv.files import FileError, read_image
 from napari_colorvtv.files.loading import in_pieces
 from napari_colorvtv.files.reading import companions_of, titles_of
 from tests import vendor_makers as make
@@ -98,6 +97,19 @@ def test_an_nd2_that_was_stopped_ends_with_what_was_recorded(tmp_path):
     assert check(path, "TZCYX", pixels, note="2 of its planes").scale["T"] == 1
 
 
+def test_each_position_of_a_stopped_nd2_ends_with_its_own_last_frame(tmp_path):
+    pixels = numbered(3, 2, 2)
+    frames = list(pixels.reshape(12, 12, 16, 1))[:10]
+    loops, times = [("T", 4), ("R", 2), ("Z", 2)], 1.5 * np.arange(10)
+    path = make.write_nd2(tmp_path / "a.nd2", frames, loops, times=times)
+    for position, count in (0, 3), (1, 2):
+        own = check(path, "TZYX", pixels[:count, position], position, f"{2 * count} of 8 planned")
+        assert own.scale["T"] == 6
+    pixels[2, 1] = 0
+    np.testing.assert_array_equal(read_image(path).data, pixels)
+    assert titles_of(path) == ["3 x 2 x 2 x 12 x 16 (TRZYX)"]
+
+
 @pytest.mark.parametrize("axes", ["TZCYX", "TCZYX", "CTZYX", "RZCYX", "TYCZX"])
 def test_a_lif_is_read_by_its_strides(tmp_path, axes):
     pixels = numbered(2, 3, 4)
@@ -152,12 +164,11 @@ def test_an_oib_is_never_reshaped(tmp_path):
         read_image(make.write_oib(tmp_path / "a.oib", planes, {"X": 16, "Y": 12, "C": 2}))
 
 
-def test_tiles_and_positions_of_an_lsm_are_one_series(tmp_path):
+def test_tiles_and_positions_of_an_lsm_are_read_together_or_picked(tmp_path):
     pixels = numbered(6, 2)
     path = make.write_lsm(tmp_path / "a.lsm", pixels, DimensionM=2, DimensionP=3, DimensionZ=2)
     check(path, "RZYX", pixels)
-    assert main(["denoise", str(path), str(tmp_path), "--quiet"]) == 0
-    assert read_header(tmp_path / "a.ome.tif").shape == pixels.shape
+    assert check(path, "ZYX", pixels[4], 4).scale["X"] == 0.1
     make.write_lsm(path, PLANE, scan_type=2, DimensionTime=12)
     assert check(path, "YX", PLANE).scale == {"X": 0.1}
 

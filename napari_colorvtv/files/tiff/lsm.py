@@ -7,6 +7,7 @@ from typing import Any
 
 import tifffile
 
+from napari_colorvtv.files import guards
 from napari_colorvtv.files.metadata import Channel, Header, Metadata, positive
 from napari_colorvtv.files.microscope import (
     TRANSMITTED,
@@ -25,7 +26,9 @@ def layout(series: tifffile.TiffPageSeries) -> tuple[str, tuple[int, ...]]:
     """Tiles and positions, which come first, are one series. A line's repeats are its rows."""
     axes = series.axes.lstrip("MP")
     shape = series.shape[-len(axes) :]
-    if (fields := math.prod(series.shape[: -len(axes)])) > 1:
+    if (fields := math.prod(series.shape[: -len(axes)])) > len(series.pages):
+        raise guards.false_header(series.shape, series.keyframe.parent.filehandle.size)
+    if fields > 1:
         axes, shape = "R" + axes, (fields, *shape)
     return (axes if {"Y", "Z"} & set(axes) else axes.replace("T", "Y")), shape
 

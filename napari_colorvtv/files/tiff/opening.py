@@ -50,6 +50,12 @@ class Contents:
     imagej: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def positions(self) -> int:
+        """The number of stage positions that a maker has put along R in the first stack, or 0."""
+        series, axes, shape = self.stacks[0]
+        return shape[axes.index("R")] if series.kind in ("lsm", "mmstack") and "R" in axes else 0
+
 
 @contextmanager
 def opened(path: Path) -> Iterator[Contents]:

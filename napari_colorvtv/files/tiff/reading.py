@@ -58,7 +58,7 @@ def read(path: Path, series: int | None = None) -> ImageFile:
 def storage(path: Path, series: int | None = None) -> Storage:
     with opened(path) as contents:
         source = _Source(path, contents, series)
-        is_shared = series is not None and len(contents.stacks) > 1
+        is_shared = series is not None and max(len(contents.stacks), contents.positions) > 1
         return Storage([path, *source.other_files()], source.is_read_in_pieces, "", is_shared)
 
 
@@ -72,6 +72,12 @@ def names(path: Path) -> dict[int, str]:
     """In a set, those of the images that share files with this file's own."""
     with opened(path) as contents:
         source, stacks = _Source(path, contents, None), contents.stacks
+        if count := contents.positions:
+            listed = [image.get("Name", "") for image in contents.ome_images]
+            return dict(enumerate(listed if len(set(listed)) == count else [""] * count))
+        # Without OME-XML, images that are alike are the planes of a stack, written one at a time.
+        if len(source.indices) > 1 and contents.ome_images:
+            return {number: stack.series.name or "" for number, stack in enumerate(stacks)}
         if not source.left_out:
             return {source.first: ""}
         files = [stack.files() for stack in stacks]
@@ -95,8 +101,9 @@ class _Source:
         self.path, self.contents, self.file = path, contents, contents.file
         self.stacks = contents.stacks
         count = len(self.stacks)
-        if not 0 <= (index or 0) < count:
-            raise no_such_image(index or 0, count)
+        if not 0 <= (index or 0) < (contents.positions or count):
+            raise no_such_image(index or 0, contents.positions or count)
+        self.position, index = (index, 0) if contents.positions else (None, index)
         # Each file of a set lists the images of all, and stands for the one that it holds.
         own = (
             n
@@ -122,6 +129,10 @@ class _Source:
     def header(self) -> Header:
         shape, dtype, metadata = self._header_of(self.indices[0])
         metadata = replace(metadata, notes=(*self._notes(), *metadata.notes))
+        if self.position is not None:
+            before, _, after = metadata.axes.partition("R")
+            shape = shape[: len(before)] + shape[len(before) + 1 :]
+            metadata = replace(metadata, axes=before + after)
         if len(self.indices) == 1:
             return Header(shape, dtype, metadata)
         native = {**metadata.native, "separate_images": True}
@@ -134,7 +145,8 @@ class _Source:
 
     @property
     def is_read_in_pieces(self) -> bool:
-        is_large = self.series.nbytes * len(self.indices) > LARGEST_LOADED
+        share = 1 if self.position is None else self.contents.positions
+        is_large = self.series.nbytes * len(self.indices) / share > LARGEST_LOADED
         return (is_large or wants_pieces()) and not appearance.needs_pillow(self.page)
 
     def other_files(self) -> list[Path]:
@@ -146,14 +158,19 @@ class _Source:
         parts = []
         for index in self.indices:
             series, axes, shape = self.stacks[index]
-            part = self._stored(series)
+            part = self._stored(series) if self.position is None else self._lazily(series)
             part = part if part.shape == shape else part.reshape(shape)
-            parts.append(self.conversion.apply(part, axes) if self.conversion else part)
+            part = self.conversion.apply(part, axes) if self.conversion else part
+            if self.position is not None:
+                part = part[*[slice(None)] * axes.index("R"), self.position]
+                part = part if self.is_read_in_pieces else loaded(part)
+            parts.append(part)
         return np.stack(parts) if len(parts) > 1 else parts[0]
 
     def overviews(self) -> list[Pixels]:
         """Only those that are stored like the image itself."""
-        if len(self.indices) > 1 or self.conversion or appearance.needs_pillow(self.page):
+        is_series = len(self.indices) == 1 and self.position is None
+        if not is_series or self.conversion or appearance.needs_pillow(self.page):
             return []
         levels: list[Pixels] = []
         for number, level in enumerate(self.series.levels[1:], start=1):
@@ -253,9 +270,9 @@ class _Source:
             channels[number] = replace(channels[number], color=channels[number].color or color)
         if set(channels) != {Channel()}:
             metadata = replace(metadata, channels=tuple(channels))
-        if index < len(images := self.contents.ome_images):
-            metadata = replace(metadata, native=native, optics=self.contents.optics[index])
-            metadata = ome.describe(images[index], metadata, count)
+        if (entry := self.position or index) < len(images := self.contents.ome_images):
+            metadata = replace(metadata, native=native, optics=self.contents.optics[entry])
+            metadata = ome.describe(images[entry], metadata, count)
         if index == 0 and not ours:  # In a file of ours, a maker's header is only passed on.
             metadata = makers.describe(self.file, Header(tuple(shape), dtype, metadata))
         if has_placeholder(metadata):  # ImageJ and OME's converters pass one on as a size.
