@@ -35,7 +35,7 @@ def czi_block(pixels, packed=None, compression=0, covers=None, pyramid=0, part=0
     return entry, packed or (pixels[..., ::-1] if is_color else pixels).tobytes()
 
 
-def write_czi(path, blocks, image="", instrument="", pixel=1e-7):
+def write_czi(path, blocks, image="", instrument="", pixel=1e-7, part=0):
     def segment(name, body):
         return struct.pack("<16sqq", name, len(body), len(body)) + body
 
@@ -50,9 +50,11 @@ def write_czi(path, blocks, image="", instrument="", pixel=1e-7):
         entries += (own := entry(544 + len(content)))
         head = struct.pack("<iiq", 0, 0, len(data)) + own.ljust(240, b"\0")
         content += segment(b"ZISRAWSUBBLOCK", head + data)
-    header = struct.pack("<ii8x32xiqqiq", 1, 0, 0, 544 + len(content), 544, 0, 0).ljust(512, b"\0")
+    header = struct.pack("<ii8x32xiqqiq", 1, 0, part, 0 if part else 544 + len(content), 544, 0, 0)
     directory = segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", len(blocks)) + entries)
-    path.write_bytes(segment(b"ZISRAWFILE", header) + content + directory)
+    path.write_bytes(
+        segment(b"ZISRAWFILE", header.ljust(512, b"\0")) + content + directory * (not part)
+    )
     return path
 
 
@@ -168,9 +170,10 @@ def _ini(sections):
     return b"\xff\xfe" + "\r\n".join(lines).encode("utf-16-le")
 
 
-def write_oib(path, planes, sizes, channels=(), beside=None):
+def write_oib(path, planes, sizes, channels=(), beside=None, device=""):
     """`planes` are by their names, such as C001Z002. `sizes` are planned, from the fastest axis."""
     main = {"Axis Parameter Common": {"AxisOrder": "".join(sizes)}}
+    main["Acquisition Parameters Common"] = {"Acquisition Device": f'"{device}"'}
     for number, (axis, count) in enumerate(sizes.items()):
         span = {"StartPosition": 0, "EndPosition": (count - 1) * 500}
         main[f"Axis {number} Parameters Common"] = {"AxisCode": axis, "MaxSize": count, **span}
@@ -284,9 +287,11 @@ def write_ics(path, pixels, order, version=2, compression="uncompressed"):
     return path
 
 
-def write_ims(path, pixels, attribute=lambda text: np.frombuffer(text.encode(), "S1")):
+def write_ims(path, pixels, attribute=lambda text: np.frombuffer(text.encode(), "S1"), codec=None):
     """`pixels` are TCZYX."""
     import h5py
+
+    codec = codec or {"compression": "gzip"}
 
     def describe(group, **entries):
         for key, value in entries.items():
@@ -296,7 +301,7 @@ def write_ims(path, pixels, attribute=lambda text: np.frombuffer(text.encode(), 
     with h5py.File(path, "w") as file:
         for t, c in np.ndindex(pixels.shape[:2]):
             group = file.create_group(f"DataSet/ResolutionLevel 0/TimePoint {t}/Channel {c}")
-            group.create_dataset("Data", data=np.pad(pixels[t, c], (0, 3)), compression="gzip")
+            group.create_dataset("Data", data=np.pad(pixels[t, c], (0, 3)), **codec)
             describe(group, **{f"ImageSize{axis}": size for axis, size in sizes.items()})
             describe(file.require_group(f"DataSetInfo/Channel {c}"), Name=f"c{c}", Color="0 1.0 0")
             date = {f"TimePoint{t + 1}": f"2020-01-01 10:0{t}:00.000"}

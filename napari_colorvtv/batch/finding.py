@@ -172,7 +172,7 @@ def _rest_of_set(path: Path, series: int | None) -> set[Path]:
 def _entries(folder: Path, recursive: bool, above: tuple[Path, ...] = ()) -> Iterator[Path]:
     """What is not hidden. A Zarr store is one entry, and a link that leads back is not followed."""
     above = (*above, real(folder))
-    for entry in sorted(folder.iterdir()):
+    for entry in _in_order(folder.iterdir()):
         if not entry.name.startswith("."):
             yield entry
             if recursive and _is_plain_folder(entry) and real(entry) not in above:
@@ -201,7 +201,12 @@ def _matches(pattern: Path, recursive: bool) -> list[Path] | None:
     found = {entry for folder in folders for entry in _step(folder, last.replace("**", "*"))}
     for folder in filter(_is_plain_folder, list(found) if recursive else ()):
         found.update(_entries(folder, recursive))
-    return sorted(found)
+    return _in_order(found)
+
+
+def _in_order(paths: Iterable[Path]) -> list[Path]:
+    """A set is named after its first file, so a.czi comes before a(1).czi."""
+    return sorted(paths, key=lambda path: (path.parent / path.stem, path.suffix))
 
 
 def _in_folders(matches: Iterable[Path]) -> Iterator[Path]:

@@ -43,8 +43,10 @@ from napari_colorvtv.files.writing import Compute, as_imagej, check_fits, write_
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.recipe import Recipe, Report, run_and_report
 from napari_colorvtv.pipeline.source import Source
+from napari_colorvtv.pipeline.tasks import DENOISE, task_of
 from napari_colorvtv.pipeline.tiles import TILE_FRAMES
 from napari_colorvtv.pipeline.warnings import run_warnings
+from napari_colorvtv.solver.methods.automatic import Automatic
 
 _Write = Callable[[Sequence[Pixels], Report | None, Compute], None]
 
@@ -195,11 +197,11 @@ class FileJob:
 
     def _request(self, fitted: Recipe | None) -> str:
         """Names the settings and the input."""
-        lines = self.recipe.to_toml().splitlines() if self.recipe else ["gamma"]
-        idle = ["plugin_version"]
-        if fitted is not None and "T" not in (fitted.axes or ""):
-            idle.append('method = "auto"')  # It says only that frames help each other.
-        lines = [line for line in lines if not line.startswith(tuple(idle))]
+        recipe = self.recipe
+        if recipe is not None and fitted is not None and "T" not in (fitted.axes or ""):
+            recipe = _for_still_image(recipe)
+        lines = recipe.to_toml().splitlines() if recipe else ["gamma"]
+        lines = [line for line in lines if not line.startswith("plugin_version")]
         settings = repr((lines, self.axes, self.series, dict(self.array_axes)))
         if fitted is not None and fitted._is_in_micrometers:
             settings += repr((self.psf.optics, fitted.psf_spacing))
@@ -220,6 +222,15 @@ class FileJob:
                 check_replaceable(target, overwrite=True)  # Or the advice would be wrong.
                 raise FileError(f"{target} exists{difference}; --overwrite replaces it")
         return self.targets if len(existing) == len(self.targets) else ()
+
+
+def _for_still_image(recipe: Recipe) -> Recipe:
+    """Without frames, it makes no difference whether they would help each other."""
+    is_plain = task_of(recipe) is DENOISE and recipe.weight is None and recipe.psf is None
+    method = recipe.method or (Automatic() if is_plain else None)
+    if isinstance(method, Automatic):
+        return replace(recipe, method=replace(method, across_time=False))
+    return recipe
 
 
 def _is_long_movie(recipe: Recipe | None, header: Header) -> bool:

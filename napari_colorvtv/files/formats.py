@@ -7,7 +7,17 @@ from typing import NamedTuple
 from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import jpeg, omezarr, png, tiff
 from napari_colorvtv.files.metadata import Header, ImageFile, Storage, no_such_image
-from napari_colorvtv.files.vendor import compound, czi, ics, imaris, leica, mrc, nikon, olympus
+from napari_colorvtv.files.vendor import (
+    compound,
+    czi,
+    czi_parts,
+    ics,
+    imaris,
+    leica,
+    mrc,
+    nikon,
+    olympus,
+)
 from napari_colorvtv.files.vendor.reader import Opener, Reader
 
 
@@ -125,7 +135,7 @@ FORMATS = (
     TIFF,
     _of_one_picture("PNG", (".png",), png.SIGNATURE, png.read_header, png.read),
     _of_one_picture("JPEG", (".jpeg", ".jpg"), jpeg.SIGNATURE, jpeg.read_header, jpeg.read),
-    _of_vendor("CZI", ".czi", czi.opened, _starts_with(czi.SIGNATURE)),
+    _of_vendor("CZI", ".czi", czi.opened, _starts_with(czi.SIGNATURE), czi_parts.companions),
     _of_vendor("ND2", ".nd2", nikon.opened, _starts_with(*nikon.SIGNATURES)),
     _of_vendor("LIF", ".lif", leica.opened, _starts_with(leica.SIGNATURE)),
     _of_vendor("OIB", ".oib", olympus.opened, _starts_with(compound.SIGNATURE)),

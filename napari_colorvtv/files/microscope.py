@@ -5,6 +5,7 @@ no such value. The `kind` is one word unless the channels differ in it. Transmit
 `wavelength` 0, as in an `OpticalPSF`.
 """
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -29,6 +30,18 @@ _MEDIA = {
 """Refractive indices, by the words and the marks that makers put in an objective's name."""
 _ANY_MEDIUM = re.compile(r"\b(imm|mi|mimm|multi\w*)\b", re.IGNORECASE)
 _INFRARED = 700
+_SQUARE = 2 / math.sqrt(math.pi)
+_SCAN_HEADS = {
+    r"LSM ?510\b": 1 / 3.33,
+    r"LSM ?700\b": _SQUARE / 1.53,
+    r"LSM ?7[18]0\b": _SQUARE / 1.9048,
+    r"FV ?1000\b": _SQUARE / 3.82,
+}
+"""A pinhole's diameter in the objective's image, over its stated size.
+
+A square one counts as the circle of its area. The shapes and the magnifications within each model
+are those of Scientific Volume Imaging's "Backprojected pinhole calculator".
+"""
 
 
 class Light(NamedTuple):
@@ -112,6 +125,13 @@ def airy_units(diameter: Any, na: Any, emission: Any) -> float | None:
     """Of a pinhole whose diameter is given in µm in the specimen."""
     size, aperture, color = map(positive, (diameter, na, emission))
     return size * aperture / (1.22e-3 * color) if size and aperture and color else None
+
+
+def in_specimen(pinhole: Any, magnification: Any, model: Any) -> float | None:
+    """The diameter of a pinhole of a stated size, if the optics of this model are known."""
+    size, times = positive(pinhole), positive(magnification)
+    factor = next((x for name, x in _SCAN_HEADS.items() if re.search(name, str(model))), None)
+    return size * factor / times if size and factor and times else None
 
 
 def _checked(light: Light) -> Light:

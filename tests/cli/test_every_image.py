@@ -244,3 +244,10 @@ def test_a_zip_with_a_broken_directory_stops_no_other_file(colorvtv):
         archive.getinfo("zarr.json").extract_version = 255
     tifffile.imwrite("b.tif", PLANE)
     assert statuses(colorvtv(f"denoise . out {QUICK} --json")) == [(None, "failed"), (None, "done")]
+
+
+def test_whether_frames_help_each_other_counts_as_a_setting_only_for_a_movie(colorvtv):
+    tifffile.imwrite("a.tif", PLANE)
+    tifffile.imwrite("b.tif", numbered(3), imagej=True, metadata={"axes": "TYX"})
+    assert colorvtv("denoise . out --no-across-time").status == 0
+    assert statuses(colorvtv("denoise . out --json")) == [(None, "skipped"), (None, "failed")]

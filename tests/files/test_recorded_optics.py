@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from napari_colorvtv.files import read_header
+from napari_colorvtv.files import read_header, read_image, write_image
 from napari_colorvtv.files.microscope import joined, objective_named, of_channel
 from tests import vendor_makers as make
 from tests.file_makers import ome_xml
@@ -99,6 +99,55 @@ def test_an_oib_has_its_immersion_in_the_objectives_name(tmp_path):
     planes, sizes = {"C001": PLANE, "C002": PLANE}, {"X": 16, "Y": 12, "C": 2}
     path = make.write_oib(tmp_path / "a.oib", planes, sizes, channels, lambda name: common)
     assert optics(path) == BESIDE_TRANSMITTED | {"na": 1.2, "immersion": 1.333}
+
+
+def test_an_older_lif_has_its_objective_among_its_records(tmp_path):
+    lens = {"NumericalAperture": 1.3, "Objective": "HCX PL APO CS 63.0x1.30 GLYC 21°C UV"}
+    records = '<ScannerSettingRecord Identifier="dblPinhole" Variant="1E-04"/>' + "".join(
+        f'<FilterSettingRecord Attribute="{key}" Variant="{value}"/>' for key, value in lens.items()
+    )
+    image = lif_image("a", PLANE, "YX", settings=elements(Attachment=records))
+    found = optics(make.write_lif(tmp_path / "a.lif", image))
+    assert found == {"na": 1.3, "immersion": 1.47, "kind": "confocal"}
+
+
+@pytest.mark.parametrize(("device", "pinhole"), [("FV1000", (0.882,)), ("FV9", None)])
+def test_an_oib_gives_its_pinhole_if_its_model_is_known(tmp_path, device, pinhole):
+    # A square of 100 µm has the area of a circle of 0.738 µm in the specimen. Airy's has 0.838.
+    common = {"PinholeDiameter": 100_000, "Magnification": 40.0, "ObjectiveLens NAValue": 0.75}
+    channels, beside = (
+        [{"Confocal": "ON", "BF Name": "BA505-525"}],
+        {"Acquisition Parameters Common": common},
+    )
+    path = make.write_oib(
+        tmp_path / "a.oib", {"C001": PLANE}, {"X": 16, "Y": 12}, channels, lambda _: beside, device
+    )
+    assert optics(path).get("pinhole") == pinhole
+
+
+def test_the_pinhole_of_a_public_lsm_is_the_usual_one_airy_unit(data_dir):
+    assert optics(data_dir / "vendor/test.lsm")["pinhole"] == pytest.approx((1,), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("model", "size", "pinhole"),
+    [
+        ("LSM 510 META", 'PinholeSize="190.1"', (2,)),
+        ("LSM 780, AxioObserver", 'PinholeSize="0.0241" PinholeSizeUnit="mm"', (0.5,)),
+        ("LSM 7100", 'PinholeSize="50"', None),
+    ],
+)
+def test_ome_xml_gives_the_pinhole_if_it_names_a_known_model(tmp_path, model, size, pinhole):
+    body = (
+        f'<Instrument><Microscope Model="{model}"/><Objective LensNA="1.4" '
+        'NominalMagnification="63"/></Instrument><Image><Pixels Type="uint8" '
+        'DimensionOrder="XYCZT" SizeX="16" SizeY="12" SizeC="1" SizeZ="1" SizeT="1"><Channel '
+        f'AcquisitionMode="LaserScanningConfocalMicroscopy" EmissionWavelength="520" {size}/>'
+        "<TiffData/></Pixels></Image>"
+    )
+    tifffile.imwrite(path := tmp_path / "a.tif", PLANE, description=ome_xml(0, body), metadata=None)
+    write_image(copy := tmp_path / "b.ome.tif", read_image(path))
+    assert optics(path).get("pinhole") == optics(copy).get("pinhole") == pinhole
 
 
 @pytest.mark.parametrize(("laser", "kind"), [(488, "confocal"), (920, "two-photon")])

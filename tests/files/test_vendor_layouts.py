@@ -1,11 +1,14 @@
 """Pixels, axes and calibration of the makers' formats, on files that are built here."""
 
 import pickle
+import subprocess
+import sys
 
 import imagecodecs
 import numpy as np
 import pytest
 
+from napari_colorvtv.batch.finding import find_images
 from napari_colorvtv.files import FileError, read_image
 from napari_colorvtv.files.loading import in_pieces
 from napari_colorvtv.files.reading import companions_of, titles_of
@@ -83,6 +86,26 @@ def test_a_czi_is_never_reshaped_or_read_in_part(tmp_path):
     for block, cause in (short, "damaged"), (czi_block(PLANE, part=1), "several files"):
         with pytest.raises(FileError, match=cause):
             read_image(make.write_czi(tmp_path / "a.czi", [block]))
+
+
+@pytest.mark.parametrize("name", ["a({}).czi", "a ({}).czi"])
+@pytest.mark.parametrize("is_listed", [True, False])
+def test_a_split_czi_is_read_whole_from_any_part(tmp_path, name, is_listed):
+    pixels = numbered(3)
+    blocks = [czi_block(plane, part=t, T=t) for t, plane in enumerate(pixels)]
+    first = make.write_czi(tmp_path / "a.czi", blocks if is_listed else blocks[:1])
+    parts = [make.write_czi(tmp_path / name.format(n), [blocks[n]], part=n) for n in (1, 2)]
+    copy = make.write_czi(tmp_path / name.format(3), [czi_block(PLANE)])
+    for path in first, *parts:
+        check(path, "TYX", pixels)
+    check(copy, "YX", PLANE)
+    assert list(find_images([str(tmp_path)]).images) == [first, copy]
+    parts[1].write_bytes(parts[1].read_bytes()[:-9])
+    with pytest.raises(FileError, match=r"2\).czi ends early"):
+        read_image(first)
+    parts[0].unlink()
+    with pytest.raises(FileError, match="part 1 is not beside it"):
+        read_image(first)
 
 
 def test_an_nd2_that_was_stopped_ends_with_what_was_recorded(tmp_path):
@@ -217,3 +240,10 @@ def test_imaris_from_a_program_that_stores_whole_strings(tmp_path, attribute):
     pixels = numbered(2, 3, 4)
     metadata = check(make.write_ims(tmp_path / "a.ims", pixels, attribute), "TCZYX", pixels)
     assert (metadata.scale["Z"], metadata.channels[2].name) == (0.2, "c2")
+
+
+def test_imaris_with_lz4_is_read_by_a_process_that_has_not_loaded_the_filter(tmp_path):
+    codec, pixels = {"shuffle": True, **pytest.importorskip("hdf5plugin").LZ4()}, numbered(2, 3, 4)
+    check(path := make.write_ims(tmp_path / "a.ims", pixels, codec=codec), "TCZYX", pixels)
+    code = f"from napari_colorvtv.files import read_image; read_image({str(path)!r})"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,6 +1,7 @@
 """What Zeiss LSM adds to a TIFF."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,9 @@ from napari_colorvtv.files.metadata import Channel, Header, Metadata, positive
 from napari_colorvtv.files.microscope import (
     TRANSMITTED,
     Light,
+    airy_units,
     exciting_line,
+    in_specimen,
     known_optics,
     objective_named,
 )
@@ -49,20 +52,21 @@ def describe(file: tifffile.TiffFile, header: Header) -> Metadata:
     pairs = list(zip(listed.get("ColorNames", ()), listed.get("Colors", ()), strict=False))
     channels = tuple(Channel(name, (red, green, blue)) for name, (red, green, blue, *_) in pairs)
     scan = entries.get("ScanInformation") or {}
-    lights = list(_lights(scan))
+    na, immersion = objective_named(scan.get("Objective", ""))
+    lights = list(_lights(scan, na))
     return replace(
         metadata,
         channels=channels if len(channels) == count else metadata.channels,
         optics=known_optics(
-            *objective_named(scan.get("Objective", "")),
-            lights if len(lights) == count else [Light("confocal")] * count,
+            na, immersion, lights if len(lights) == count else [Light("confocal")] * count
         ),
         **calibration(metadata.axes, steps),
     )
 
 
-def _lights(scan: Mapping[str, Any]) -> Iterator[Light]:
+def _lights(scan: Mapping[str, Any], na: float | None) -> Iterator[Light]:
     """Of the detectors that were on, track by track."""
+    times = re.search(r"([\d.]+)x", scan.get("Objective", ""))
     for track in scan.get("Tracks", ()):
         if not track.get("Acquire") or track.get("IsBleachTrack"):
             continue
@@ -79,4 +83,17 @@ def _lights(scan: Mapping[str, Any]) -> Iterator[Light]:
                 yield TRANSMITTED
             else:
                 emission = (low + high) / 2 if low and high else None
-                yield Light("confocal", emission, exciting_line(lasers, low))
+                size = in_specimen(
+                    detector.get("PinholeDiameter"), times and times[1], _model(track)
+                )
+                pinhole = airy_units(size, na, emission)
+                yield Light("confocal", emission, exciting_line(lasers, low), pinhole)
+
+
+def _model(track: Mapping[str, Any]) -> str | None:
+    """The file does not name it, but each generation has its own names for its beam splitters."""
+    splitters = track.get("BeamSplitters", ())
+    if any(splitter.get("FilterSet") == "MBS_InVis" for splitter in splitters):
+        return "LSM 710"
+    is_older = any(splitter.get("Filter", "").startswith("HFT") for splitter in splitters)
+    return "LSM 510" if is_older else None

@@ -6,7 +6,14 @@ from xml.etree.ElementTree import Element
 
 from napari_colorvtv.files import units
 from napari_colorvtv.files.metadata import positive
-from napari_colorvtv.files.microscope import Light, immersion_index, known_optics, ome_light
+from napari_colorvtv.files.microscope import (
+    Light,
+    airy_units,
+    immersion_index,
+    in_specimen,
+    known_optics,
+    ome_light,
+)
 
 
 def optics_of(root: Element, image: Element) -> dict[str, Any]:
@@ -21,26 +28,34 @@ def optics_of(root: Element, image: Element) -> dict[str, Any]:
         or immersion_index(settings.get("Medium"))
         or immersion_index(objective.get("Immersion"))
     )
-    lights = (_light(root, channel) for channel in image.findall("{*}Pixels/{*}Channel"))
+    lights = (_light(root, channel, objective) for channel in image.findall("{*}Pixels/{*}Channel"))
     return known_optics(objective.get("LensNA"), immersion, lights)
 
 
-def _light(root: Element, channel: Element) -> Light:
+def _light(root: Element, channel: Element, objective: Mapping[str, str]) -> Light:
     """Its ExcitationWavelength is often the dye's peak, so the laser comes first."""
     used = channel.find("{*}LightSourceSettings")
     source = {} if used is None else used.attrib
     lasers = (entry.attrib for entry in root.iterfind("{*}Instrument/{*}Laser"))
     laser = next((entry for entry in lasers if entry.get("ID") == source.get("ID")), {})
     excitation = (
-        _nanometers(source, "Wavelength")
-        or _nanometers(laser, "Wavelength")
-        or _nanometers(channel.attrib, "ExcitationWavelength")
+        _length(source, "Wavelength")
+        or _length(laser, "Wavelength")
+        or _length(channel.attrib, "ExcitationWavelength")
     )
-    emission = _nanometers(channel.attrib, "EmissionWavelength")
-    # Its PinholeSize is in µm behind optics whose magnification it does not give.
-    return ome_light(channel.attrib, emission, excitation, None)
+    emission = _length(channel.attrib, "EmissionWavelength")
+    # Only the model tells the magnification between the objective and the pinhole.
+    models = {entry.get("Model") for entry in root.iterfind("{*}Instrument/{*}Microscope")}
+    size = in_specimen(
+        _length(channel.attrib, "PinholeSize", "micrometer"),
+        objective.get("NominalMagnification"),
+        models.pop() if len(models) == 1 else None,
+    )
+    pinhole = airy_units(size, objective.get("LensNA"), emission)
+    return ome_light(channel.attrib, emission, excitation, pinhole)
 
 
-def _nanometers(entries: Mapping[str, str], key: str) -> float | None:
-    value, unit = positive(entries.get(key)), units.unit_name(entries.get(f"{key}Unit", "nm"))
-    return value and units.convert(value, unit, "nanometer")
+def _length(entries: Mapping[str, str], key: str, usual: str = "nanometer") -> float | None:
+    """In the unit that the schema has as the default for this key."""
+    value, unit = positive(entries.get(key)), units.unit_name(entries.get(f"{key}Unit", usual))
+    return value and units.convert(value, unit, usual)
