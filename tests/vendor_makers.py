@@ -16,12 +16,15 @@ def numbered(*shape, dtype=np.uint16):
     return (np.arange(np.prod(shape, dtype=int)).reshape(*shape, 1, 1) + PLANE).astype(dtype)
 
 
-def czi_block(pixels, packed=None, compression=0, covers=None, pyramid=0, part=0, **start):
-    """`pixels` are RGB or gray. `packed` takes their place in the file."""
+def czi_block(
+    pixels, packed=None, compression=0, covers=None, pyramid=0, part=0, depths=(), **start
+):
+    """`pixels` are RGB or gray. `packed` takes their place, and has `depths` along further axes."""
     is_color = pixels.ndim == 3
     kind = {"uint8": 0, "uint16": 1}[pixels.dtype.name] + 3 * is_color
     (height, width), stored = covers or pixels.shape[:2], pixels.shape
     sizes = {"X": (width, stored[1]), "Y": (height, stored[0])}
+    sizes |= {axis: (count, count) for axis, count in depths}
     dimensions = b"".join(
         struct.pack("<4siifi", axis.encode(), start.get(axis, 0), size, 0, kept)
         for axis in "XYZCTSM"

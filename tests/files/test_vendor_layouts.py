@@ -81,6 +81,17 @@ def test_tiles_of_a_czi_lie_in_their_places_with_the_later_on_top(tmp_path):
     assert not check(make.write_czi(tmp_path / "a.czi", blocks, pixel=1), "YX", pixels).scale
 
 
+def test_a_block_of_a_czi_may_hold_many_lines(tmp_path):
+    lines = numbered(2, 2, 3, 4)[..., :1, :]
+    blocks = [
+        czi_block(own[0, 0], own.tobytes(), depths=[("T", 3), ("Z", 4)], C=c, T=3 * n)
+        for c, n in np.ndindex(2, 2)
+        for own in [lines[c, n]]
+    ]
+    pixels = lines.reshape(2, 6, 4, 1, 16).swapaxes(0, 1)
+    check(make.write_czi(tmp_path / "a.czi", blocks), "TCZYX", pixels)
+
+
 def test_a_czi_is_never_reshaped_or_read_in_part(tmp_path):
     short = czi_block(PLANE, PLANE[:6].tobytes())
     for block, cause in (short, "damaged"), (czi_block(PLANE, part=1), "several files"):

@@ -103,7 +103,8 @@ class _Source:
         count = len(self.stacks)
         if not 0 <= (index or 0) < (contents.positions or count):
             raise no_such_image(index or 0, contents.positions or count)
-        self.position, index = (index, 0) if contents.positions else (None, index)
+        self.position = index if contents.positions else None
+        index = 0 if contents.positions else index
         # Each file of a set lists the images of all, and stands for the one that it holds.
         own = (
             n
