@@ -42,6 +42,8 @@ class Queue(NamedTuple):
     """The outputs that jobs put their fields into."""
     notes: list[tuple[str, str]]
     """Each has a subject and a sentence."""
+    names: Mapping[Path, Mapping[int, str]]
+    """Of the images in each file that holds several, by their numbers."""
 
     @property
     def size(self) -> int:
@@ -105,7 +107,7 @@ class Batch:
         left_out = found.left_out | {"this command's own output": own}
         deblurs = recipe is not None and recipe.psf is not None
         notes = [] if self.axes else _notes_on_numbered(pairs, deblurs)
-        queue = Queue([], [], left_out, {}, notes)
+        queue = Queue([], [], left_out, {}, notes, found.several)
         read = (file for source in pairs for file in found.stacks.get(source, [source]))
         claims = Claims([*read, *found.set_members, *also_read])
         options = self.overwrite, self.array_axes, self.psf, for_imagej

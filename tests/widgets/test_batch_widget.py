@@ -156,6 +156,7 @@ def test_a_typed_voxel_size_holds_for_every_image_of_a_file(
     batch.settings.menu.value = "Deconvolve"
     run()
     assert [x.image.name for x in batch.table.outcomes.values()] == ["day.lif #0", "day.lif #1"]
+    assert batch.table.topLevelItem(1).text(0) == "day.lif #1 b"
     assert "in Deconvolve, fill in the NA" in sentences(batch.table.outcomes[0])[0]
     form.fields["na"].value, form.fields["wavelength"].value = 1.45, 520
     run()

@@ -163,7 +163,7 @@ class _Source:
             part = part if part.shape == shape else part.reshape(shape)
             part = self.conversion.apply(part, axes) if self.conversion else part
             if self.position is not None:
-                part = part[*[slice(None)] * axes.index("R"), self.position]
+                part = part[tuple(self.position if x == "R" else slice(None) for x in axes)]
                 part = part if self.is_read_in_pieces else loaded(part)
             parts.append(part)
         return np.stack(parts) if len(parts) > 1 else parts[0]

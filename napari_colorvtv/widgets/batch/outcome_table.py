@@ -1,6 +1,7 @@
 """A row for each file of a batch: how far it is, and what became of it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
@@ -70,11 +71,12 @@ class OutcomeTable(QTreeWidget):
     def states(self) -> list[str]:
         return [self._item(row).text(1) for row in range(self.topLevelItemCount())]
 
-    def list_files(self, images: Sequence[Input]) -> None:
+    def list_files(self, images: Sequence[Input], names: Mapping[Path, Mapping[int, str]]) -> None:
         self.clear()
         self.outcomes, self._rows = {}, {image: row for row, image in enumerate(images)}
         for image in images:
-            self.addTopLevelItem(item := QTreeWidgetItem([image.name, WAITING]))
+            own = names.get(image.path, {}).get(image.series or 0, "")
+            self.addTopLevelItem(item := QTreeWidgetItem([f"{image.name} {own}".strip(), WAITING]))
             item.setToolTip(0, tooltip(str(image)))
 
     def show_state(self, image: Input, state: str) -> None:

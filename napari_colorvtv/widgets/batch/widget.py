@@ -116,7 +116,7 @@ class BatchWidget(Panel):
         order = self.settings.order()
         batch = replace(self._batch(), psf=PSFRequest(order.optics))
         self._log = log = _Log()
-        self.table.list_files([])
+        self.table.list_files([], {})
         for note in self.status, self.details:
             note.say("")
         self._timer.start()
@@ -160,8 +160,8 @@ class BatchWidget(Panel):
         has_ended = log.has_ended or not (log.has_begun or self.runner.busy)
         if log.queue is not None and not log.is_listed:
             log.is_listed = self._results.visible = True
-            refused, jobs = log.queue.refused, log.queue.jobs
-            table.list_files([*(x.image for x in refused), *(job.image for job in jobs)])
+            images = [*(x.image for x in log.queue.refused), *(x.image for x in log.queue.jobs)]
+            table.list_files(images, log.queue.names)
         while log.is_listed and log.outcomes:
             table.show_outcome(log.outcomes.popleft())
         if (at_work := log.at_work) is not None:
