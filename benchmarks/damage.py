@@ -18,9 +18,11 @@ from collections import Counter, defaultdict
 from pathlib import Path
 
 import common
+import dask
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 os.environ["COLORVTV_THREADS"] = "1"  # A fork takes no threads along.
+dask.config.set(scheduler="synchronous")
 
 from napari_colorvtv.cli import main as command
 from tests.damage import small_files, write_damaged
