@@ -22,7 +22,6 @@ import dask
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 os.environ["COLORVTV_THREADS"] = "1"  # A fork takes no threads along.
-dask.config.set(scheduler="synchronous")
 
 from napari_colorvtv.cli import main as command
 from tests.damage import small_files, write_damaged
@@ -64,6 +63,7 @@ def in_a_process(path: Path, sound: Path, output: Path) -> tuple[str, float, flo
 
 
 def main() -> None:
+    dask.config.set(scheduler="synchronous")  # Its pool would wait for threads that a fork lacks.
     arguments, rows = common.parse(__doc__, ["damage"]), defaultdict(list)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

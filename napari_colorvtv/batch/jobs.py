@@ -38,7 +38,7 @@ from napari_colorvtv.files.fingerprint import fingerprint
 from napari_colorvtv.files.loading import in_pieces
 from napari_colorvtv.files.reading import check_whole
 from napari_colorvtv.files.staging import check_replaceable, staged
-from napari_colorvtv.files.tiff.imagej import can_hold, with_channels
+from napari_colorvtv.files.tiff.imagej import needs_integers, with_channels
 from napari_colorvtv.files.writing import Compute, as_imagej, check_fits, write_drafts
 from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.recipe import Recipe, Report, run_and_report
@@ -192,7 +192,7 @@ class FileJob:
 
     def _holds_floats(self, expected: Header) -> bool:
         if self.for_imagej:
-            return can_hold(expected._replace(dtype=np.dtype("float32"))) or not can_hold(expected)
+            return not needs_integers(expected)
         return self.float_target is not None or not is_picture(self.targets[0])
 
     def _request(self, fitted: Recipe | None) -> str:

@@ -95,6 +95,11 @@ def can_hold(header: Header) -> bool:
     return fits and in_reach and plane * dtype.itemsize < _LARGEST_FILE
 
 
+def needs_integers(header: Header) -> bool:
+    """Whether it holds this image, but not as float32. So it is with RGB."""
+    return can_hold(header) and not can_hold(header._replace(dtype=np.dtype("float32")))
+
+
 def needs_one_page(header: Header) -> bool:
     """Whether the stack is so large that all its planes must follow the tags of the first."""
     shape, dtype, metadata = header

@@ -10,11 +10,13 @@ from napari.layers import Image, Layer
 
 from napari_colorvtv._version import __version__
 from napari_colorvtv.batch.fitting import fit_recipe, relabel
+from napari_colorvtv.core.casting import LIKE_INPUT
 from napari_colorvtv.core.typing import Pixels
 from napari_colorvtv.files import Channel, Header, ImageFile, Metadata, Provenance, write_image
 from napari_colorvtv.files.microscope import joined
 from napari_colorvtv.files.tiff import imagej
 from napari_colorvtv.files.writing import Compute, as_imagej, format_of
+from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.recipe import Recipe
 from napari_colorvtv.widgets.io.calibration import as_in_layer, is_turned
 from napari_colorvtv.widgets.io.in_use import open_layers, reader_of
@@ -61,7 +63,7 @@ def prepare_saving(path: Path, layers: Sequence[Image], others: Iterable[Layer] 
     header = header._replace(metadata=replace(header.metadata, notes=()))
     metadata = as_imagej(header) if kind == "tiff" else header.metadata
     notes += [f"{note}." for note in metadata.notes]
-    provenance = _provenance(image, header)
+    provenance = _provenance(image, header, kind == "tiff" and imagej.needs_integers(header))
     notes += [_MIXED] * (provenance is not None and provenance.recipe is None)
     metadata = replace(metadata, provenance=provenance)
 
@@ -151,7 +153,7 @@ def _channels(layers: Sequence[Image]) -> tuple[Channel, ...]:
     return tuple(channels)
 
 
-def _provenance(image: LayerImage, header: Header) -> Provenance | None:
+def _provenance(image: LayerImage, header: Header, needs_integers: bool) -> Provenance | None:
     records = [record_of(layer) if is_result(layer) else {} for layer in image.layers]
     if not any(records):
         return None
@@ -164,5 +166,8 @@ def _provenance(image: LayerImage, header: Header) -> Provenance | None:
         return Provenance(first["version"], first["recipe"], warnings=(*warnings, _OTHER_CHANNELS))
     text = first["recipe"]
     if first["source"] and not first.get("caveats"):  # In the order of the file's axes.
-        text = fit_recipe(Recipe.from_toml(text), header, None)[0].to_toml()
+        recipe = fit_recipe(Recipe.from_toml(text), header, None)[0]
+        if needs_integers and Plan.of(recipe, header).may_widen:  # As the command records it.
+            recipe = replace(recipe, dtype=LIKE_INPUT)
+        text = recipe.to_toml()
     return Provenance(first["version"], text, warnings=warnings)

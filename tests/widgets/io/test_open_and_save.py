@@ -18,6 +18,7 @@ from napari_colorvtv.widgets.kit.picker import CURRENT_SLICE
 from napari_colorvtv.widgets.layers.image import LayerImage
 from napari_colorvtv.widgets.layers.layer_axes import optics_of
 from napari_colorvtv.widgets.restore import DenoiseWidget
+from tests.stains import puncta
 
 SCALE = {"Z": 0.5, "Y": 0.1, "X": 0.1}
 CHANNELS = (
@@ -99,6 +100,17 @@ def test_a_saved_result_is_the_file_that_the_command_writes(
     assert Recipe.from_toml(again[0].metadata["colorvtv"]["recipe"]) == Recipe.load(commands)
     prepare_saving(by_menu, again[::-1]).write(None)
     assert_same(read_image(by_menu), read_image(commands))
+
+
+def test_stains_saved_as_imagejs_rgb_have_the_commands_recipe(model, finish, tmp_path):
+    source, ours, commands = (tmp_path / f"{name}.tif" for name in "abc")
+    tifffile.imwrite(
+        source, np.moveaxis(puncta(0, count=30, side=64), 0, -1).astype(np.uint16) + 90
+    )
+    opened(model, source)
+    saved = save(restored(model, finish), finish, ours)
+    assert main(["run", str(ours), str(source), str(commands), "--format", "imagej"]) == 0
+    assert_same(saved, read_image(commands))
 
 
 def test_real_files_from_opening_to_saving(model, plugin, finish, data_dir, tmp_path, errors):
