@@ -18,6 +18,7 @@ from collections import Counter, defaultdict
 from pathlib import Path
 
 import common
+import dask
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 os.environ["COLORVTV_THREADS"] = "1"  # A fork takes no threads along.
@@ -62,6 +63,7 @@ def in_a_process(path: Path, sound: Path, output: Path) -> tuple[str, float, flo
 
 
 def main() -> None:
+    dask.config.set(scheduler="synchronous")  # Its pool would wait for threads that a fork lacks.
     arguments, rows = common.parse(__doc__, ["damage"]), defaultdict(list)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -1,13 +1,15 @@
 """Pixels, axes and calibration of the makers' formats, on files that are built here."""
 
 import pickle
+import subprocess
+import sys
 
 import imagecodecs
 import numpy as np
 import pytest
 
-from napari_colorvtv.cli import main
-from napari_colorvtv.files import FileError, read_header, read_image
+from napari_colorvtv.batch.finding import find_images
+from napari_colorvtv.files import FileError, read_image
 from napari_colorvtv.files.loading import in_pieces
 from napari_colorvtv.files.reading import companions_of, titles_of
 from tests import vendor_makers as make
@@ -79,11 +81,42 @@ def test_tiles_of_a_czi_lie_in_their_places_with_the_later_on_top(tmp_path):
     assert not check(make.write_czi(tmp_path / "a.czi", blocks, pixel=1), "YX", pixels).scale
 
 
+def test_a_block_of_a_czi_may_hold_many_lines(tmp_path):
+    lines = numbered(2, 2, 3, 4)[..., :1, :]
+    blocks = [
+        czi_block(own[0, 0], own.tobytes(), depths=[("T", 3), ("Z", 4)], C=c, T=3 * n)
+        for c, n in np.ndindex(2, 2)
+        for own in [lines[c, n]]
+    ]
+    pixels = lines.reshape(2, 6, 4, 1, 16).swapaxes(0, 1)
+    check(make.write_czi(tmp_path / "a.czi", blocks), "TCZYX", pixels)
+
+
 def test_a_czi_is_never_reshaped_or_read_in_part(tmp_path):
     short = czi_block(PLANE, PLANE[:6].tobytes())
     for block, cause in (short, "damaged"), (czi_block(PLANE, part=1), "several files"):
         with pytest.raises(FileError, match=cause):
             read_image(make.write_czi(tmp_path / "a.czi", [block]))
+
+
+@pytest.mark.parametrize("name", ["a({}).czi", "a ({}).czi"])
+@pytest.mark.parametrize("is_listed", [True, False])
+def test_a_split_czi_is_read_whole_from_any_part(tmp_path, name, is_listed):
+    pixels = numbered(3)
+    blocks = [czi_block(plane, part=t, T=t) for t, plane in enumerate(pixels)]
+    first = make.write_czi(tmp_path / "a.czi", blocks if is_listed else blocks[:1])
+    parts = [make.write_czi(tmp_path / name.format(n), [blocks[n]], part=n) for n in (1, 2)]
+    copy = make.write_czi(tmp_path / name.format(3), [czi_block(PLANE)])
+    for path in first, *parts:
+        check(path, "TYX", pixels)
+    check(copy, "YX", PLANE)
+    assert list(find_images([str(tmp_path)]).images) == [first, copy]
+    parts[1].write_bytes(parts[1].read_bytes()[:-9])
+    with pytest.raises(FileError, match=r"2\).czi ends early"):
+        read_image(first)
+    parts[0].unlink()
+    with pytest.raises(FileError, match="part 1 is not beside it"):
+        read_image(first)
 
 
 def test_an_nd2_that_was_stopped_ends_with_what_was_recorded(tmp_path):
@@ -96,6 +129,19 @@ def test_an_nd2_that_was_stopped_ends_with_what_was_recorded(tmp_path):
     frames[2], pixels[1, 0] = None, 0
     make.write_nd2(path, frames, [("T", 3), ("Z", 2)])
     assert check(path, "TZCYX", pixels, note="2 of its planes").scale["T"] == 1
+
+
+def test_each_position_of_a_stopped_nd2_ends_with_its_own_last_frame(tmp_path):
+    pixels = numbered(3, 2, 2)
+    frames = list(pixels.reshape(12, 12, 16, 1))[:10]
+    loops, times = [("T", 4), ("R", 2), ("Z", 2)], 1.5 * np.arange(10)
+    path = make.write_nd2(tmp_path / "a.nd2", frames, loops, times=times)
+    for position, count in (0, 3), (1, 2):
+        own = check(path, "TZYX", pixels[:count, position], position, f"{2 * count} of 8 planned")
+        assert own.scale["T"] == 6
+    pixels[2, 1] = 0
+    np.testing.assert_array_equal(read_image(path).data, pixels)
+    assert titles_of(path) == ["3 x 2 x 2 x 12 x 16 (TRZYX)"]
 
 
 @pytest.mark.parametrize("axes", ["TZCYX", "TCZYX", "CTZYX", "RZCYX", "TYCZX"])
@@ -152,12 +198,11 @@ def test_an_oib_is_never_reshaped(tmp_path):
         read_image(make.write_oib(tmp_path / "a.oib", planes, {"X": 16, "Y": 12, "C": 2}))
 
 
-def test_tiles_and_positions_of_an_lsm_are_one_series(tmp_path):
+def test_tiles_and_positions_of_an_lsm_are_read_together_or_picked(tmp_path):
     pixels = numbered(6, 2)
     path = make.write_lsm(tmp_path / "a.lsm", pixels, DimensionM=2, DimensionP=3, DimensionZ=2)
     check(path, "RZYX", pixels)
-    assert main(["denoise", str(path), str(tmp_path), "--quiet"]) == 0
-    assert read_header(tmp_path / "a.ome.tif").shape == pixels.shape
+    assert check(path, "ZYX", pixels[4], 4).scale["X"] == 0.1
     make.write_lsm(path, PLANE, scan_type=2, DimensionTime=12)
     assert check(path, "YX", PLANE).scale == {"X": 0.1}
 
@@ -206,3 +251,10 @@ def test_imaris_from_a_program_that_stores_whole_strings(tmp_path, attribute):
     pixels = numbered(2, 3, 4)
     metadata = check(make.write_ims(tmp_path / "a.ims", pixels, attribute), "TCZYX", pixels)
     assert (metadata.scale["Z"], metadata.channels[2].name) == (0.2, "c2")
+
+
+def test_imaris_with_lz4_is_read_by_a_process_that_has_not_loaded_the_filter(tmp_path):
+    codec, pixels = {"shuffle": True, **pytest.importorskip("hdf5plugin").LZ4()}, numbered(2, 3, 4)
+    check(path := make.write_ims(tmp_path / "a.ims", pixels, codec=codec), "TCZYX", pixels)
+    code = f"from napari_colorvtv.files import read_image; read_image({str(path)!r})"
+    subprocess.run([sys.executable, "-c", code], check=True)
