@@ -68,13 +68,11 @@ def without_hot_pixels(planes: Sequence[Planes], spread: Spread) -> tuple[list[P
         return list(planes), False
     # Among peaks that are as tall and nearly as sharp, the sharpest are the specimen's too.
     alike = peaks.of((heights >= 0.9 * heights[tall].mean()) & (peaks.sharpness > _NEARLY_SHARP))
-    if not len(alike.y) or np.quantile(alike.sharpness, 0.4) < _SURELY_SHARP:
-        return list(planes), False
     # Tiny objects under coarse pixels look like tracks, but are not far above all that is wider.
     span = max(np.fmax.reduce(plane, None) - np.fmin.reduce(plane, None) for plane in rest)
-    if np.mean(alike.is_track & (alike.height < _TOWERING * span)) > 0.4:
-        return list(planes), False
-    return without(limit), True
+    towers = (alike.height > _TOWERING * span) & (alike.is_track | (spread.reach > 0))
+    proofs = towers | (~alike.is_track & (alike.sharpness > _SURELY_SHARP))
+    return (without(limit), True) if proofs.sum() > 0.6 * len(proofs) else (list(planes), False)
 
 
 def _fewest(planes: Sequence[Planes]) -> float:
