@@ -63,7 +63,7 @@ def without_hot_pixels(planes: Sequence[Planes], spread: Spread) -> tuple[list[P
     if np.count_nonzero(peaks.is_sharp) < fewest:
         return list(planes), False
     rest, heights = without(0), abs(peaks.height)
-    limit = _tallest_photon(rest, heights[peaks.is_sharp])
+    limit = _tallest_photon(rest, heights[peaks.is_sharp], spread)
     if np.count_nonzero(tall := peaks.is_sharp & (heights > limit)) < fewest:
         return list(planes), False
     # Among peaks that are as tall and nearly as sharp, the sharpest are the specimen's too.
@@ -79,7 +79,7 @@ def _fewest(planes: Sequence[Planes]) -> float:
     return max(3, _RAREST * sum(plane.size for plane in planes))
 
 
-def _tallest_photon(rest: Sequence[Planes], heights: Floats) -> float:
+def _tallest_photon(rest: Sequence[Planes], heights: Floats, spread: Spread) -> float:
     """Up to which of these `heights` the lone samples that were taken out of `rest` may be light.
 
     The variance of light is at least its amount times a photon's signal (Campbell's theorem). And
@@ -93,7 +93,8 @@ def _tallest_photon(rest: Sequence[Planes], heights: Floats) -> float:
     if not len(blocks):
         return np.inf
     level = np.sort(blocks.reshape(-1, 64))[:, 6:-6].mean(axis=1)
-    variance = np.square(np.diff(np.diff(blocks, axis=1), axis=2)).mean(axis=(1, 2)) / 4
+    variance = np.square(np.diff(np.diff(blocks, axis=1), axis=2)).mean(axis=(1, 2))
+    variance /= spread.steps[0] * spread.steps[1]
     light, typical = level - np.quantile(level, 0.2), np.median(variance)
     start = np.quantile(heights, 0.05)
     if typical and len(heights) < _COMMONEST * blocks.size:
@@ -107,4 +108,5 @@ def _tallest_photon(rest: Sequence[Planes], heights: Floats) -> float:
         return float(limit)
     dark = np.median(variance[light <= 0])
     photon = np.median(np.maximum(variance[lit] - 0.8 * dark, 0.2 * dark) / light[lit])
-    return float(min(limit, _PHOTONS * photon))
+    # A Gaussian's peak is twice the sum of its squares.
+    return float(min(limit, _PHOTONS * photon * (2 if spread.reach else 1)))

@@ -85,7 +85,7 @@ def find_outliers(plane: Planes, spread: Spread, deviations: float) -> Outliers:
     ring = np.sort(np.square(patches[:, distance > reach]), axis=1)
     noise = ring[:, : int(0.85 * ring.shape[1])].mean(axis=1) / _TRIMMED
     noise = np.maximum(noise, np.median(noise) if reach and len(noise) else 0)
-    doubt = np.sqrt(noise / (np.square(height) + 1e-300))
+    doubt = np.sqrt((noise + 1e-100) / (np.square(height) + 1e-100))
     tall = doubt < 1 / (deviations + 2 * bool(reach))
     y, x, height, base, doubt = (each[tall] for each in (y, x, height, base, doubt))
     far = reach + _LONGEST

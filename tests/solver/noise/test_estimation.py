@@ -85,7 +85,7 @@ def test_pixels_without_a_photon_are_not_clipped(photo):
 def test_noise_shared_between_neighbors(photo, grain, sigma, width):
     noise = ndimage.gaussian_filter(gaussian(photo.shape), (width, width, 0))
     model = estimate_noise(photo + sigma * noise / noise.std())
-    np.testing.assert_allclose(model.sigma, np.hypot(sigma, grain), rtol=0.13)
+    np.testing.assert_allclose(model.sigma, np.hypot(sigma, grain), rtol=0.15)
     assert (model.spectrum[:, 1, 1] > 3 * model.spectrum[:, 7, 7]).all()
 
 

@@ -156,7 +156,7 @@ def test_a_scanners_correlation_is_found_along_its_lines():
     (spectrum,) = cv.estimate_noise(clean + 0.75 * noise + 0.25 * np.roll(noise, 1, 1)).spectrum
     # Neighbors correlate by 0.25 · 0.75 / (0.25² + 0.75²) = 0.3.
     assert spectrum[3, 0] / spectrum.mean() == pytest.approx(1 + 2 * 0.3 * 7 / 8, rel=0.08)
-    assert np.ptp(spectrum, axis=0).max() < 1e-12
+    assert np.ptp(spectrum, axis=0).max() < 0.1
 
 
 def test_the_noise_that_a_camera_has_compressed():

@@ -1,0 +1,80 @@
+"""Defects that later processing has spread, and specimens that look like them."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import napari_colorvtv as cv
+from tests.measures import rms
+from tests.solver.noise.test_look_alikes import STEPS, X, Y, cell, counted
+
+SPREADING = {
+    "registered": STEPS["registered"],
+    "rotated": STEPS["rotated"],
+    "smoothed": lambda image: ndimage.gaussian_filter(image, 0.7),
+}
+
+
+@pytest.mark.parametrize("name", SPREADING)
+@pytest.mark.parametrize("length", [1, 3])
+def test_hot_pixels_and_tracks_go_after_resampling(name, length):
+    light, step = 20 + 80 * cell(), SPREADING[name]
+    noisy = counted(light)
+    for y, x in np.random.default_rng(1).integers(20, 170, (40 // length**2, 2)):
+        noisy[y, x : x + length] += 900
+    result, report = cv.Recipe().run(step(noisy))
+    assert report.noise.hot_pixels > 0
+    assert rms(result - step(light)) < 0.5 * rms(step(noisy - light))
+
+
+@pytest.mark.parametrize("name", SPREADING)
+def test_spots_and_lone_photons_stay_after_resampling(name):
+    points = 1.0 * (np.random.default_rng(1).random(X.shape) < 0.001)
+    spots = 10 + 3000 * ndimage.gaussian_filter(points, 0.8)
+    for light in spots, 0.02 + 3 * (np.hypot(Y - 90, X - 90) < 30):
+        assert cv.estimate_noise(SPREADING[name](counted(light))).hot_pixels == 0
+
+
+def test_hot_pixels_go_among_the_photons_of_an_emccd():
+    rng, light = np.random.default_rng(0), 0.2 + cell()
+    noisy = 100 + 20 * rng.gamma(rng.poisson(light)) + rng.normal(0, 2, light.shape)
+    noisy[5::12, 7::24] += 900
+    assert cv.denoise(noisy).max() < 170
+
+
+@pytest.mark.parametrize("name", ["registered", "smoothed"])
+def test_lost_lines_go_after_resampling(name):
+    light, step = 40 * cell(), SPREADING[name]
+    noisy = 100 + counted(light)
+    noisy[[30, 77, 80, 150]] = 0
+    assert abs(cv.denoise(step(noisy)) - step(100 + light)).mean(axis=1).max() < 4
+
+
+@pytest.mark.parametrize("width", [1, 2])
+def test_an_opaque_wire_is_no_lost_line(width):
+    light = 200 + 100 * cell()
+    light[90 : 90 + width] = 0
+    assert cv.estimate_noise(counted(ndimage.gaussian_filter(light, 0.7))).lost_value is None
+
+
+def test_the_gap_between_two_saturated_lines_is_no_lost_line():
+    light = np.full(X.shape, 5.0)
+    light[80:90] = light[91:100] = 3000
+    image = ndimage.zoom(counted(light).clip(0, 2000), 1.3, order=1)
+    assert cv.estimate_noise(image).lost_value is None
+
+
+@pytest.mark.parametrize("frames", [1, 4])
+def test_padding_comes_back_as_it_was_and_shapes_nothing(frames):
+    light = np.tile(200 + 30 * cell(), (frames, 1, 1))
+    whole = 200 + counted(light - 200)
+    padded = np.where(recorded := X > 3 + Y / 6, whole, 0)
+    result, plain = (cv.denoise(image, axes="TYX") for image in (padded, whole))
+    assert not result[:, ~recorded].any()
+    rim = recorded & (X < 7 + Y / 6)
+    assert rms((result - light)[:, rim]) < 1.5 * rms((plain - light)[:, rim])
+
+
+def test_photons_so_few_that_none_coincide_are_no_mask():
+    image = counted(0.01 * cell()).clip(0, 1)
+    assert rms(cv.denoise(image) - 0.01 * cell()) < 0.2 * rms(image - 0.01 * cell())
