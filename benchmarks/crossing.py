@@ -133,6 +133,11 @@ def grains(rng: Generator) -> Array:
     return _imaged(rng.gamma(_log_uniform(rng, 0.05, 1), size=X.shape), rng, (0.65, 1.5))
 
 
+def crowd(rng: Generator) -> Array:
+    """Points that are all alike, and so look like photons after smoothing."""
+    return _imaged(rng.poisson(_log_uniform(rng, 0.01, 0.3), X.shape), rng, (0.6, 1.3))
+
+
 def puncta(rng: Generator) -> Array:
     image, count = np.zeros((SIDE, SIDE)), int(_log_uniform(rng, 3, 300))
     image[*rng.integers(0, SIDE, (2, count))] = rng.uniform(0.3, 1, count)
@@ -227,6 +232,13 @@ def scanner(light: Array, rng: Generator) -> Recording:
     noise, share = counts(light, rng) - light, rng.uniform(0.1, 0.3)
     image = light + (1 - share) * noise + share * np.roll(noise, 1, axis=-1)
     return Recording(image, rng.uniform(2, 6), rng.choice([10, 100]), 0, np.nan)
+
+
+def slow_scanner(light: Array, rng: Generator) -> Recording:
+    """Its amplifier carries noise over several pixels."""
+    taps = rng.uniform(0.2, 0.6) ** np.arange(rng.integers(2, 6))
+    noise = ndimage.convolve1d(counts(light, rng) - light, taps / taps.sum(), mode="wrap")
+    return Recording(light + noise, rng.uniform(2, 12), rng.choice([10, 100]), 0, np.nan)
 
 
 def video(light: Array, rng: Generator) -> Recording:
@@ -371,10 +383,10 @@ def _kinds(tuning: str, held_out: str) -> Kinds:
 SPECIMENS = _kinds(
     "real " * 5
     + "low_power " * 3
-    + "striations spot_array kymograph lines mesh fine_texture grains puncta lone_cell",
+    + "striations spot_array kymograph lines mesh fine_texture grains crowd puncta lone_cell",
     "real honeycomb rings fibers speckle bars phase_contrast",
 )
-CAMERAS = _kinds("counter ccd ccd emccd scanner video", "scmos hybrid")
+CAMERAS = _kinds("counter ccd ccd emccd scanner slow_scanner video", "scmos hybrid")
 DEFECTS = _kinds(
     "sound " * 6 + "hot_pixels cosmic_rays offsets lost_lines saturation", "dead_pixels banding"
 )
@@ -403,7 +415,7 @@ class Crossed(NamedTuple):
     """The gain and offset of the recorded noise, as `NoiseModel` has them. NaN if not white."""
 
 
-def _compressed(image: Array, quality: int) -> Array:
+def compressed(image: Array, quality: int) -> Array:
     Image.fromarray(np.rint(image).clip(0, 255).astype("u1")).save(
         file := io.BytesIO(), "JPEG", quality=quality
     )
@@ -444,7 +456,7 @@ def cross(scenes: dict[str, Array], seed: int, part: str, **fixed: str) -> Cross
     step = steps.get(processing) or globals()[processing](rng)
     image, intact = step(before), step(np.rint(intact).clip(0, 65535))
     if processing == "compressed":
-        image, intact = (_compressed(each, int(quality)) for each in (image, intact))
+        image, intact = (compressed(each, int(quality)) for each in (image, intact))
     # Some programs round their result again, where that loses next to nothing.
     if rng.random() < 0.4 and np.std(image - step(truth)) > 2:
         image, intact = np.rint([image, intact])

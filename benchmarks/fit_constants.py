@@ -29,7 +29,7 @@ CONSTANTS = {
         "noise.forensics": "PEAK GRID_DEPTH",
         "noise.hot_pixels": "PHOTONS TOWERING NEARLY_SHARP SURELY_SHARP",
         "noise.lapped": "SPIKY",
-        "noise.level_function": "SYSTEMATIC LEAKAGE OUTLYING HARMLESS SPREAD SLOPE PLAIN ALIASING",
+        "noise.level_function": "SYSTEMATIC LEAKAGE OUTLYING SPREAD SLOPE PLAIN ALIASING",
         "noise.offsets": "STRUCTURE",
         "noise.outliers": "SHARP SPREAD_SHARP",
         "noise.spectrum_fit": "MISFIT",

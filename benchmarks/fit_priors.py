@@ -1,6 +1,6 @@
 """Fit the costs by which the estimator chooses between noise and texture.
 
-    python benchmarks/fit_priors.py DATA [--images 15000]
+    python benchmarks/fit_priors.py DATA [--images 12000]
 
 Every explanation of an image's floor gets a loss: the error in dB of a Wiener filter that trusts
 it, in which harm counts five times. The costs minimize the expected loss of the choice, on the
@@ -14,8 +14,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import skimage.data
 from automatic import read, recorded
 from common import heading, row
+from crossing import compressed
 from scipy import ndimage, optimize, special
 from stress import crossings
 
@@ -34,6 +36,7 @@ AVERAGING = (RING[:, None] == RING) / np.bincount(RING)[RING]
 LEFT = 0.03
 """The share of the noise that a real filter leaves at best."""
 SIDE = 384
+TEXTURES = "brick", "grass", "gravel", "immunohistochemistry"
 
 
 class Choice(NamedTuple):
@@ -59,8 +62,10 @@ def real(data: Path) -> Iterator[Scene]:
         noisy, clean = crops(*pair)
         yield noisy, noisy - clean, clean
     patterns = "bsds/*.jpg", "kodak/*.png", "histology/*.png"
-    for path in [path for pattern in patterns for path in sorted(data.glob(pattern))] * 2:
-        (clean,) = crops(read(path))
+    paths = [path for pattern in patterns for path in sorted(data.glob(pattern))]
+    textures = [getattr(skimage.data, name)().astype("f4") for name in TEXTURES]
+    for image in 2 * list(map(read, paths)) + 10 * textures:
+        (clean,) = crops(image)
         grain = ndimage.gaussian_filter(
             white := rng.normal(size=clean.shape), rng.uniform(0.5, 1.3)
         )
@@ -68,6 +73,8 @@ def real(data: Path) -> Iterator[Scene]:
         for noise in rng.uniform(6, 25) * grain / grain.std(), rng.uniform(1.5, 6) * white:
             noisy = np.rint(clean + noise) if rng.random() < 0.7 else clean + noise
             yield noisy, noisy - clean, clean
+        noisy = compressed(clean + rng.uniform(1, 12) * white, int(rng.integers(60, 96)))
+        yield noisy, noisy - clean, clean
 
 
 def choice_in(image: Array, noise: Array, truth: Array) -> Choice | None:
@@ -109,13 +116,14 @@ def fitted(choices: list[Choice]) -> Array:
         for arrays in zip(*choices, strict=True)
     )
     barred = np.where(np.arange(most) == rows, 0, 1e4)
-    loss += 4 * (loss - 0.2).clip(0)
-    regret = np.minimum(loss - loss.min(axis=1, keepdims=True), 15)
+    harm = 4 * (loss - 0.2).clip(0, 5)
+    regret = np.minimum(loss - loss.min(axis=1, keepdims=True), 12) + harm
+    regret -= regret.min(axis=1, keepdims=True)
 
     def objective(weights: Array, is_convex: bool) -> tuple[float, Array]:
         scores = -(evidence @ weights.astype("f4")) - barred
         if is_convex:
-            tilted = np.array([scores + regret / 2, scores - 2 * regret])
+            tilted = np.array([scores + regret / 4, scores - 2 * regret])
             value = -np.diff(special.logsumexp(tilted, axis=2), axis=0)
             (slopes,) = np.diff(special.softmax(tilted, axis=2), axis=0)
         else:
@@ -133,8 +141,10 @@ def fitted(choices: list[Choice]) -> Array:
     return weights
 
 
-def report(choices: list[Choice]) -> None:
-    held_out, tuning = choices[::4], [each for n, each in enumerate(choices) if n % 4]
+def report(real: list[Choice], crossed: list[Choice]) -> None:
+    """Real images are few, and count three times."""
+    held_out = real[::4] + crossed[::4]
+    tuning = [each for own in (*[real] * 3, crossed) for n, each in enumerate(own) if n % 4]
     weights = fitted(tuning)
     heading("Held out", "costs", "images", "mean regret, dB", "over 3 dB", "harmed")
     for name, own in ("present", list(spectrum_fit.WEIGHTS.values())), ("refitted", weights):
@@ -147,11 +157,11 @@ def report(choices: list[Choice]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of public images")
-    parser.add_argument("--images", type=int, default=15_000)
+    parser.add_argument("--images", type=int, default=12_000)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     sources = real(options.data), crossed(options.data, options.images)
-    report([choice for scenes in sources for scene in scenes if (choice := choice_in(*scene))])
+    report(*([choice for scene in own if (choice := choice_in(*scene))] for own in sources))
 
 
 if __name__ == "__main__":

@@ -37,23 +37,25 @@ def find_bad_pixels(frames: Sequence[Planes], noise: NoiseModel) -> NDArray[np.b
     bad[_hot_pixels(frames, mean, noise, expected)] = True
     if len(frames) >= _FEWEST_FRAMES:
         bad[_noisy_pixels(frames, expected)] = True
+    # Unlike a detail or the center of a spot, they have plain surroundings.
+    places = *others, y, x = np.nonzero(bad)
+    padded = np.pad(mean, [(0, 0)] * len(others) + [(1, 1)] * 2, "reflect")
+    ring = [padded[*others, y + dy, x + dx] for dy, dx in np.ndindex(3, 3) if (dy, dx) != (1, 1)]
+    height = mean[places] - np.median(ring, axis=0)
+    allowed = _UNEVEN * expected[places] / len(frames) + np.square(_SLOPE * height)
+    bad[places] = np.var(ring, axis=0, dtype=float) < allowed
     return bad
 
 
 def _hot_pixels(
     frames: Sequence[Planes], mean: Planes, noise: NoiseModel, expected: Planes
 ) -> Places:
-    """They stand out by the same in every frame, from plain surroundings, unlike a detail."""
+    """They stand out by the same in every frame."""
     replace_outliers(plain := mean.copy(), noise._scaled(len(frames) ** -0.5))
     places = np.nonzero(plain != mean)
     excess = [frame[places] - _neighbors(frame, places) for frame in frames]
     steady = np.var(excess, axis=0, dtype=float) < _NOISIER * expected[places]
     steady &= np.mean(np.sign(excess) == np.sign(mean - plain)[places], axis=0) > 0.5
-    *others, y, x = places
-    padded = np.pad(mean, [(0, 0)] * len(others) + [(1, 1)] * 2, "reflect")
-    ring = [padded[*others, y + dy, x + dx] for dy, dx in np.ndindex(3, 3) if (dy, dx) != (1, 1)]
-    allowed = _UNEVEN * expected[places] / len(frames) + np.square(_SLOPE * (mean - plain)[places])
-    steady &= np.var(ring, axis=0, dtype=float) < allowed
     return tuple(along[steady] for along in places)
 
 
@@ -63,7 +65,9 @@ def _noisy_pixels(frames: Sequence[Planes], expected: Planes) -> Places:
     for before, after in pairwise(frames):
         variance += np.square(after - before)
     variance /= 2 * (len(frames) - 1)
-    places = np.nonzero((variance > _NOISIER * expected) & isolated(np.sqrt(variance)))
+    # Wilson and Hilferty's bound on χ², at 5 σ. Overlapping differences count two thirds each.
+    chance = (1 + 5 * np.sqrt(1 / (3 * (len(frames) - 1)))) ** 3
+    places = np.nonzero((variance > max(_NOISIER, chance) * expected) & isolated(np.sqrt(variance)))
     own = np.diff([frame[places] for frame in frames], axis=0).astype(float)
     around = np.diff([_neighbors(frame, places) for frame in frames], axis=0).astype(float)
     norms = np.linalg.norm(own, axis=0) * np.linalg.norm(around, axis=0)

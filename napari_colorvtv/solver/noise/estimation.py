@@ -23,6 +23,7 @@ from napari_colorvtv.solver.noise.offsets import measure_offsets
 from napari_colorvtv.solver.noise.outliers import Spread
 from napari_colorvtv.solver.noise.sources import are_opposed, shared_sources
 from napari_colorvtv.solver.noise.unrecorded import padding
+from napari_colorvtv.solver.terms.missing import completed
 
 # These bound the cost.
 _FRAMES = 8
@@ -32,6 +33,8 @@ _FEWEST_WINDOWS, _MOST_WINDOWS = 2000, 8000
 
 _UNLIKE = 3.0
 """A ratio of two frames' σ that no flicker explains."""
+_SCATTERED = 0.25
+"""Up to this share of missing samples, those around each one still predict it well."""
 _RESOLUTION = 3e-7
 """Of the largest value, which is about 1: below it lies the rounding of single precision."""
 
@@ -45,6 +48,9 @@ def estimate(sample: Sequence[Planes], monitor: Monitor, *, white: bool = False)
     sample, unit = _normalized([without_lost_lines(block, lost_value) for block in sample])
     monitor.tick()
     model = _pixel_noise(sample, monitor, white)
+    if model.correlation is None and _is_registered(sample):
+        sizes = model._coarse_sigma() / np.maximum(model.sigma, 1e-30)
+        model = dataclasses.replace(model._scaled(sizes), spectrum=None, by_place=None)
     if any(model.sigma):
         # Where a camera has mixed the channels, straight steps are the borders of its blocks.
         rows, columns = measure_offsets(sample, model) if model.correlation is None else (None,) * 2
@@ -53,6 +59,18 @@ def estimate(sample: Sequence[Planes], monitor: Monitor, *, white: bool = False)
             model = dataclasses.replace(model, padded=True)
     model = model._shifted(0.0, unit)
     return dataclasses.replace(model, lost_value=lost_value) if any(model.sigma) else model
+
+
+def _is_registered(sample: Sequence[Planes]) -> bool:
+    """Each plane then has a spectrum of its own, and white noise covers them all."""
+    return bool(forensics.least_shifted(_whole_planes(sample)))
+
+
+def _whole_planes(sample: Sequence[Planes]) -> list[Planes]:
+    """Each is (channels, height, width) and holds a window."""
+    stacks = [as_stack(block, lapped.SIDE) for block in sample]
+    stacks = [stack for stack in stacks if min(stack.shape[2:]) >= lapped.SIDE]
+    return [plane for stack in stacks for plane in stack.swapaxes(0, 1)]
 
 
 def _outermost(sample: Sequence[Planes]) -> list[Planes]:
@@ -73,7 +91,7 @@ def for_series(
     sample: Sequence[Planes], model: NoiseModel, measure: Callable[[Sequence[Planes]], NoiseModel]
 ) -> tuple[NoiseModel, float]:
     """The model for a series, and the ratio of its noisiest sampled frame to its quietest."""
-    if not field.can_measure(model):
+    if not field.can_measure(model) or _is_registered(sample):
         return model, 1.0
     frames = sample[:: -(-len(sample) // _FRAMES)]
     levels = np.array([relative_levels(block, model) for block in frames])
@@ -124,6 +142,15 @@ def _pixel_noise(sample: Sequence[Planes], monitor: Monitor, white: bool) -> Noi
                 noise, _, sound = channel.spectrum.parts
                 known = channel.spectrum._replace(sound=sound & (noise > 0.05 * noise.max()))
                 channel = measure_channel(mended, step, limits, counts=counts, spectrum=known)
+        if (
+            own
+            and not channel
+            and 0 < (missing := np.mean([np.isnan(p).mean() for p in own])) < _SCATTERED
+        ):
+            # Scattered gaps leave no window whole. What fills them has next to no noise.
+            filled = [completed(plane[None])[0] for plane in mended]
+            if found := measure_channel(filled, step, limits, white=True, counts=counts):
+                return found.function.times(1 / (1 - missing)), None, hot
         function = channel.function if channel else function_from_residuals(small()[index])
         if function.variance <= _RESOLUTION**2:
             return function.times(0), None, False
@@ -186,10 +213,9 @@ def _curves(functions: Sequence[LevelFunction], sample: Sequence[Planes]) -> Flo
 
 
 def _planes_of(sample: Sequence[Planes]) -> tuple[list[Planes], int]:
-    """Each is (channels, height, width) and holds a window. Also the step between windows."""
-    stacks = [as_stack(block, lapped.SIDE) for block in sample]
-    stacks = [stack for stack in stacks if min(stack.shape[2:]) >= lapped.SIDE]
-    planes = [plane for stack in stacks for plane in stack.swapaxes(0, 1)]
+    """Those that are measured, and the step between their windows."""
+    planes = _whole_planes(sample)
+    planes = forensics.least_shifted(planes) or planes
     step = next((s for s in (BLOCK, BLOCK // 2) if lapped.count(planes, s) >= _FEWEST_WINDOWS), 4)
     surplus = lapped.count(planes, step) / _MOST_WINDOWS
     if surplus > 2 and len(planes) <= 64:

@@ -31,8 +31,6 @@ _LEAKAGE = 2.0
 """A window may have this many times the usual share of its texture in the high band."""
 _OUTLYING = 6.0
 """A window with so many times the noise in its high band counts half."""
-_HARMLESS = 2.0
-"""The noise is at most so many times what the quietest windows show."""
 _SPREAD, _SLOPE = 3.0, 3.0
 """How fast a floor turns into texture as it gets less sharp, and as its spectrum falls."""
 _PLAIN = 0.6
@@ -162,22 +160,15 @@ def measure_points(bands: Bands, *, even: bool = False) -> Points:
             np.bincount(ranges, (weights * values).sum(axis=0))
             for values in (1, weights, alone, bands.high, bands.middle, texture)
         )
-        fall = np.maximum(middle_sum - high_sum, 0) * leakage / (_LEAKAGE - leakage)
-        variance = (
-            np.maximum(np.minimum(noise_sum, high_sum - fall), 0.2 * high_sum) / total + 1e-30
-        )
+        variance = np.maximum(noise_sum, 0.2 * high_sum) / total + 1e-30
     sampling = 4 / bands.freedom * squares / total**2 / (1 - bands.leakage) ** 2
-    bounds, spreads = zip(
-        lower_tail(high, ranges, bands.size),
-        lower_tail((high + bands.middle) / 2, ranges, 2 * bands.size),
-        strict=True,
+    spread = _SPREAD * np.minimum(
+        lower_tail(high, ranges, bands.size)[1],
+        lower_tail((high + bands.middle) / 2, ranges, 2 * bands.size)[1],
     )
-    variance = np.minimum(variance, _HARMLESS * np.maximum(*bounds))
-    excess = np.hypot(doubt / total, _SPREAD * np.minimum(*spreads))
+    excess = np.hypot(doubt / total, spread)
     # Without a sharp floor and a flat spectrum, some of it is texture for certain.
-    variance /= 1 + _SPREAD * np.minimum(*spreads) * np.clip(
-        _SLOPE * (middle_sum / (high_sum + 1e-30) - 1), 0, 3
-    )
+    variance /= 1 + spread * np.clip(_SLOPE * (middle_sum / (high_sum + 1e-30) - 1), 0, 3)
     level = np.bincount(ranges, weights.sum(axis=0) * bands.level) / total
     # Those weights favor windows that look white by chance. These do not.
     plain = _flattest(high + bands.middle + bands.low / 2, ranges, _PLAIN)

@@ -1,6 +1,7 @@
 """Rows or columns that a scanner or a camera has dropped, and filled with one value."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -21,12 +22,20 @@ _SHOULDER = 0.13
 _DEVIATIONS = 4.0
 
 
+class _Band(NamedTuple):
+    samples: Planes
+    """A view."""
+    is_row: bool
+    is_spread: bool
+
+
 def find_lost_value(sample: Sequence[Planes]) -> float | None:
-    """The typical value of the lost lines, if there are any."""
-    for block in sample:
-        for plane, band, is_whole in _lost_bands(block, 0.0):
-            return float(np.nanquantile(plane[band], 0.5, method="lower")) if is_whole else 0.0
-    return None
+    """The typical value of the lost lines, if there are any. Lines that cross are a grid."""
+    found = [band for block in sample for band in _lost_bands(block, 0.0)]
+    if len({band.is_row for band in found}) != 1:
+        return None
+    samples, _, is_spread = found[0]
+    return 0.0 if is_spread else float(np.nanquantile(samples, 0.5, method="lower"))
 
 
 def without_lost_lines(planes: Planes, value: float | None) -> Planes:
@@ -34,13 +43,12 @@ def without_lost_lines(planes: Planes, value: float | None) -> Planes:
     if value is None:
         return planes
     planes = np.array(planes, np.float32)
-    for plane, band, _ in list(_lost_bands(planes, value)):
-        plane[band] = np.nan
+    for band in list(_lost_bands(planes, value)):
+        band.samples[...] = np.nan
     return planes
 
 
-def _lost_bands(planes: Planes, value: float) -> Iterator[tuple[Planes, slice, bool]]:
-    """A view of a plane whose rows are lines, the lost ones, and whether those are as recorded."""
+def _lost_bands(planes: Planes, value: float) -> Iterator[_Band]:
     if planes.ndim < 3 or min(planes.shape[-2:]) < _SHORTEST:
         return
     for lines in planes, planes.swapaxes(-1, -2):
@@ -54,7 +62,8 @@ def _lost_bands(planes: Planes, value: float) -> Iterator[tuple[Planes, slice, b
             plane = lines[index]
             whole = [band for band in _bands(quiet[index]) if _is_lost(plane, band)]
             spread = _spread_bands(plane - np.float32(value), dark[index] & ~quiet[index])
-            yield from ((plane, band, band in whole) for band in (*whole, *spread))
+            for band in *whole, *spread:
+                yield _Band(plane[band], lines is planes, band not in whole)
 
 
 def _usual(profile: Planes) -> Planes:
@@ -99,11 +108,14 @@ def _spread_bands(lines: Planes, dark: NDArray[np.bool_]) -> Iterator[slice]:
     profile, fine = lacking.mean(axis=0), np.diff(lines, 2, axis=1)
     # Relative to a Gaussian's σ, the median of its size is 0.67.
     least, doubt = (_DEVIATIONS / 0.67 * np.median(abs(each), -1) for each in (profile, lacking))
-    sharpness = (np.mean(abs(np.diff(fine, axis=0))) / (np.mean(abs(fine)) + 1e-30)) ** 2
+    # Signs count the noise as much as the edges. Theirs is the arcsine of a Gaussian's correlation.
+    sharpness = 2 - 2 * np.sin(np.pi / 2 * np.mean(np.sign(fine[1:] * fine[:-1])))
     for band in _bands(abs(profile) > np.maximum(least, 0.01 * usual.mean(axis=0)), 2 * _THICKEST):
         own, light = profile[band], usual[:, band].mean(axis=1)
         steps = np.square(np.diff(own, prepend=0, append=0)).sum()
-        is_whole = dark[band].any() and own.sum() > max(0.85 * light.mean(), 2 * least)
+        # Some of what was spread is lost in the noise beside the band.
+        whole = (0.85 if len(own) > 1 else 0.95) * light.mean()
+        is_whole = dark[band].any() and own.sum() > max(whole, 2 * least)
         is_all_along = np.all(lacking[:, band].sum(axis=1) > 0.7 * light - doubt)
         is_darkest = parts[:, band].mean(axis=0).min() < usual.mean(axis=0).min()
         if is_darkest and is_whole and is_all_along and steps > 0.8 * sharpness * own @ own:

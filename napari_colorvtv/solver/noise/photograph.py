@@ -26,7 +26,7 @@ _FALL = 0.055
 """The most that the highest band has of the low one. It is up to 0.044 in the PolyU crops."""
 _NOISE_SPREAD = 1.54
 """In noise alone, the amplitude of the median window over that of the flattest twentieth."""
-_TEXTURES = 3.2, 4.0
+_TEXTURES = 2.4, 3.0
 """In gray levels, the most texture that noisy photographs show, and the least of clean slides."""
 _SPREADS = 0.95, 1.3
 """The same for the spread itself, against clean photographs."""

@@ -123,7 +123,7 @@ def _separable() -> Iterator[tuple[str, _AxisFilter, _AxisFilter]]:
         shifts = [_shifted(kernel, fraction) for fraction in fractions[1:]]
         yield from (("shifted", *pair) for pair in product(shifts, shifts))
         yield from (("scanned", *pair) for axis in shifts for pair in _either(axis, white))
-    for carried in 0.1, 0.2, 0.3, 0.4, 0.5, 0.6:  # An amplifier's low pass of first order.
+    for carried in np.arange(0.07, 0.7, 0.07):  # An amplifier's low pass of first order.
         low_pass = _filtered(abs((1 - carried) / (1 - carried * np.exp(1j * _OMEGA))) ** 2)
         yield from (("scanned", *pair) for pair in _either(low_pass, white))
     for width in 0.4 * 1.07 ** np.arange(19):

@@ -20,30 +20,34 @@ from napari_colorvtv.solver.noise.spectra import KINDS
 Table = NDArray[np.float32]
 
 WEIGHTS = {
-    "scanned": 3.4,
-    "shifted": -5.5,
-    "rotated": -9.0,
-    "enlarged": -12.3,
-    "smoothed": 3.7,
-    "grainy": 4.3,
-    "compressed": -8.5,
-    "misfit": 6.9,
-    "rotated without a trace": 5.0,
-    "resampled on a grid": -14.5,
-    "grainy but uneven": 9.1,
-    "texture's power": 6.4,
-    "mostly texture": -11.4,
-    "processed texture": 19.8,
-    "texture beside structure": -10.1,
-    "texture without a rise": 19.5,
-    "gentle texture": -22.6,
-    "finest texture": 10.1,
-    "finest texture unrounded": 7.8,
-    "common rise": 28.5,
-    "noise below the median": 5.1,
-    "noise whose shape changes": 3.8,
-    "noise that grows": 7.6,
-    "steep noise beside structure": -13.1,
+    "scanned": -4.7,
+    "shifted": 2.2,
+    "rotated": -5.5,
+    "enlarged": -5.6,
+    "smoothed": 11.1,
+    "grainy": 14.6,
+    "compressed": -2.1,
+    "misfit": 5.8,
+    "rotated without a trace": 5.2,
+    "resampled on a grid": -12.0,
+    "steep noise alone": -1.6,
+    "steep noise rounded": 1.3,
+    "tilted texture": 6.7,
+    "grainy but uneven": 7.6,
+    "texture's power": 10.4,
+    "mostly texture": -6.2,
+    "processed texture": 12.6,
+    "texture beside structure": -14.3,
+    "texture without a rise": 25.2,
+    "gentle texture": -22.8,
+    "finest texture": 4.3,
+    "finest texture unrounded": 1.8,
+    "common rise": 23.1,
+    "noise below the median": 7.1,
+    "noise whose shape changes": 5.6,
+    "noise that grows": 4.9,
+    "steep noise beside structure": -25.5,
+    "texture though even": 11.0,
 }
 """The cost of each piece of `evidence`. benchmarks/fit_priors.py fits them."""
 
@@ -55,6 +59,7 @@ _SHORTLIST, _TEXTURE_COSTS = 6, (0, 20, 60, 200)
 """So many fits of each kind are weighed for each of these costs of texture, to bound the time."""
 _TILT = np.cos((ACROSS + 0.5) * np.pi / BLOCK) - np.cos((DOWN + 0.5) * np.pi / BLOCK)
 """To first order, the logarithm of what a low pass along one axis does to a spectrum."""
+_SLOPE = OBLIQUE * _TILT / np.sum(_TILT[OBLIQUE] ** 2)
 _FINEST = RADIUS[OBLIQUE] > 8.5
 
 
@@ -96,7 +101,7 @@ def candidates(floor: Floor, past: Past | None) -> Fits:
     # The grid of a JPEG has the periods of an enlargement too.
     enlarged = [spectra.enlarged(past.zooms)] if past.grid != BLOCK and past.zooms else []
     family = spectra.joined(spectra.processed(), *enlarged)
-    possible = (family.kinds != KINDS.index("compressed")) | bool(past.grid)
+    possible = (family.kinds != KINDS.index("compressed")) | (past.grid in (2, BLOCK))
     processed = _fit(floor, spectra.Family._make(table[possible] for table in family))
     return Fits._make(map(np.concatenate, zip(raw, processed, strict=True)))
 
@@ -113,14 +118,19 @@ def evidence(floor: Floor, past: Past, fits: Fits) -> dict[str, Floats]:
     rise, shading = floor.rise[OBLIQUE], floor.shading[OBLIQUE]
     structured = share * (floor.contrast > 2.5)
     fall, texture_fall = (np.log(each.max(axis=1) / each.min(axis=1)) for each in (noise, texture))
+    steep = fall.clip(max=8) / 8
     reshaped = abs(noise @ shading - shading[_FINEST].mean())
     return kinds | {
         # Real spectra stray from the family together, so a large misfit says little more.
         "misfit": np.log1p((fits.misfit - fits.misfit.min()) / 10),
         "rotated without a trace": kinds["rotated"] * (bool(past.grid) or not past.is_resampled),
         "resampled on a grid": resampled * (past.grid == BLOCK),
+        "steep noise alone": steep * (floor.contrast < 2.5),
+        "steep noise rounded": steep * bool(past.rounding),
+        "tilted texture": raw * share * min(abs(np.log(floor.spectrum) @ _SLOPE), 1),
         "grainy but uneven": kinds["grainy"] * (not floor.is_even),
         "texture's power": power[1] / sum(power),
+        "texture though even": power[1] / sum(power) * floor.is_even,
         "mostly texture": share**2,
         # Beside much texture, a fall of the spectrum proves no processing.
         "processed texture": processed * share,
@@ -135,9 +145,7 @@ def evidence(floor: Floor, past: Past, fits: Fits) -> dict[str, Floats]:
         "noise below the median": filtered * 2 * (noise @ floor.depth[OBLIQUE]).clip(0, 1),
         "noise whose shape changes": filtered * 3 * reshaped.clip(max=1),
         "noise that grows": filtered * np.clip(floor.growth, 0, 1),
-        "steep noise beside structure": fall.clip(max=8)
-        / 8
-        * np.clip(np.log10(floor.contrast) / 3, 0, 1),
+        "steep noise beside structure": steep * np.clip(np.log10(floor.contrast) / 3, 0, 1),
     }
 
 
@@ -156,8 +164,9 @@ def _rounding(floor: Floor) -> float:
 def _tilted(floor: Floor, family: spectra.Family) -> spectra.Family:
     """A scanner may have come before the processing, and a texture may have a direction."""
     slopes = np.log(floor.spectrum / (family.noise + _rounding(floor) / floor.spectrum.mean()))
-    slopes = slopes[:, OBLIQUE] @ _TILT[OBLIQUE] / np.sum(_TILT[OBLIQUE] ** 2)
-    tilts, kinds = np.exp(np.outer(slopes.clip(-0.6, 0.6), _TILT)), family.kinds[:, None]
+    kinds = family.kinds[:, None]
+    limit = np.where(kinds == 0, 0.6, 1.2)
+    tilts = np.exp((slopes @ _SLOPE)[:, None].clip(-limit, limit) * _TILT)
     own = np.where(kinds > KINDS.index("scanned"), tilts, 1)
     textures = family.textures * np.where(kinds == 0, tilts, own)[:, None]
     blocks = family.in_blocks * own.reshape(-1, BLOCK, BLOCK)

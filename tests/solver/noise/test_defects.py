@@ -78,3 +78,16 @@ def test_padding_comes_back_as_it_was_and_shapes_nothing(frames):
 def test_photons_so_few_that_none_coincide_are_no_mask():
     image = counted(0.01 * cell()).clip(0, 1)
     assert rms(cv.denoise(image) - 0.01 * cell()) < 0.2 * rms(image - 0.01 * cell())
+
+
+@pytest.mark.parametrize(("width", "value"), [(1, 0), (2, 30), (1, 999)])
+def test_a_grid_or_the_dividers_of_a_montage_are_no_lost_lines(width, value):
+    image = counted(200 + 100 * cell())
+    image[(50 - width <= Y % 50) | (50 - width <= X % 50)] = value
+    assert cv.estimate_noise(image).lost_value is None
+
+
+def test_still_spots_in_a_movie_are_no_noisy_pixels():
+    points = 1.0 * (np.random.default_rng(1).random(X.shape) < 0.004)
+    light = np.tile(90 + 8000 * ndimage.gaussian_filter(points, 0.65), (8, 1, 1))
+    assert cv.estimate_noise(counted(light), axes="TYX").bad_pixels == 0

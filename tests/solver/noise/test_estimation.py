@@ -237,3 +237,11 @@ def test_the_measured_curve_lies_on_the_true_one(photo):
         misses = abs(sigmas / np.sqrt(4 * levels) - 1)
         assert np.quantile(misses, 0.9) < 0.1
         assert misses.max() < 0.25
+
+
+@pytest.mark.parametrize("missing", [0.05, 0.2])
+def test_scattered_gaps_do_not_hide_the_gain_of_sparse_spots(missing):
+    rng = np.random.default_rng(0)
+    light = 0.1 + 150 * ndimage.gaussian_filter(1.0 * (rng.random((256, 256)) < 0.001), 1.5)
+    image = np.where(rng.random(light.shape) < missing, np.nan, rng.poisson(light))
+    assert estimate_noise(image).gain[0] == pytest.approx(1, rel=0.15)

@@ -159,3 +159,21 @@ def test_processing_first_costs_little(name):
     noisy = counted(light)
     after, first = cv.denoise(step(noisy)), step(cv.denoise(noisy))
     assert rms(after - step(light)) < 1.2 * rms(first - step(light))
+
+
+@pytest.mark.parametrize("axes", ["TYX", "ZYX"])
+def test_planes_that_were_registered_each_by_its_own_shift(axes):
+    shifts = np.r_[[[0, 0]], np.random.default_rng(0).normal(0, 1.5, (7, 2))]
+    light = np.tile(100 * cell()[:128, :128] + 5, (8, 1, 1))
+
+    def step(planes):
+        pairs = zip(planes, shifts, strict=True)
+        return np.stack([ndimage.shift(*pair, order=1, mode="reflect") for pair in pairs])
+
+    noisy = step(counted(light))
+    assert rms(cv.denoise(noisy, axes=axes) - step(light)) < 0.4 * rms(noisy - step(light))
+
+
+def test_a_hazy_plane_beside_a_textured_one_was_not_registered():
+    light = np.stack([np.full(X.shape, 400.0), 100 + 0.03 * (fine_texture() - 2000)])
+    assert cv.estimate_noise(counted(light), axes="ZYX").gain[0] == pytest.approx(1, rel=0.15)
