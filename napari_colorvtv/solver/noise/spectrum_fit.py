@@ -191,6 +191,7 @@ def _fit(floor: Floor, family: spectra.Family) -> Fits:
     # Student's t with four degrees of freedom, since spectral lines stand far out.
     misfits = [(np.log(v) / 2 + 2.5 * np.log1p(residual / (4 * v))).sum(axis=2) for v in variances]
     misfit = np.min(misfits, axis=0)
+    amount = np.maximum(amount, 1e-4 / noise.max(axis=2, keepdims=True))  # It must keep its shape.
     costs = misfit.ravel() + np.outer(_TEXTURE_COSTS, share.mean(axis=2))
     kinds = family.kinds.repeat(misfit.shape[1])
     places = [np.flatnonzero(kinds == kind) for kind in np.unique(family.kinds)]
