@@ -27,7 +27,6 @@ _FLAT = 0.02
 """The contrast of a flat result, relative to the variance of the noise."""
 _HARMLESS = 3.0
 """Up to this many times the true variance, the filter still gains."""
-_DEFECTS = "lost_value", "padded", "row_offsets", "column_offsets"
 _TOGETHER = 4
 """Channels in one trial."""
 
@@ -46,7 +45,7 @@ def checked(sample: Sequence[Planes], noise: NoiseModel, monitor: Monitor) -> No
         channels = list(range(len(part)))[first : first + _TOGETHER]
         own = noise if len(channels) == len(part) else noise._of_channels(channels)
         data = without_defects(part[channels], own, list(range(len(channels))), monitor.aside())
-        own = replace(own, hot_pixels=0, **dict.fromkeys(_DEFECTS))
+        own = replace(own, hot_pixels=0, lost_value=None, row_offsets=None, column_offsets=None)
         settings = Settings(spacing=(1.0, 1.0), noise=own, channels=len(data), shape=data.shape[1:])
         method, settings = Automatic()._resolve([data], settings, monitor.aside())
         result = method._restore(data, settings, monitor.aside())
