@@ -8,13 +8,15 @@ model of Efron, "Microarrays, empirical Bayes and the two-groups model".
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.engine.native import pointwise
 from napari_colorvtv.solver.methods.automatic.scales import at_mirror, convolved, local_mean
 from napari_colorvtv.solver.noise.frequencies import FREQUENCIES, Floats, response
 
@@ -24,26 +26,33 @@ Places = NDArray[np.intp]
 # `benchmarks/measurements.py --only constants` shows what other values would give.
 _RING = 3.3
 """Its radius in widths, where a Gaussian has fallen below half a percent."""
-_CLUTTER, _RIPPLES = 4.0, 0.45
+_CLUTTER, _RIPPLES = 3.0, 0.45
 """A factor on the ring's unevenness beyond so many σ, which is taken off a score. Peaks of texture
 need no refit, and would only get their noise back."""
+_ROUND = 0.55
+"""The most unevenness of a spot that vouches for others. Texture then gets few refits, unless
+spots are common on it."""
 _ANGLES = np.arange(8) * np.pi / 8
 _LEAST_SCORE = 2.5
 """In σ. Below it, noise has more peaks than there is room for spots."""
 _SCORE_DENSITY = 0.33
 """That of a real spot's score: even over the three σ in which there is doubt."""
-_RAREST = 1e-6
-"""Spots per sample that are expected where none were seen. A lone one then needs about 5.3 σ."""
+_RAREST = 2e-5
+"""Spots per sample that are expected where none were seen. A lone one then needs about 4.6 σ,
+which noise reaches once or twice in 512 × 512 samples."""
 _RAREST_IN_MOVIES, _ON_CELLS = 1e-8, 1e-4
 """The same for a movie, which takes 6 σ, and for a change where it shows a cell: 4 σ."""
 _NEGLIGIBLE = 0.05
 """Odds that are not worth a fit."""
 _OTHER_WIDTH = 0.2
 """The least factor on the odds of a spot whose width is not the usual one."""
-_SIDES, _NEARBY = np.array([1, 16, 16]), (13, 7, 7)
+_SIDES, _NEARBY = np.array([1, 16, 16]), (13, 9, 9)
 """Spots are counted in cells, and over so many planes and cells: within a tile's margin."""
 _COMMONEST, _ROUNDS = 1e-3, 12
 """Spots per sample from which their estimate starts, and the rounds that it gets."""
+_CONFIDENCE = 2.0
+"""In standard errors, the upper limit at which their count is taken. Few spots say little, and an
+estimate that is too low loses light."""
 
 
 class SpotNoise(NamedTuple):
@@ -54,6 +63,14 @@ class SpotNoise(NamedTuple):
     """What one photon adds to a sample, or 0."""
     in_movie: bool
     """Its many frames give the noise many chances."""
+
+
+class _Peaks(NamedTuple):
+    places: Places
+    signs: Floats
+    scores: Floats
+    """By how many σ of normal noise each stands out."""
+    is_round: NDArray[np.bool_]
 
 
 class Spots(NamedTuple):
@@ -79,11 +96,9 @@ def find_spots(
     """For each of the widths, the spots that it suits best. The images are (Z, Y, X)."""
     found, best = [], np.zeros(noisy.shape, np.float32)
     for own in widths:
-        places, signs, scores = _peaks(noisy, filtered, noise, own)
-        odds, expected = np.zeros(len(scores)), _expected(places, own, noise, still)
-        for side in signs > 0, signs < 0:
-            odds[side] = _odds(places[:, side], scores[side], expected[side], own, noisy.shape)
-        found.append(Spots(own, places, scores, odds).where(odds > _NEGLIGIBLE))
+        peaks = _peaks(noisy, filtered, noise, own)
+        odds = _odds(peaks, _expected(peaks.places, own, noise, still), own, noisy.shape)
+        found.append(Spots(own, peaks.places, peaks.scores, odds).where(odds > _NEGLIGIBLE))
     found = _favoring_the_usual_width(found, noisy.shape)
     for own, places, _, odds in found:
         reach = [np.arange(-math.ceil(width), math.ceil(width) + 1) for width in own]
@@ -121,25 +136,16 @@ def _gaussian(width: float) -> Floats:
 
 def _peaks(
     noisy: Planes, filtered: Planes, noise: SpotNoise, widths: tuple[float, float, float]
-) -> tuple[Places, Floats, Floats]:
-    """Where they are, whether bright or dark, and by how many σ of normal noise they stand out."""
+) -> _Peaks:
     taps, shape = [_gaussian(width) for width in widths], noisy.shape
     blurred = convolved(_along_z(noisy, taps[0]), taps[1])
     background = _along_z(filtered, taps[0])
     passed = response(taps[1][None])[0] / len(FREQUENCIES)
     share = float(passed @ noise.density @ passed * np.sum(taps[0] ** 2))
-    detail = local_mean(background, 2 * round(4 * widths[1]) + 1)
-    np.subtract(blurred, detail, out=detail)
+    surroundings = local_mean(background, 2 * round(4 * widths[1]) + 1)
     # That mean holds some of the spot, so this first test is more lenient.
-    least = np.float32(share * (0.8 * _LEAST_SCORE) ** 2)
-    flat = np.flatnonzero(np.square(detail) > least * noise.variance)
-    signs, values = np.sign(detail.take(flat)), abs(detail.take(flat))
-    steps = product(*[(0, 1, -1) if width else (0,) for width in widths])
-    for z, y, x in sorted(steps, key=np.count_nonzero)[1:]:
-        higher = values >= signs * detail.take(
-            flat + (z * shape[1] + y) * shape[2] + x, mode="clip"
-        )
-        flat, signs, values = flat[higher], signs[higher], values[higher]
+    least = share * (0.8 * _LEAST_SCORE) ** 2
+    flat, signs = _extrema(blurred, surroundings, noise.variance, least, bool(widths[0]))
 
     places = np.array(np.unravel_index(flat, shape))
     ring = _ring(places, widths[1], shape)
@@ -155,7 +161,31 @@ def _peaks(
     gain = np.broadcast_to(noise.gain, shape)[*places]
     scores = _as_normal(scores, (signs > 0) * peakedness * gain * np.sqrt(excess / variance))
     kept = scores > _LEAST_SCORE
-    return places[:, kept], signs[kept], scores[kept]
+    return _Peaks(places[:, kept], signs[kept], scores[kept], unevenness[kept] < _ROUND)
+
+
+def _extrema(
+    image: Planes, surroundings: Planes, variance: Planes, least: float, across_planes: bool
+) -> tuple[Places, Floats]:
+    """The flat indices and signs of those of the difference, with `least` times the variance."""
+    _, height, width = image.shape
+    padded = np.zeros(image.size + 2 * (width + 1), np.float32)
+    steps = [y * width + x for y, x in product((0, 1, -1), repeat=2)]
+    detail, *around = (padded[width + 1 + step :][: image.size] for step in steps)
+    np.subtract(image.reshape(-1), surroundings.reshape(-1), out=detail)
+    flat = np.flatnonzero(_are_extreme(detail, variance.reshape(-1), least, *around) > 0)
+    for plane, step in product((1, -1), steps) if across_planes else ():
+        own = detail.take(flat)
+        other = detail.take(flat + plane * height * width + step, mode="clip")
+        flat = flat[abs(own) >= np.sign(own) * other]
+    return flat, np.sign(detail.take(flat))
+
+
+@pointwise
+def _are_extreme(value: Any, variance: Any, least: Any, *around: Any) -> Any:
+    highest, lowest = reduce(np.maximum, around), reduce(np.minimum, around)
+    lead = np.where(value > 0, value - highest, lowest - value)
+    return np.where(lead < 0, 0.0, value * value - least * variance)
 
 
 def _as_normal(scores: Floats, skew: Floats) -> Floats:
@@ -191,15 +221,12 @@ def _ring(places: Places, width: float, shape: tuple[int, ...]) -> Places:
     return np.ravel_multi_index(tuple(ring), shape, "clip")
 
 
-def _odds(
-    places: Places, scores: Floats, expected: Floats, widths: Sequence[float], shape: Sequence[int]
-) -> Floats:
-    scores = np.minimum(scores, 9 + np.log1p(scores) / 10)  # Beyond doubt, but still in order.
-    by_chance = np.exp(-0.5 * scores**2) / math.sqrt(2 * math.pi)
+def _odds(peaks: _Peaks, expected: Floats, widths: Sequence[float], shape: Sequence[int]) -> Floats:
+    scores = np.minimum(peaks.scores, 9 + np.log1p(peaks.scores) / 10)  # Sure, but still in order.
+    by_chance = np.exp(-0.5 * scores**2) / math.sqrt(2 * math.pi) / _SCORE_DENSITY
     for width in filter(None, widths):
         by_chance *= np.minimum(scores / (2 * math.sqrt(math.pi) * width), 1)
-    reaches = _reaches(widths)
-    cells, grid = places // _SIDES[:, None], -(-np.array(shape) // _SIDES)
+    reaches, cells = _reaches(widths), peaks.places // _SIDES[:, None]
     samples = np.prod(
         [
             np.minimum((cell + reach + 1) * side, size) - np.maximum(cell - reach, 0) * side
@@ -207,14 +234,15 @@ def _odds(
         ],
         axis=0,
     )
-    flat, others = np.ravel_multi_index(tuple(cells), tuple(grid)), samples * _COMMONEST
+    grid = 2, *-(-np.array(shape) // _SIDES)  # Bright and dark spots are counted apart.
+    flat, others = np.ravel_multi_index((peaks.signs > 0, *cells), grid), samples * _COMMONEST
     for _ in range(_ROUNDS):
-        odds = (expected + others / samples) * _SCORE_DENSITY / by_chance
-        real = odds / (1 + odds)
-        counts = np.bincount(flat, real, grid.prod()).astype(float).reshape(grid)
+        odds = (expected + others / samples) / by_chance
+        votes = peaks.is_round * odds / (1 + odds)
+        counts = np.bincount(flat, votes, math.prod(grid)).astype(float).reshape(grid)
         # Two peaks of noise would vouch for each other, so one more is left out.
-        others = np.maximum(_window_sums(counts, reaches).take(flat) - real - 1, 0)
-    return odds
+        others = np.maximum(_window_sums(counts, [0, *reaches]).take(flat) - votes - 1, 0)
+    return (expected + (others + _CONFIDENCE * np.sqrt(others)) / samples) / by_chance
 
 
 def _window_sums(counts: Floats, reaches: Sequence[int]) -> Floats:
