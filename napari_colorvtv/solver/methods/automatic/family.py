@@ -173,7 +173,8 @@ class ChannelFamily:
         image, declipped = self._denoised(data, monitor, level)
         if not np.isfinite(extremes(image)).all():
             raise FloatingPointError("the filter overflowed; is the noise or the strength extreme?")
-        return self.with_spots(image, declipped, level)
+        # A movie's frames are refitted once, after they were blended.
+        return image if self._stacks_frames else self.with_spots(image, declipped, level)
 
     def _is_below_precision(self, data: Planes) -> bool:
         """Whether no sample but 0 could change. In units of such noise, squares would overflow."""
@@ -274,11 +275,7 @@ class ChannelFamily:
             variance.reshape(shape), power_density(self._spectrum)[0], gain, self._in_movie
         )
         spacing = self._settings.spacing
-        planes_apart = (
-            spacing[0] / spacing[-1]
-            if len(noise.variance) > 1 and not self._stacks_frames
-            else None
-        )
+        planes_apart = spacing[0] / spacing[-1] if len(noise.variance) > 1 else None
         noisy, filtered = ((image / sigma).reshape(shape) for image in (data, estimate))
         mean = None if still is None else (still / sigma).reshape(shape)
         change = refit_spots(noisy, filtered, noise, planes_apart, mean)

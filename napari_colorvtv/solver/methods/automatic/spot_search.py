@@ -32,16 +32,18 @@ need no refit, and would only get their noise back."""
 _ROUND = 0.55
 """The most unevenness of a spot that vouches for others. Texture then gets few refits, unless
 spots are common on it."""
+_WIDE = 3.0
+"""The ring around a wider cell holds other cells, so its unevenness says nothing."""
 _ANGLES = np.arange(8) * np.pi / 8
 _LEAST_SCORE = 2.5
 """In σ. Below it, noise has more peaks than there is room for spots."""
 _SCORE_DENSITY = 0.33
 """That of a real spot's score: even over the three σ in which there is doubt."""
-_RAREST = 2e-5
+_RAREST = 3e-5
 """Spots per sample that are expected where none were seen. A lone one then needs about 4.6 σ,
 which noise reaches once or twice in 512 × 512 samples."""
-_RAREST_IN_MOVIES, _ON_CELLS = 1e-8, 1e-4
-"""The same for a movie, which takes 6 σ, and for a change where it shows a cell: 4 σ."""
+_RAREST_IN_MOVIES, _ON_CELLS = 1e-8, 1e-5
+"""The same for a movie, which takes 6 σ, and for a change where it shows a cell: 4.6 σ."""
 _NEGLIGIBLE = 0.05
 """Odds that are not worth a fit."""
 _OTHER_WIDTH = 0.2
@@ -71,19 +73,44 @@ class _Peaks(NamedTuple):
     scores: Floats
     """By how many σ of normal noise each stands out."""
     is_round: NDArray[np.bool_]
+    on_cell: NDArray[np.bool_]
+    """Whether the still scene of a movie shows something there."""
 
 
 class Spots(NamedTuple):
     widths: tuple[float, float, float]
     """Of a Gaussian along Z, Y and X. The first is 0 where planes are unrelated."""
     places: Places
+    signs: Floats
     scores: Floats
     """By how many σ each stands out."""
+    on_cell: NDArray[np.bool_]
     odds: Floats
     """That each is real."""
 
     def where(self, chosen: NDArray[np.bool_]) -> "Spots":
-        return Spots(self.widths, self.places[:, chosen], self.scores[chosen], self.odds[chosen])
+        return Spots(self.widths, *(field[..., chosen] for field in self[1:]))
+
+
+class Neighborhoods:
+    """Of spots of one width. Bright and dark ones are no neighbors."""
+
+    def __init__(
+        self, places: Places, signs: Floats, widths: Sequence[float], shape: Sequence[int]
+    ) -> None:
+        self._reaches, cells = _reaches(widths), places // _SIDES[:, None]
+        self._grid = 2, *-(-np.array(shape) // _SIDES)
+        self._flat = np.ravel_multi_index((signs > 0, *cells), self._grid)
+        extents = [
+            np.minimum((cell + reach + 1) * side, size) - np.maximum(cell - reach, 0) * side
+            for cell, reach, side, size in zip(cells, self._reaches, _SIDES, shape, strict=True)
+        ]
+        self.samples = np.prod(extents, axis=0)
+
+    def sums(self, values: Floats) -> Floats:
+        """For each spot, over itself and its neighbors."""
+        cells = np.bincount(self._flat, values, math.prod(self._grid)).astype(float)
+        return _window_sums(cells.reshape(self._grid), [0, *self._reaches]).take(self._flat)
 
 
 def find_spots(
@@ -96,11 +123,12 @@ def find_spots(
     """For each of the widths, the spots that it suits best. The images are (Z, Y, X)."""
     found, best = [], np.zeros(noisy.shape, np.float32)
     for own in widths:
-        peaks = _peaks(noisy, filtered, noise, own)
-        odds = _odds(peaks, _expected(peaks.places, own, noise, still), own, noisy.shape)
-        found.append(Spots(own, peaks.places, peaks.scores, odds).where(odds > _NEGLIGIBLE))
+        peaks = _peaks(noisy, filtered, noise, own, still)
+        odds = _odds(peaks, _RAREST_IN_MOVIES if noise.in_movie else _RAREST, own, noisy.shape)
+        spots = Spots(own, peaks.places, peaks.signs, peaks.scores, peaks.on_cell, odds)
+        found.append(spots.where(odds > _NEGLIGIBLE))
     found = _favoring_the_usual_width(found, noisy.shape)
-    for own, places, _, odds in found:
+    for own, places, *_, odds in found:
         reach = [np.arange(-math.ceil(width), math.ceil(width) + 1) for width in own]
         around = places[..., None] + np.array(list(product(*reach))).T[:, None]
         flat = np.ravel_multi_index(tuple(around), noisy.shape, "clip")
@@ -135,7 +163,11 @@ def _gaussian(width: float) -> Floats:
 
 
 def _peaks(
-    noisy: Planes, filtered: Planes, noise: SpotNoise, widths: tuple[float, float, float]
+    noisy: Planes,
+    filtered: Planes,
+    noise: SpotNoise,
+    widths: tuple[float, float, float],
+    still: Planes | None,
 ) -> _Peaks:
     taps, shape = [_gaussian(width) for width in widths], noisy.shape
     blurred = convolved(_along_z(noisy, taps[0]), taps[1])
@@ -156,12 +188,16 @@ def _peaks(
     excess = np.prod(mirrored, axis=0)
     rises /= np.sqrt(share * excess * variance)
     unevenness = rises.mean(axis=0) - rises.min(axis=0)
-    scores = rises.mean(axis=0) - _CLUTTER * np.maximum(unevenness - _RIPPLES, 0)
+    on_cell = np.zeros(len(flat), bool)
+    if still is not None:
+        on_cell = still.take(flat) - still.take(ring).mean(axis=(0, 1)) > np.sqrt(variance)
+    clutter = _CLUTTER * ~(on_cell & (widths[1] > _WIDE))
+    scores = rises.mean(axis=0) - clutter * np.maximum(unevenness - _RIPPLES, 0)
     peakedness = math.prod(np.sum(own**3) / np.sum(own**2) ** 1.5 for own in taps)
     gain = np.broadcast_to(noise.gain, shape)[*places]
     scores = _as_normal(scores, (signs > 0) * peakedness * gain * np.sqrt(excess / variance))
-    kept = scores > _LEAST_SCORE
-    return _Peaks(places[:, kept], signs[kept], scores[kept], unevenness[kept] < _ROUND)
+    fields = places, signs, scores, unevenness < _ROUND, on_cell
+    return _Peaks(*(field[..., scores > _LEAST_SCORE] for field in fields))
 
 
 def _extrema(
@@ -204,16 +240,6 @@ def _along_z(volume: Planes, taps: Floats) -> Planes:
     return result
 
 
-def _expected(
-    places: Places, widths: Sequence[float], noise: SpotNoise, still: Planes | None
-) -> Floats:
-    """How many spots there are to a sample, before any was seen."""
-    if still is None:
-        return np.full(places.shape[1], _RAREST_IN_MOVIES if noise.in_movie else _RAREST)
-    rises = still[*places] - still.take(_ring(places, widths[1], still.shape)).mean(axis=(0, 1))
-    return np.where(rises > np.sqrt(noise.variance[*places]), _ON_CELLS, _RAREST_IN_MOVIES)
-
-
 def _ring(places: Places, width: float, shape: tuple[int, ...]) -> Places:
     """Flat indices, as (side, direction, spot)."""
     arms = np.rint(_RING * width * np.array([0 * _ANGLES, np.sin(_ANGLES), np.cos(_ANGLES)]))
@@ -221,28 +247,20 @@ def _ring(places: Places, width: float, shape: tuple[int, ...]) -> Places:
     return np.ravel_multi_index(tuple(ring), shape, "clip")
 
 
-def _odds(peaks: _Peaks, expected: Floats, widths: Sequence[float], shape: Sequence[int]) -> Floats:
+def _odds(peaks: _Peaks, rarest: float, widths: Sequence[float], shape: Sequence[int]) -> Floats:
+    expected = np.where(peaks.on_cell, _ON_CELLS, rarest)
     scores = np.minimum(peaks.scores, 9 + np.log1p(peaks.scores) / 10)  # Sure, but still in order.
     by_chance = np.exp(-0.5 * scores**2) / math.sqrt(2 * math.pi) / _SCORE_DENSITY
     for width in filter(None, widths):
         by_chance *= np.minimum(scores / (2 * math.sqrt(math.pi) * width), 1)
-    reaches, cells = _reaches(widths), peaks.places // _SIDES[:, None]
-    samples = np.prod(
-        [
-            np.minimum((cell + reach + 1) * side, size) - np.maximum(cell - reach, 0) * side
-            for cell, reach, side, size in zip(cells, reaches, _SIDES, shape, strict=True)
-        ],
-        axis=0,
-    )
-    grid = 2, *-(-np.array(shape) // _SIDES)  # Bright and dark spots are counted apart.
-    flat, others = np.ravel_multi_index((peaks.signs > 0, *cells), grid), samples * _COMMONEST
+    nearby = Neighborhoods(peaks.places, peaks.signs, widths, shape)
+    others = nearby.samples * _COMMONEST
     for _ in range(_ROUNDS):
-        odds = (expected + others / samples) / by_chance
+        odds = (expected + others / nearby.samples) / by_chance
         votes = peaks.is_round * odds / (1 + odds)
-        counts = np.bincount(flat, votes, math.prod(grid)).astype(float).reshape(grid)
         # Two peaks of noise would vouch for each other, so one more is left out.
-        others = np.maximum(_window_sums(counts, [0, *reaches]).take(flat) - votes - 1, 0)
-    return (expected + (others + _CONFIDENCE * np.sqrt(others)) / samples) / by_chance
+        others = np.maximum(nearby.sums(votes) - votes - 1, 0)
+    return (expected + (others + _CONFIDENCE * np.sqrt(others)) / nearby.samples) / by_chance
 
 
 def _window_sums(counts: Floats, reaches: Sequence[int]) -> Floats:

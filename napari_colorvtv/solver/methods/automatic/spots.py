@@ -8,7 +8,12 @@ import numpy as np
 
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.automatic.scales import local_mean
-from napari_colorvtv.solver.methods.automatic.spot_search import SpotNoise, Spots, find_spots
+from napari_colorvtv.solver.methods.automatic.spot_search import (
+    Neighborhoods,
+    SpotNoise,
+    Spots,
+    find_spots,
+)
 from napari_colorvtv.solver.noise.frequencies import Floats
 
 # `benchmarks/measurements.py --only constants` shows what other values would give.
@@ -20,6 +25,8 @@ _THINNEST = 0.4
 """A spot of less depth, in planes, lies in one."""
 _HALO = 1.5
 """A second Gaussian, so much wider, keeps the light of shapes that the first does not fit."""
+_UNUSUAL = 2.0
+"""In σ. A halo that differs less from those of the spots nearby is taken to be like theirs."""
 _PATCH = 2.5
 """Its radius, in widths of that."""
 _DISTINCT = 14.0
@@ -47,7 +54,7 @@ def refit_spots(
     if still is not None:
         noisy, filtered = noisy - still, filtered - still
     fits = [
-        _PatchFit(spots, filtered, still)
+        _PatchFit(spots, filtered, noise, still)
         for spots in find_spots(noisy, filtered, noise, widths, still)
     ]
     if not fits:
@@ -73,7 +80,9 @@ def shared_out(light: Planes, variance: Planes) -> Planes:
 class _PatchFit:
     """Least squares in a patch around each of some spots."""
 
-    def __init__(self, spots: Spots, filtered: Planes, still: Planes | None) -> None:
+    def __init__(
+        self, spots: Spots, filtered: Planes, noise: SpotNoise, still: Planes | None
+    ) -> None:
         extent, shape = _PATCH * _HALO, filtered.shape
         reaches = [round(extent * width) for width in spots.widths]
         offsets = np.indices([2 * reach + 1 for reach in reaches]).reshape(3, -1).T - reaches
@@ -82,26 +91,42 @@ class _PatchFit:
         around = spots.places[..., None] + offsets[near].T[:, None]
         inside = ((around >= 0) & (around < np.reshape(shape, (3, 1, 1)))).all(axis=0)
         self._flat = np.ravel_multi_index(tuple(around), shape, "clip")
-        shapes = [inside * np.exp(-0.5 * squares[near] / size**2) for size in (1, _HALO)]
-        if still is not None:  # A cell brightens within its own outline.
-            shapes.append(_outline(still.take(self._flat), squares[near]) * np.sqrt(shapes[1]))
-        else:
-            own = _outline(filtered.take(self._flat), squares[near]) * np.sqrt(shapes[1])
-            shapes[0] = np.where(spots.scores[:, None] > _DISTINCT, own, shapes[0])
-        self._shapes = np.stack(shapes, axis=1)
-        products = np.einsum("nap,nbp->nab", self._shapes, self._shapes)
-        real = spots.odds / (1 + spots.odds)
-        self._solver = np.linalg.pinv(products, 1e-9, hermitian=True) * real[:, None, None]
+        core, halo = (inside * np.exp(-0.5 * squares[near] / size**2) for size in (1, _HALO))
+        sigmas = np.sqrt(noise.variance[*spots.places] * noise.density[0, 0])
+        outline = _outline((filtered if still is None else still).take(self._flat), squares[near])
+        outline *= np.sqrt(halo)
+        if still is None:
+            shapes = [np.where(spots.scores[:, None] > _DISTINCT, outline, core), halo]
+        else:  # A cell brightens within its own outline.
+            shapes = [core, outline * spots.on_cell[:, None], halo]
+        self._shapes = _orthonormal(shapes)
+        self._units, self._real = spots.signs * sigmas, spots.odds / (1 + spots.odds)
+        self._nearby = Neighborhoods(spots.places, spots.signs, spots.widths, shape)
 
     def of(self, removed: Planes) -> Planes:
-        sums = np.einsum("np,nap->na", removed.take(self._flat), self._shapes)
-        heights = np.einsum("nab,nb->na", self._solver, sums)
-        patches = np.einsum("na,nap->np", heights, self._shapes)
+        heights = np.einsum("np,anp->an", removed.take(self._flat), self._shapes)
+        # A halo is mostly noise, so it is shrunk toward the usual one, as by James and Stein.
+        halos = heights[-1] / self._units
+        votes = self._real * halos.clip(-2 * _UNUSUAL, 2 * _UNUSUAL)
+        usual = self._nearby.sums(votes) / self._nearby.sums(self._real)
+        excess = halos - usual
+        heights[-1] -= self._units * excess / np.maximum(np.square(excess / _UNUSUAL), 1)
+        patches = np.einsum("an,anp->np", heights * self._real, self._shapes)
         total = np.bincount(self._flat.reshape(-1), patches.reshape(-1), removed.size)
         return total.astype(np.float32).reshape(removed.shape)
 
 
+def _orthonormal(shapes: list[Floats]) -> Floats:
+    """By Gram and Schmidt, for each spot. A shape that adds nothing new becomes 0."""
+    basis: list[Floats] = []
+    for shape in shapes:
+        rest = shape - sum(unit * (unit * shape).sum(axis=1, keepdims=True) for unit in basis)
+        size, whole = (np.linalg.norm(each, axis=1, keepdims=True) for each in (rest, shape))
+        basis.append(rest / np.where(size > 1e-4 * whole, size, np.inf))
+    return np.array(basis)
+
+
 def _outline(patches: Planes, squares: Floats) -> Planes:
-    """Above each one's rim, with a height of 1. `squares` are of the distances, in widths."""
-    outline = patches - np.median(patches[:, squares > _PATCH**2], axis=1, keepdims=True)
-    return outline / (abs(outline).max(axis=1, keepdims=True) + 1e-9)
+    """Above each one's rim. `squares` are of the distances, in widths."""
+    rim = np.median(patches[:, squares > _PATCH**2], axis=1, keepdims=True)
+    return np.subtract(patches, rim, dtype=float)
