@@ -63,6 +63,8 @@ def trusted_part(
 
 def _spots(image: Planes, variance: Planes) -> Planes:
     """1 on and around what is small. Its mean with a prediction would be displaced."""
-    detail = image - local_mean(image, _BACKGROUND)
+    detail = abs(image - local_mean(image, _BACKGROUND))
+    # That mean leaves a rim of the other sign around a spot, which is no spot itself.
+    detail = np.maximum(detail - local_mean(detail, _BACKGROUND), 0)
     found = above(spline(np.square(detail) / variance, 1) / _SPOT, 3)
     return np.minimum(_SURROUNDINGS * spline(spline(found, 1), 2), 1)
