@@ -10,7 +10,6 @@ from napari_colorvtv.core.axes import Axes
 from napari_colorvtv.core.chunk_graph import compute
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.parameters import same
-from napari_colorvtv.core.photographs import is_photograph
 from napari_colorvtv.core.typing import Pixels, Planes
 from napari_colorvtv.imaging.masks import saturation_level
 from napari_colorvtv.pipeline.holes import hole_margin
@@ -18,6 +17,7 @@ from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.sampling import BlockSample
 from napari_colorvtv.solver.methods.automatic.checking import checked
 from napari_colorvtv.solver.methods.automatic.movie.camera import from_movie
+from napari_colorvtv.solver.methods.stains import is_one_scene
 from napari_colorvtv.solver.noise import NoiseModel, estimate
 from napari_colorvtv.solver.noise.estimation import for_series
 
@@ -82,8 +82,8 @@ class Source:
         axes = plan.axes
         if axes.channel is None or axes.letters[axes.channel] != "S" or axes.channel_count != 3:
             return False
-        sample = self.sample(plan)
-        return self._once(("photograph", sample), lambda: is_photograph(sample))
+        sample, noise = self.sample(plan), plan.settings.noise
+        return self._once(("photograph", sample, noise), lambda: is_one_scene(sample, noise))
 
     def highest(self, plan: Plan, monitor: Monitor) -> float:
         """The highest sample. Reads all of the image."""

@@ -1,4 +1,4 @@
-"""Whether the channels of an image may shape each other.
+"""Whether an image is a photograph or a brightfield slide, or else shows stains.
 
 A method that couples channels copies structure between them. In a photograph or a brightfield
 slide that is right, since one scene casts its edges into every channel. Between stains it invents
@@ -19,6 +19,11 @@ _CELL = 4
 """The side of the cells that are averaged, so that detail counts for more than noise."""
 _TAMED = 0.98
 """Detail is cut down to this quantile, or a few strong edges would speak for the whole image."""
+_OUTLYING, _FEW = 3.0, 5
+"""In standard deviations, and a count of such cells that says nothing."""
+_LEAST_COLOR = 3e-5
+"""The detail's variance along its last principal axis, over that along the first. Below it, a
+picture holds only one or two recordings in false colors."""
 
 
 class Marks(NamedTuple):
@@ -32,12 +37,17 @@ class Marks(NamedTuple):
     """From -1 to 1. Emitters only add light, while a scene has as much dark detail as bright."""
     shift: float
     """The asymmetry of the cross-correlation between two channels. A pixel gives about 0.45."""
+    emission: float
+    """From -1 to 1, in the channel with the most: how much more often it is far brighter than the
+    others predict than far darker. It shows stains that lie on a background which all share."""
 
 
 # `benchmarks/measurements.py --only marks` prints the range of each mark in each kind of image.
-_SCENE = Marks(correlation=0.33, balance=0.4, skew=0.38, shift=0.32)
-_SCENE_IN_PHOTONS = _SCENE._replace(skew=0.11, shift=0.12)
+_SCENE = Marks(correlation=0.33, balance=0.4, skew=0.38, shift=0.32, emission=0.56)
+_SCENE_IN_PHOTONS = _SCENE._replace(skew=0.11, shift=0.02, emission=0.45)
 """Channels that count their own photons are most likely a microscope's."""
+_ABSORBING = -0.06
+"""A skew below this marks its brightfield, for which the first limits hold."""
 
 
 def is_one_scene(sample: Sequence[Planes], noise: NoiseModel | None) -> bool:
@@ -50,11 +60,11 @@ def is_one_scene(sample: Sequence[Planes], noise: NoiseModel | None) -> bool:
     if correlation is not None and correlation.sum() < len(correlation) / 2:
         return True  # Noise that cancels in the sum of the channels is that of a picture's colors.
     in_photons = noise is not None and any(noise.gain) and correlation is None
-    limit = _SCENE_IN_PHOTONS if in_photons else _SCENE
+    limit = _SCENE_IN_PHOTONS if in_photons and marks.skew > _ABSORBING else _SCENE
     is_shared = marks.correlation > limit.correlation and marks.shift < limit.shift
     # The bands of a spectral camera are not balanced for white.
     is_gray = marks.balance > limit.balance or len(sample[0]) > 3
-    return is_shared and is_gray and marks.skew < limit.skew
+    return is_shared and is_gray and marks.skew < limit.skew and marks.emission < limit.emission
 
 
 def _are_alike(sample: Sequence[Planes]) -> bool:
@@ -69,13 +79,22 @@ def _are_alike(sample: Sequence[Planes]) -> bool:
 
 
 def marks_of(sample: Sequence[Planes], noise: NoiseModel | None) -> Marks | None:
-    """None if fewer than three channels show any detail."""
+    """None if fewer than three channels show detail of their own."""
     details = [_detail(block) for block in sample]
     flat = np.hstack([detail.reshape(len(detail), -1) for detail in details])
     shown, known = np.flatnonzero(flat.any(axis=1)), flat.any(axis=0)
     if len(shown) < 3:
         return None
     count, units = known.sum(), np.sqrt(np.mean(flat[shown] ** 2, axis=1)).reshape(-1, 1, 1, 1)
+    untamed = flat[shown][:, known] / units.reshape(-1, 1)
+    variances, axes = np.linalg.eigh(untamed @ untamed.T / count)
+    if variances[-3] < _LEAST_COLOR * variances[-1]:
+        return None
+    precision = axes / np.maximum(variances, _LEAST_COLOR * variances[-1]) @ axes.T
+    unpredicted = precision / np.sqrt(np.diag(precision))[:, None] @ untamed
+    brighter, darker = ((side * unpredicted > _OUTLYING).sum(axis=1) for side in (1, -1))
+    emission = np.max((brighter - darker) / (brighter + darker + _FEW))
+
     # A spot is tamed together with the dark ring around it, so that its skew stays.
     energies = [np.square(detail[shown] / units).sum(axis=0) for detail in details]
     energies = [_box_sums(np.pad(each, ((0, 0), (1, 1), (1, 1)))) for each in energies]
@@ -102,7 +121,8 @@ def marks_of(sample: Sequence[Planes], noise: NoiseModel | None) -> Marks | None
             sums += np.tensordot(along[..., 1:], along[..., :-1], ((1, 2, 3), (1, 2, 3)))
     by_chance = 3 * np.outer(raw_sizes, raw_sizes) / np.sqrt(count)
     shift = ((abs(lagged - lagged.swapaxes(1, 2)) / count - by_chance) / scale).max()
-    return Marks(*map(float, (correlations.min(), sizes.min() / sizes.max(), skew, shift)))
+    balance = sizes.min() / sizes.max()
+    return Marks(*map(float, (correlations.min(), balance, skew, shift, emission)))
 
 
 def _detail(block: Planes) -> Floats:
