@@ -13,11 +13,18 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.engine.native import pointwise
-from napari_colorvtv.solver.methods.automatic.scales import at_mirror, convolved, local_mean
+from napari_colorvtv.solver.methods.automatic.scales import (
+    at_mirror,
+    convolved,
+    halve_positive,
+    local_mean,
+)
 from napari_colorvtv.solver.noise.frequencies import FREQUENCIES, Floats, response
 
 Places = NDArray[np.intp]
@@ -33,7 +40,9 @@ _ROUND = 0.55
 """The most unevenness of a spot that vouches for others. Texture then gets few refits, unless
 spots are common on it."""
 _WIDE = 3.0
-"""The ring around a wider cell holds other cells, so its unevenness says nothing."""
+"""A wider spot, such as a cell, is sought in an image of half the size."""
+_WIDE_ROUND = 1.0
+"""With more unevenness it is a part of something larger, which the filter has kept."""
 _ANGLES = np.arange(8) * np.pi / 8
 _LEAST_SCORE = 2.5
 """In σ. Below it, noise has more peaks than there is room for spots."""
@@ -122,8 +131,13 @@ def find_spots(
 ) -> list[Spots]:
     """For each of the widths, the spots that it suits best. The images are (Z, Y, X)."""
     found, best = [], np.zeros(noisy.shape, np.float32)
+    halves = _halved(noisy, filtered, noise, still)
     for own in widths:
-        peaks = _peaks(noisy, filtered, noise, own, still)
+        if own[1] < _WIDE:
+            peaks = _peaks(noisy, filtered, noise, still, own)
+        else:
+            peaks = _peaks(*halves, (own[0], own[1] / 2, own[2] / 2), is_wide=True)
+            peaks.places[1:] *= 2
         odds = _odds(peaks, _RAREST_IN_MOVIES if noise.in_movie else _RAREST, own, noisy.shape)
         spots = Spots(own, peaks.places, peaks.signs, peaks.scores, peaks.on_cell, odds)
         found.append(spots.where(odds > _NEGLIGIBLE))
@@ -137,6 +151,16 @@ def find_spots(
     return [own for own in found if len(own.odds)]
 
 
+def _halved(
+    noisy: Planes, filtered: Planes, noise: SpotNoise, still: Planes | None
+) -> tuple[Planes, Planes, SpotNoise, Planes | None]:
+    density = np.full_like(noise.density, noise.density[0, 0] / 4)
+    gain = np.broadcast_to(noise.gain, noisy.shape)[:, ::2, ::2] / 2
+    noise = SpotNoise(halve_positive(noise.variance), density, gain, noise.in_movie)
+    mean = None if still is None else halve_positive(still)
+    return halve_positive(noisy), halve_positive(filtered), noise, mean
+
+
 def _favoring_the_usual_width(found: list[Spots], shape: tuple[int, ...]) -> list[Spots]:
     """Spots share the optics, so the width that suits those nearby best is the likeliest."""
     grid = tuple(-(-np.array(shape) // _SIDES))
@@ -144,7 +168,7 @@ def _favoring_the_usual_width(found: list[Spots], shape: tuple[int, ...]) -> lis
     evidence = []
     for own, flat in zip(found, cells, strict=True):
         sums = np.bincount(flat, np.log1p(own.odds), math.prod(grid)).astype(float).reshape(grid)
-        evidence.append(_window_sums(sums, _reaches(found[-1].widths)))
+        evidence.append(_window_sums(sums, _reaches(found[0].widths)))
     factors = np.maximum(np.exp(np.array(evidence) - np.max(evidence, axis=0)), _OTHER_WIDTH)
     return [
         own._replace(odds=own.odds * factor.take(flat))
@@ -166,8 +190,9 @@ def _peaks(
     noisy: Planes,
     filtered: Planes,
     noise: SpotNoise,
-    widths: tuple[float, float, float],
     still: Planes | None,
+    widths: tuple[float, float, float],
+    is_wide: bool = False,
 ) -> _Peaks:
     taps, shape = [_gaussian(width) for width in widths], noisy.shape
     blurred = convolved(_along_z(noisy, taps[0]), taps[1])
@@ -191,11 +216,13 @@ def _peaks(
     on_cell = np.zeros(len(flat), bool)
     if still is not None:
         on_cell = still.take(flat) - still.take(ring).mean(axis=(0, 1)) > np.sqrt(variance)
-    clutter = _CLUTTER * ~(on_cell & (widths[1] > _WIDE))
+    clutter = _CLUTTER * ~(on_cell & is_wide)  # The ring around a cell holds others that fire.
     scores = rises.mean(axis=0) - clutter * np.maximum(unevenness - _RIPPLES, 0)
     peakedness = math.prod(np.sum(own**3) / np.sum(own**2) ** 1.5 for own in taps)
     gain = np.broadcast_to(noise.gain, shape)[*places]
     scores = _as_normal(scores, (signs > 0) * peakedness * gain * np.sqrt(excess / variance))
+    if is_wide:
+        scores *= on_cell | (unevenness < _WIDE_ROUND)
     fields = places, signs, scores, unevenness < _ROUND, on_cell
     return _Peaks(*(field[..., scores > _LEAST_SCORE] for field in fields))
 
@@ -234,9 +261,10 @@ def _along_z(volume: Planes, taps: Floats) -> Planes:
     if len(taps) == 1:
         return volume
     planes = np.pad(np.arange(len(volume)), len(taps) // 2, "symmetric")
-    result = np.zeros_like(volume)
-    for start, tap in enumerate(taps.astype(np.float32)):
-        result += tap * volume[planes[start : start + len(volume)]]
+    result = np.empty_like(volume)
+    for index, sources in enumerate(sliding_window_view(planes, len(taps))):
+        weights = np.bincount(sources - sources.min(), taps)
+        result[index] = mixed(weights[None], volume[sources.min() : sources.max() + 1])[0]
     return result
 
 

@@ -17,18 +17,18 @@ from napari_colorvtv.solver.methods.automatic.spot_search import (
 from napari_colorvtv.solver.noise.frequencies import Floats
 
 # `benchmarks/measurements.py --only constants` shows what other values would give.
-WIDTHS = 1.2, 1.8, 2.7
+_WIDTHS, _CELL_WIDTHS = (1.2, 1.8, 2.7), (4.0, 6.0)
 """A matched filter loses 2 % of its score midway between two of these."""
-_CELL_WIDTHS = 4.0, 6.0
-"""In a movie, whole cells light up too."""
+_OTHER_SHAPES = (2.8, 1.25), (4.2, 1.9), (0.6, 1.5)
+"""Depths and widths in a volume, where a spot's length depends on the optics and on the steps."""
 _THINNEST = 0.4
 """A spot of less depth, in planes, lies in one."""
-_HALO = 1.5
-"""A second Gaussian, so much wider, keeps the light of shapes that the first does not fit."""
+_HALO, _TIP = 1.5, 0.55
+"""Gaussians that are so many times as wide keep the light of shapes that the first does not fit."""
 _UNUSUAL = 2.0
-"""In σ. A halo that differs less from those of the spots nearby is taken to be like theirs."""
+"""In σ. A shape that differs less from those of the spots nearby is taken to be like theirs."""
 _PATCH = 2.5
-"""Its radius, in widths of that."""
+"""Its radius, in widths of the halo."""
 _DISTINCT = 14.0
 """From so many σ on, the filter has found a spot's shape, which fits better than a Gaussian."""
 _ELONGATION = 3.0
@@ -48,9 +48,7 @@ def refit_spots(
 
     In a movie, a spot is a difference from the `still` scene, such as a cell that fires.
     """
-    depth = 0 if planes_apart is None else min(_ELONGATION / planes_apart, 1)
-    in_plane = WIDTHS if still is None else WIDTHS + _CELL_WIDTHS
-    widths = [(depth * width * (depth * width > _THINNEST), width, width) for width in in_plane]
+    widths = _widths(planes_apart, still is not None)
     if still is not None:
         noisy, filtered = noisy - still, filtered - still
     fits = [
@@ -62,11 +60,22 @@ def refit_spots(
     removed, taken = noisy - filtered, np.zeros_like(filtered)
     # The lost light lies in the surroundings. Taking it from there lowers the spots a little too.
     for _ in range(2):
-        added = np.zeros_like(filtered)
+        added = removed + taken
+        left = added.copy(order="C")
         for fit in fits:
-            added += fit.of(removed + taken - added)
+            fit.subtract_from(left)
+        added -= left
         taken = shared_out(added, noise.variance)
     return added - taken
+
+
+def _widths(planes_apart: float | None, are_changes: bool) -> list[tuple[float, float, float]]:
+    """Of the Gaussians that are sought. A cell that is always there shows in each of its planes."""
+    depth = 0 if planes_apart is None else min(_ELONGATION / planes_apart, 1)
+    shapes = [(depth * width, width) for width in _WIDTHS]
+    shapes += [(are_changes * depth * width, width) for width in _CELL_WIDTHS]
+    shapes += [(depth * long, width) for long, width in _OTHER_SHAPES if depth * long > _THINNEST]
+    return [(long * (long > _THINNEST), width, width) for long, width in shapes]
 
 
 def shared_out(light: Planes, variance: Planes) -> Planes:
@@ -91,29 +100,28 @@ class _PatchFit:
         around = spots.places[..., None] + offsets[near].T[:, None]
         inside = ((around >= 0) & (around < np.reshape(shape, (3, 1, 1)))).all(axis=0)
         self._flat = np.ravel_multi_index(tuple(around), shape, "clip")
-        core, halo = (inside * np.exp(-0.5 * squares[near] / size**2) for size in (1, _HALO))
+        core, halo, tip = (inside * np.exp(-0.5 * squares[near] / n**2) for n in (1, _HALO, _TIP))
         sigmas = np.sqrt(noise.variance[*spots.places] * noise.density[0, 0])
         outline = _outline((filtered if still is None else still).take(self._flat), squares[near])
         outline *= np.sqrt(halo)
         if still is None:
-            shapes = [np.where(spots.scores[:, None] > _DISTINCT, outline, core), halo]
+            free = [np.where(spots.scores[:, None] > _DISTINCT, outline, core)]
         else:  # A cell brightens within its own outline.
-            shapes = [core, outline * spots.on_cell[:, None], halo]
-        self._shapes = _orthonormal(shapes)
+            free = [core, outline * spots.on_cell[:, None]]
+        tails = [core * np.square(offsets[near, 0])] if spots.widths[0] else []
+        self._shapes, self._free = _orthonormal([*free, halo, tip, *tails]), len(free)
         self._units, self._real = spots.signs * sigmas, spots.odds / (1 + spots.odds)
         self._nearby = Neighborhoods(spots.places, spots.signs, spots.widths, shape)
 
-    def of(self, removed: Planes) -> Planes:
+    def subtract_from(self, removed: Planes) -> None:
         heights = np.einsum("np,anp->an", removed.take(self._flat), self._shapes)
-        # A halo is mostly noise, so it is shrunk toward the usual one, as by James and Stein.
-        halos = heights[-1] / self._units
-        votes = self._real * halos.clip(-2 * _UNUSUAL, 2 * _UNUSUAL)
-        usual = self._nearby.sums(votes) / self._nearby.sums(self._real)
-        excess = halos - usual
-        heights[-1] -= self._units * excess / np.maximum(np.square(excess / _UNUSUAL), 1)
+        # The other shapes hold mostly noise, so they are shrunk toward the usual (James and Stein).
+        for own in heights[self._free :]:
+            votes = self._real * (own / self._units).clip(-2 * _UNUSUAL, 2 * _UNUSUAL)
+            excess = own / self._units - self._nearby.sums(votes) / self._nearby.sums(self._real)
+            own -= self._units * excess / np.maximum(np.square(excess / _UNUSUAL), 1)
         patches = np.einsum("an,anp->np", heights * self._real, self._shapes)
-        total = np.bincount(self._flat.reshape(-1), patches.reshape(-1), removed.size)
-        return total.astype(np.float32).reshape(removed.shape)
+        np.subtract.at(removed.reshape(-1), self._flat.ravel(), patches.astype("f4").ravel())
 
 
 def _orthonormal(shapes: list[Floats]) -> Floats:
