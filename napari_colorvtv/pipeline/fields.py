@@ -108,6 +108,15 @@ class RecipeFields(Value):
         Number("The value from which on a sample is saturated.", optional=True, hidden=True),
         default=None,
     )
+    refit: str | None = parameter(
+        Choice(
+            "The light that a prior's result gets back.",
+            choices=("total", "spots"),
+            optional=True,
+            hidden=True,
+        ),
+        default=None,
+    )
     psf_spacing: tuple[float, ...] | None = parameter(
         options.Spacing(
             "The voxel size of a PSF that is an array, like spacing. By default the image's.",
@@ -163,7 +172,8 @@ class RecipeFields(Value):
         asked = self._asked()
         if self.weight is not None and "weight" not in asked:
             # A weight means something only with the energy that it was set for.
-            asked = {name: asked[name] for name in asked.keys() - {"method", "fidelity", "bounds"}}
+            energy = {"method", "fidelity", "bounds", "refit"}
+            asked = {name: asked[name] for name in asked.keys() - energy}
         self._set(**asked, _findings=None)
         measured, method = findings.found.get("method"), self.method
         # The method may have been edited, and have brought its measurements along.

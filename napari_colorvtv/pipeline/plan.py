@@ -20,9 +20,11 @@ from napari_colorvtv.imaging.sizes import is_measured
 from napari_colorvtv.pipeline.fields import RecipeFields
 from napari_colorvtv.pipeline.tasks import DENOISE, Part, Task, task_of
 from napari_colorvtv.solver.method import Method, Settings
+from napari_colorvtv.solver.methods import light
 from napari_colorvtv.solver.methods.bregman import ColorBregman
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.noise.defects import without_defects
+from napari_colorvtv.solver.priors import Prior
 from napari_colorvtv.solver.terms.fidelities import Impulse, Poisson
 from napari_colorvtv.solver.terms.forward import Convolution, Identity
 
@@ -85,7 +87,10 @@ class Plan:
         solve: Callable[[Planes, Settings, Monitor], Iterable[Planes]] = self.method._parts
         if self.every_step and isinstance(self.method, ColorBregman):
             solve = self.method._steps
-        parts, psf = solve(mended(data, settings), settings, monitor), self.recipe.psf
+        sound, psf = mended(data, settings), self.recipe.psf
+        parts = solve(sound, settings, monitor)
+        if self._refits:
+            parts = [light.with_light(part, sound, settings) for part in parts]
         if isinstance(psf, OpticalPSF) and psf._transmitted:
             return (_with_channels_of(data, part, psf._transmitted) for part in parts)
         return parts
@@ -97,7 +102,7 @@ class Plan:
         """
         margins = [0] * len(self.axes.shape)
         for axis, margin in zip(self.axes.zyx, self.method._margins(self.settings), strict=True):
-            margins[axis] = margin
+            margins[axis] = margin + self._refits * light.REACH * (axis in self.axes.zyx[-2:])
         if self.method._wraps_around:
             margins[self.axes.zyx[-1]] = self.axes.spatial_shape[-1]
         return margins
@@ -117,6 +122,10 @@ class Plan:
         return self.recipe.dtype is None and self.dtype.kind in "iu" and not self.is_photograph
 
     @property
+    def _refits(self) -> bool:
+        return self.settings.refit is not None and isinstance(self.method, Prior)
+
+    @property
     def only_smooths(self) -> bool:
         return task_of(self.recipe).restores and isinstance(self.settings.operator, Identity)
 
@@ -130,6 +139,8 @@ class Plan:
     def describe(self, unchanged: Collection[int] = ()) -> str:
         """What noise was found and what is done. The recipe must be resolved."""
         done, noise = self.method._describe_changes(self.settings, unchanged), self.settings.noise
+        if self._refits and self.settings.refit == "spots":
+            done += " Faint spots were given back their light."
         if self.recipe.psf is not None:
             done = " ".join([done, describe_psf(self.recipe.psf), *self.psf_remarks.notes])
         if self.type_note:
@@ -173,6 +184,7 @@ def _settings(recipe: RecipeFields, axes: Axes, task: Task, remarks: Remarks) ->
         shape=axes.spatial_shape,
         frames=1 if axes.time is None else axes.shape[axes.time],
         weight=recipe.weight,
+        refit=recipe.refit,
         strength=recipe.strength,
         noise=noise and oriented(noise, axes),
         fidelity=recipe.fidelity,

@@ -9,7 +9,7 @@ import tomllib
 import zlib
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import tomli_w
@@ -40,16 +40,32 @@ _LONG_KEY = re.compile(rf"""^[ \t\[]*(?:[\w"' -]*+\.){{{limits.DEEPEST_NESTING}}
 _FLAT_LIST = re.compile(r"\[\n([^][]*),\n *\]")
 
 
+class _Omitted(NamedTuple):
+    """What a field means that a file leaves out, where that is not its default."""
+
+    table: str | None
+    kind: type[Value]
+    field: str
+    meaning: Any
+    by_hand: bool
+    """Whether this holds for a file that was written by hand too, and not just a saved one."""
+
+
+_OMITTED = (
+    _Omitted(None, RecipeFields, "dtype", LIKE_INPUT, by_hand=False),
+    _Omitted("method", Automatic, "across_time", False, by_hand=True),
+    _Omitted("psf", OpticalPSF, "fit", False, by_hand=False),
+)
+
+
 def dumps(recipe: RecipeFields) -> str:
     """Every setting of the task is written, so that the file outlives a change of defaults."""
     entries = {"version": FORMAT_VERSION, "plugin_version": __version__} | _encode_fields(recipe)
     for name in foreign_settings(recipe):
         if name in entries and entries[name] == recipe._defaults()[name]:
             del entries[name]
-    if recipe.dtype == _omitted_dtype(recipe):
-        entries.pop("dtype", None)
-    else:
-        entries.setdefault("dtype", _UNSET)
+    if recipe.dtype == (None if task_of(recipe).needs_floats else LIKE_INPUT):
+        del entries["dtype"]
     if recipe.method is None and _could_span_time(recipe):
         entries["method"] = _UNSET
     # tomli_w gives each number of a list a line of its own.
@@ -86,15 +102,9 @@ def loads(kind: type[AnyRecipe], content: str | bytes, image_size: int = 0) -> A
     _check_version(entries.pop("version", None), written_by)
     _check_sizes(entries, image_size)
     recipe: AnyRecipe = _build(kind, entries, where="")
-    recipe = _with_frames_apart(recipe, entries.get("method"))
     if written_by is None:  # What a release wrote always opens. The command notes idle settings.
         _refuse_idle(recipe, entries)
-        return recipe
-    if "dtype" not in entries:
-        recipe = dataclasses.replace(recipe, dtype=_omitted_dtype(recipe))
-    if isinstance(recipe.psf, OpticalPSF) and "fit" not in entries["psf"]:
-        recipe = dataclasses.replace(recipe, psf=dataclasses.replace(recipe.psf, fit=False))
-    return recipe
+    return _with_omitted(recipe, entries, is_saved=written_by is not None)
 
 
 def load(kind: type[AnyRecipe], path: Path) -> AnyRecipe:
@@ -121,35 +131,33 @@ def load(kind: type[AnyRecipe], path: Path) -> AnyRecipe:
         raise RecipeError(f"{path}: {error}") from None
 
 
-def _omitted_dtype(recipe: RecipeFields) -> str | None:
-    """What a saved file means by naming none. One written by hand means the default."""
-    return None if task_of(recipe).needs_floats else LIKE_INPUT
-
-
 def _could_span_time(recipe: RecipeFields) -> bool:
     return task_of(recipe) is DENOISE and recipe.weight is None and recipe.psf is None
 
 
-def _with_frames_apart(recipe: AnyRecipe, entry: Any) -> AnyRecipe:
-    """What a file means unless its `entry` for the method has `across_time`, or is "auto"."""
-    if entry is None and _could_span_time(recipe):
-        return dataclasses.replace(recipe, method=Automatic(across_time=False))
-    is_mentioned = isinstance(entry, dict) and "across_time" in entry
-    if isinstance(recipe.method, Automatic) and not is_mentioned:
-        method = dataclasses.replace(recipe.method, across_time=False)
-        return dataclasses.replace(recipe, method=method)
+def _with_omitted(recipe: AnyRecipe, entries: dict[str, Any], is_saved: bool) -> AnyRecipe:
+    if "method" not in entries and _could_span_time(recipe):
+        recipe = dataclasses.replace(recipe, method=Automatic())
+    if task_of(recipe).needs_floats:
+        entries = {"dtype": _UNSET} | entries
+    for table, kind, field, meaning, by_hand in _OMITTED:
+        owner = getattr(recipe, table) if table else recipe
+        written = entries.get(table) if table else entries
+        is_written = isinstance(written, dict) and field in written
+        if isinstance(owner, kind) and (is_saved or by_hand) and not is_written:
+            change = {field: meaning}
+            change = {table: dataclasses.replace(owner, **change)} if table else change
+            recipe = dataclasses.replace(recipe, **change)
     return recipe
 
 
 def _encode_fields(value: Value) -> dict[str, Any]:
-    entries = {}
+    entries, needed = {}, [own.field for own in _OMITTED if isinstance(value, own.kind)]
     for name, default in value._defaults().items():
         if (setting := getattr(value, name)) is not None:
             entries[name] = _encode(setting)
-        elif default is not None:
+        elif default is not None or name in needed:
             entries[name] = _UNSET
-    if isinstance(value, Automatic):
-        entries.setdefault("across_time", _UNSET)
     return entries
 
 

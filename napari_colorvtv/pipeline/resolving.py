@@ -20,7 +20,7 @@ from napari_colorvtv.pipeline.warnings import noise_warnings
 from napari_colorvtv.solver.method import Settings
 from napari_colorvtv.solver.terms.fidelities import NoiseBall
 
-_CHOSEN = ("weight", "strength", "noise", "fidelity", "bounds", "value_range")
+_CHOSEN = ("weight", "strength", "noise", "fidelity", "bounds", "refit", "value_range")
 
 
 class _Mended(Sequence[Planes]):

@@ -23,6 +23,8 @@ class Settings(ProblemSettings):
     """The spatial shape of the whole image."""
     frames: int = 1
     """Its length along T."""
+    refit: str | None = None
+    """What a prior's result gets back: its "total" light, or also that of its "spots"."""
     strength: float = 1.0
     noise: NoiseModel | None = None
     """Always there when `weight` is not, and for methods that ask for it."""
@@ -80,8 +82,9 @@ class Method(Value):
     ) -> tuple["Method", Settings]:
         """Make every choice that depends on the data, from blocks that represent the image.
 
-        A recipe stores the returned method and the `weight`, `strength`, `noise`, `fidelity` and
-        `bounds` of the returned settings. Resolving those again must change nothing, and be quick.
+        A recipe stores the returned method and the `weight`, `strength`, `noise`, `fidelity`,
+        `bounds` and `refit` of the returned settings. Resolving those again must change nothing,
+        and be quick.
         """
         raise NotImplementedError
 

@@ -45,6 +45,8 @@ def resolve_default(
         bounds = settings.bounds or ((0.0, math.inf) if never_negative else None)
         fidelity = settings.fidelity or _fidelity(patches, settings)
         settings = replace(settings, bounds=bounds, fidelity=fidelity)
+    if not (is_picture or settings.operator.keeps_known or isinstance(settings.fidelity, Impulse)):
+        settings = replace(settings, refit="spots")
     prior = _prior(settings, couple and is_picture)
     return prior._resolve(sample, settings, monitor)
 

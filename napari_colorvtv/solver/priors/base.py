@@ -95,6 +95,9 @@ class Prior(Method):
         weight = settings.weight
         if weight is None:
             weight = settings.strength * self._best_weight(sample, settings, monitor)
+            # With a weight that was given, the result is the exact minimizer.
+            if isinstance(fidelity, Poisson):
+                settings = replace(settings, refit=settings.refit or "total")
         return self, replace(settings, weight=weight, strength=1.0)
 
     def _best_weight(self, sample: Sequence[Planes], settings: Settings, monitor: Monitor) -> float:

@@ -4,9 +4,14 @@ import pytest
 from scipy import ndimage
 from skimage import data
 
-from napari_colorvtv.core.photographs import is_photograph
+from napari_colorvtv import estimate_noise
+from napari_colorvtv.solver.methods.stains import is_one_scene
 from tests.measures import with_noise
 from tests.stains import at_night, puncta
+
+
+def is_photograph(blocks):
+    return is_one_scene(blocks, estimate_noise(blocks[0], axes="C" + "ZYX"[4 - blocks[0].ndim :]))
 
 
 def planes(image):

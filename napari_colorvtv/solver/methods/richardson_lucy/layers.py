@@ -34,6 +34,8 @@ _AMBIENT = 4
 """The level of the ladder at which the light around a sample is measured."""
 _DARK_SHARES, _HAZE = (0.05, 0.3), 1.5
 """Two quantiles of that light. The background is so many times their gap below the first."""
+_ROOM = 2.0
+"""In σ of that light, the least by which the background lies below the image's mean."""
 _FAINT = 5.0
 """Light below so many σ of the background takes steps as though it were that bright."""
 _DIM = 0.02
@@ -59,7 +61,9 @@ def background_of(recording: Recording) -> float:
     spread = np.sqrt(recording.variance(levels[0]) * noise_left(means.shape[0] > 1, _AMBIENT))
     darkest, dim = (levels - spread * scipy.special.ndtri(_DARK_SHARES)).tolist()
     lowest = min(darkest, 0.0) if recording.gain else -math.inf
-    return max(darkest - _HAZE * max(dim - darkest, 0), lowest)
+    # The scene can only add light, so in a faint image it needs room to follow the noise.
+    highest = float(known.mean() - _ROOM * spread)
+    return max(min(darkest - _HAZE * max(dim - darkest, 0), highest), lowest)
 
 
 def _toward_borders(recording: Recording, margins: Sequence[int]) -> Planes:
