@@ -2,11 +2,14 @@
 
     python benchmarks/measurements.py DATA [--only partners shifts spots time marks constants]
 
+SEED=7 in the environment draws other images.
+
 Images are photon counts with a read noise of 2, on an offset of 100. The best blur is the one with
 the least error against the truth, except in counting, where it is the one that counts best. Rows
 with a star are kinds that no constant was tuned on.
 """
 
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -29,8 +32,13 @@ from napari_colorvtv.solver.methods.automatic.movie import activity, cells, ense
 Image = np.ndarray
 Generator = np.random.Generator
 OFFSET, READ_NOISE = 100, 2
+SEED = int(os.environ.get("SEED", "0"))
 BLURS = 0.5, 0.7, 1, 1.4, 2, 3, 4
 WAYS = "raw", "best blur", "default"
+
+
+def seeded(number: int) -> Generator:
+    return np.random.default_rng([SEED, number])
 
 
 def recorded(light: Image, rng: Generator) -> Image:
@@ -63,38 +71,46 @@ def cell(data: Path, side: int) -> Image:
     return ndimage.gaussian_filter(image, 0.7) / np.percentile(image, 99.5)
 
 
+def tissue(shape: tuple[int, ...], rng: Generator) -> Image:
+    """Autofluorescence with a mean of 1, which every channel shows."""
+    field = ndimage.gaussian_filter(rng.normal(size=shape), 2)
+    return (1 + 0.35 * field / field.std()).clip(0.05)
+
+
 def partners(data: Path) -> None:
     """A share of a bright stain's puncta have a dim partner. A ghost is one where there is none."""
 
     def ghosts(kind: str, share: float, photons: float) -> list[float]:
-        rng, axes = np.random.default_rng(0), {"RGB": "SYX", "stack": "CZYX", "movie": "CTYX"}
+        rng, axes = seeded(0), {"RGB": "SYX", "stack": "CZYX", "movie": "CTYX"}
         shape = {"stack": (10, 200, 200), "movie": (200, 200)}.get(kind, (480, 480))
         at = on_grid(shape[-1], 12, rng)
         if kind == "stack":
             at = np.c_[rng.integers(3, 7, len(at)), at]
         count = int(share * len(at))
-        stain = [(at, 80), (at[:count], photons)] + [(at[-count:], 60)] * (kind == "RGB")
+        stain = [(at, 80), (at[:count], photons)] + [(at[-count:], 60)] * (
+            kind in ("RGB", "on tissue")
+        )
         light = 10 + np.array([gaussians(own, peak, 1.4, shape) for own, peak in stain])
+        ground = 3 * photons * tissue(shape, rng) if kind == "on tissue" else 0
+        light += ground
         light = light[:, None].repeat(6, axis=1) if kind == "movie" else light
         how = {"task": "deblur", "psf": vtv.GaussianPSF(1.2)} if kind == "deblurred" else {}
         found = []
         for image in three_ways(light, rng, axes.get(kind, "CYX"), **how):
-            dim = image[1].mean(axis=0) if kind == "movie" else image[1]
-            heights = (
-                dim[*at.T]
-                - dim[light[0].max(axis=0) < 10.1 if kind == "movie" else light[0] < 10.1].mean()
-            )
+            dim = image[1].mean(axis=0) if kind == "movie" else image[1] - ground
+            bright = light[0, 0] if kind == "movie" else light[0] - ground
+            heights = dim[*at.T] - dim[bright < 10.1].mean()
             found.append(100 * heights[count:].mean() / heights[:count].mean())
         return found
 
     heading("Ghosts, in % of a partner's height: mean, worst", "", *WAYS)
-    for kind in "channels", "RGB", "stack", "movie", "deblurred":
+    for kind in "channels", "RGB", "stack", "movie", "deblurred", "on tissue":
         found = np.abs([ghosts(kind, *each) for each in product((0.3, 0.6, 0.9), (5, 15, 40))])
         row(kind, *(f"{own.mean():.1f}, {own.max():.1f}" for own in found.T))
 
 
 def shifts(data: Path) -> None:
-    rng, shape = np.random.default_rng(1), (256, 256)
+    rng, shape = seeded(1), (256, 256)
     scenes = {
         "puncta": gaussians(on_grid(256, 12, rng), 1, 1.4, shape),
         "a cell": cell(data, 256),
@@ -132,11 +148,12 @@ def counted(image: Image, at: Image) -> float:
 
 
 def spot_figures(at: Image, ground: Image, width: float, score: float, seed: int) -> list[float]:
-    """The light in a box around the spots, three ways, and how well they are counted, two ways.
+    """The light in a box around the spots, three ways, and how well they are counted.
 
-    A negative `score` makes them dark.
+    That is after the best blur and in the result: above the true ground, and then above a wide
+    blur, as one would who does not know it. A negative `score` makes them dark.
     """
-    rng, dimensions = np.random.default_rng(seed), ground.ndim
+    rng, dimensions = seeded(seed), ground.ndim
     sigma = np.sqrt(ground[*at.T].mean() + READ_NOISE**2)
     added = gaussians(
         at, score * sigma / (np.pi * width**2) ** (dimensions / 4), width, ground.shape
@@ -147,13 +164,15 @@ def spot_figures(at: Image, ground: Image, width: float, score: float, seed: int
         return ndimage.uniform_filter(image, 2 * round(2.4 * width) + 1)[*at.T].sum()
 
     kept = [100 * light(image - ground) / light(added) for image in (raw, blur, result)]
-    blurs = (ndimage.gaussian_filter(raw, factor * width) for factor in (0.8, 1, 1.2))
-    best = max(counted(np.sign(score) * (image - ground), at) for image in blurs)
-    return [*kept, best, counted(np.sign(score) * (result - ground), at)]
+    images = [*(ndimage.gaussian_filter(raw, factor * width) for factor in (0.8, 1, 1.2)), result]
+    for below in lambda _: ground, partial(ndimage.gaussian_filter, sigma=4 * width):
+        *theirs, ours = (counted(np.sign(score) * (image - below(image)), at) for image in images)
+        kept += max(theirs), ours
+    return kept
 
 
 def spot_kinds(data: Path) -> Iterator[tuple[str, Image, Image, float, int]]:
-    rng, flat = np.random.default_rng(2), np.ones((384, 384))
+    rng, flat = seeded(2), np.ones((384, 384))
     grid, in_planes = on_grid(384, 20, rng), on_grid(160, 14, rng)
     yield "σ = 1.3 on 18 photons", grid, 18 * flat, 1.3, 1
     yield "on 1 photon", grid, flat, 1.3, 1
@@ -161,24 +180,28 @@ def spot_kinds(data: Path) -> Iterator[tuple[str, Image, Image, float, int]]:
     yield "σ = 2", grid, 18 * flat, 2.0, 1
     yield "dark, on 200 photons", grid, 200 * flat, 1.3, -1
     yield "on a cell", grid, 18 + 20 * cell(data, 384), 1.3, 1
-    yield "a quarter as many", on_grid(384, 40, rng), 18 * flat, 1.3, 1
+    yield "σ = 4", on_grid(512, 40, rng), np.full((512, 512), 18.0), 4.0, 1
+    for pitch, side in (40, 768), (64, 1024), (150, 2048):
+        wide = np.full((side, side), 18.0)
+        yield f"{pitch} pixels apart", on_grid(side, pitch, rng), wide, 1.3, 1
     yield "at random places", rng.integers(6, 378, grid.shape), 18 * flat, 1.3, 1
     yield "on a slope", grid, flat * np.linspace(10, 30, 384), 1.6, 1
     at = np.c_[rng.integers(4, 12, len(in_planes)), in_planes]
-    yield "in a stack*", at, np.full((16, 160, 160), 18.0), 1.3, 1
+    yield "in a stack", at, np.full((16, 160, 160), 18.0), 1.3, 1
 
 
 def spots(data: Path) -> None:
     columns = (f"light, {way}" for way in WAYS)
-    heading("Spots", "", "σ above the noise", *columns, "F1, best blur", "F1, default")
+    counts = (f"F1 above the {ground}, {way}" for ground in ("truth", "blur") for way in WAYS[1:])
+    heading("Spots", "", "σ above the noise", *columns, *counts)
     for (name, at, ground, width, sign), score in product(spot_kinds(data), (4, 6, 10)):
-        *kept, theirs, ours = spot_figures(at, ground, width, sign * score, score)
-        row(name, score, *(f"{own:.0f} %" for own in kept), f"{theirs:.3f}", f"{ours:.3f}")
+        found = spot_figures(at, ground, width, sign * score, score)
+        row(name, score, *(f"{own:.0f} %" for own in found[:3]), *(f"{f:.3f}" for f in found[3:]))
     heading("False spots of half the height of 4 σ, in 512 × 512", "photons", "mean", "most")
     for photons in 0.3, 3, 18, 300:
         height, counts = 2 * np.sqrt((photons + READ_NOISE**2) / np.pi) / 1.3, []
         for seed in range(4):
-            result = three_ways(np.full((512, 512), photons), np.random.default_rng(seed), "YX")[2]
+            result = three_ways(np.full((512, 512), photons), seeded(seed), "YX")[2]
             counts.append(ndimage.label(abs(result - photons) > height)[1])
         row(str(photons), np.mean(counts), max(counts))
 
@@ -192,7 +215,7 @@ def cell_shapes(radius: float, rng: Generator, sharp: bool = False) -> Image:
 
 def time_figures(seed: int) -> Iterator[tuple[str, list[float]]]:
     """Each in % of the truth, three ways."""
-    rng, times = np.random.default_rng(seed), np.arange(36)
+    rng, times = seeded(seed), np.arange(36)
     shapes = cell_shapes(3, rng).sum(axis=0)
 
     def traces(course: Image) -> list[Image]:
@@ -228,7 +251,7 @@ def time(data: Path) -> None:
 
 def marks(data: Path) -> None:
     """The limits in `stains.py` lie between the ranges of the first kinds and of the last."""
-    rng = np.random.default_rng(3)
+    rng = seeded(3)
 
     def read(pattern: str) -> list[Image]:
         return [np.moveaxis(automatic.read(p), -1, 0) for p in sorted(data.glob(pattern))]
@@ -253,6 +276,15 @@ def marks(data: Path) -> None:
         "30 to 2,000 shared puncta": [
             puncta(*each) for each in product((30, 400, 2000), (0.3, 0.9), (5, 40, 80))
         ],
+        **{
+            f"the same on tissue, with a read noise of {sigma}": [
+                puncta(*each)
+                + rng.poisson(60 * tissue((256, 256), rng), (3, 256, 256))
+                + rng.normal(0, np.sqrt(sigma**2 - READ_NOISE**2), (3, 256, 256))
+                for each in product((30, 400, 2000), (0.3, 0.9), (5, 40, 80))
+            ]
+            for sigma in (2, 12)
+        },
     }
     heading("Marks of one scene", "", "images", "coupled", *stains.Marks._fields)
     for name, images in sets.items():
@@ -274,7 +306,7 @@ def constants(data: Path) -> None:
         return [psnr, faint[2], clear[2], faint[4]]
 
     def of_movies() -> list[float]:
-        empty = three_ways(np.full((36, 96, 96), 3.0), np.random.default_rng(0), "TYX")[2]
+        empty = three_ways(np.full((36, 96, 96), 3.0), seeded(0), "TYX")[2]
         return [*(own[2] for _, own in time_figures(0)), abs(empty - 3).max()]
 
     def sweep(figures: Callable[[], list[float]], module: object, *names: str) -> None:
@@ -285,8 +317,9 @@ def constants(data: Path) -> None:
 
     heading("Images", "", "FMD, dB", "light at 4 σ", "at 10 σ", "F1 at 4 σ")
     row("in use", *of_images())
-    sweep(of_images, spot_search, "_RING", "_CLUTTER", "_RIPPLES", "_SCORE_DENSITY", "_OTHER_WIDTH")
-    sweep(of_images, refit, "_HALO", "_DISTINCT")
+    sweep(of_images, spot_search, "_RING", "_CLUTTER", "_RIPPLES", "_ROUND", "_WIDE_ROUND")
+    sweep(of_images, spot_search, "_SCORE_DENSITY", "_CONFIDENCE", "_OTHER_WIDTH")
+    sweep(of_images, refit, "_HALO", "_TIP", "_UNUSUAL", "_DISTINCT")
     heading("Movies", "", *(name for name, _ in time_figures(0)), "the largest blob in noise")
     row("in use", *of_movies())
     by_module = partial(sweep, of_movies)

@@ -1,4 +1,4 @@
-"""What a result's type keeps of the light and the peaks, and which images count as photographs.
+"""What a result's type keeps of the light and the peaks.
 
 python benchmarks/result_types.py DATA
 """
@@ -16,10 +16,10 @@ import tifffile
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+
 import napari_colorvtv as vtv
-from napari_colorvtv.core.photographs import is_photograph
 from napari_colorvtv.files import read_image
-from tests.stains import at_night, puncta
+from tests.stains import puncta
 
 
 def compared(title: str, recipe: vtv.Recipe, image: np.ndarray) -> None:
@@ -55,36 +55,6 @@ def light(data: Path) -> None:
     compared("The nucleus, deconvolved", recipe, nucleus)
 
 
-def photographs(data: Path) -> None:
-    def read(name: str) -> list[np.ndarray]:
-        return [255 * np.moveaxis(each, -1, 0) for each in common.photographs(data, name, None)]
-
-    def as_jpeg(image: np.ndarray) -> np.ndarray:
-        pixels = np.moveaxis(image, 0, -1).clip(0, 255).round().astype(np.uint8)
-        packed = iio.imwrite("<bytes>", pixels, extension=".jpg", quality=85)
-        return np.moveaxis(iio.imread(packed), -1, 0).astype(np.float32)
-
-    names = "kodak", "bsds", "camera_jpeg", "camera_noise", "histology"
-    sets = {name: read(name) for name in names}
-    for sigma in 25, 50:
-        sets[f"kodak, σ = {sigma}"] = [common.noisy(each, sigma, 0) for each in sets["kodak"]]
-    sets["kodak, made into night scenes"] = list(map(at_night, sets["kodak"]))
-    stains = read("fluorescence_noise") + [
-        np.float32([iio.imread(str(red).replace("_R_", f"_{color}_")) for color in "RGB"])
-        for red in sorted((data / "fmd").glob("*_R_*"))
-    ]
-    sets |= {"Real stains as RGB": stains, "The same as JPEG": list(map(as_jpeg, stains))}
-    for count in 100, 400, 1000, 2000:
-        made = [puncta(share, photons, count) for share in (0.3, 0.6, 0.9) for photons in (5, 40)]
-        sets[f"{count} puncta in 256², shared by three stains"] = made
-    common.heading("Photographs", "images", "number", "taken for photographs")
-    for name, images in sets.items():
-        common.row(name, len(images), sum(is_photograph([image]) for image in images))
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", vtv.RestorationWarning)
-    parts = {"light": light, "photographs": photographs}
-    arguments = common.parse(__doc__, list(parts))
-    for part in arguments.only:
-        parts[part](arguments.data)
+    light(common.parse(__doc__, ["light"]).data)

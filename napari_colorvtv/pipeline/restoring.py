@@ -107,9 +107,10 @@ def restore(
 
 
 def unchanged_channels(restored: Restored[AnyRecipe], source: Source) -> list[int]:
-    """Those that denoising left as they were, to the last digit. None, unless that can be seen."""
+    """Those that denoising or filling left as they were. None, unless that can be seen."""
     plan, image, result = restored.plan, source.pixels, restored.parts[-1]
-    if not plan.only_smooths or is_lazy(image) or is_lazy(result) or result.shape != image.shape:
+    may_stay = plan.only_smooths or plan.settings.operator.keeps_known
+    if not may_stay or is_lazy(image) or is_lazy(result) or result.shape != image.shape:
         return []
     before, after = plan.axes.arrange(image), plan.axes.arrange(result)
 

@@ -102,12 +102,14 @@ class _PatchFit:
         self._flat = np.ravel_multi_index(tuple(around), shape, "clip")
         core, halo, tip = (inside * np.exp(-0.5 * squares[near] / n**2) for n in (1, _HALO, _TIP))
         sigmas = np.sqrt(noise.variance[*spots.places] * noise.density[0, 0])
-        outline = _outline((filtered if still is None else still).take(self._flat), squares[near])
-        outline *= np.sqrt(halo)
-        if still is None:
-            free = [np.where(spots.scores[:, None] > _DISTINCT, outline, core)]
-        else:  # A cell brightens within its own outline.
-            free = [core, outline * spots.on_cell[:, None]]
+
+        def outline(image: Planes) -> Floats:
+            return _outline(image.take(self._flat), squares[near]) * np.sqrt(halo)
+
+        is_distinct = (spots.scores > _DISTINCT) & ~spots.on_cell
+        free = [np.where(is_distinct[:, None], outline(filtered), core)]
+        if still is not None:  # A cell brightens within its own outline.
+            free.append(outline(still) * spots.on_cell[:, None])
         tails = [core * np.square(offsets[near, 0])] if spots.widths[0] else []
         self._shapes, self._free = _orthonormal([*free, halo, tip, *tails]), len(free)
         self._units, self._real = spots.signs * sigmas, spots.odds / (1 + spots.odds)
@@ -116,9 +118,10 @@ class _PatchFit:
     def subtract_from(self, removed: Planes) -> None:
         heights = np.einsum("np,anp->an", removed.take(self._flat), self._shapes)
         # The other shapes hold mostly noise, so they are shrunk toward the usual (James and Stein).
+        sure = self._real**4 + 1e-9  # Peaks of noise have no usual shape.
         for own in heights[self._free :]:
-            votes = self._real * (own / self._units).clip(-2 * _UNUSUAL, 2 * _UNUSUAL)
-            excess = own / self._units - self._nearby.sums(votes) / self._nearby.sums(self._real)
+            votes = sure * (own / self._units).clip(-2 * _UNUSUAL, 2 * _UNUSUAL)
+            excess = own / self._units - self._nearby.sums(votes) / self._nearby.sums(sure)
             own -= self._units * excess / np.maximum(np.square(excess / _UNUSUAL), 1)
         patches = np.einsum("an,anp->np", heights * self._real, self._shapes)
         np.subtract.at(removed.reshape(-1), self._flat.ravel(), patches.astype("f4").ravel())

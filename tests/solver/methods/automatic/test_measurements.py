@@ -1,5 +1,7 @@
 """What a scientist counts, sums and correlates on a default result."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage, optimize
@@ -20,8 +22,13 @@ def places(side=240, pitch=12):
 
 def spots(at, peak, width=1.4, shape=(240, 240)):
     points = np.zeros(shape)
-    points[*at.T] = peak * (2 * np.pi * width**2) ** (len(shape) / 2)
+    points[*at.T] = peak * np.prod(np.sqrt(2 * np.pi) * np.broadcast_to(width, len(shape)))
     return ndimage.gaussian_filter(points, width)
+
+
+def smooth_field(side=240):
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(side, side)), 2)
+    return field / field.std()
 
 
 def ghosts(dim, at, partners):
@@ -37,6 +44,14 @@ def test_puncta_get_no_partners_from_another_stain(share, photons, axes):
     light = [spots(at, 80), spots(at[:partners], photons), spots(at[:partners], 60)]
     result = cv.denoise(counted(np.array(light) + 10)[: 2 + (axes == "SYX")], axes=axes)
     assert abs(ghosts(result[1], at, partners)) < 0.05
+
+
+@pytest.mark.parametrize("photons", [5, 40])
+def test_nor_on_a_background_that_all_stains_share(photons):
+    at, tissue = places(), 3 * photons * (1 + 0.35 * smooth_field()).clip(0.05)
+    light = tissue + np.array([spots(at, 3 * photons), spots(at[:180], photons), 0 * tissue])
+    error = cv.denoise(counted(light), axes="CYX")[1] - light[1]
+    assert abs(error[*at[180:].T].mean()) < 0.05 * photons
 
 
 def test_deblurring_and_inpainting_keep_stains_apart_and_colors_together():
@@ -59,6 +74,15 @@ def test_a_shift_between_stains_keeps_its_size(kind):
     assert 1 + (left - right) / (2 * (left - 2 * middle + right)) == pytest.approx(1, abs=0.1)
 
 
+def test_so_does_a_quarter_of_a_pixel_between_dense_stains():
+    scene = 40 * (1 + 0.35 * smooth_field()).clip(0.05)
+    light = np.array([scene, ndimage.shift(scene, (0, 0.25), mode="wrap").clip(0), 0.8 * scene])
+    terms = np.stack([scene, -np.gradient(scene, axis=1), scene**0], -1).reshape(-1, 3)
+    fits = np.linalg.lstsq(terms, cv.denoise(counted(light), axes="CYX").reshape(3, -1).T)[0]
+    first, second, _ = fits[1] / fits[0]
+    assert second - first == pytest.approx(0.25, rel=0.1)
+
+
 @pytest.mark.parametrize(("score", "least"), [(4, 0.7), (6, 0.9), (10, 0.96)])
 @pytest.mark.parametrize(("background", "sign"), [(18, 1), (200, -1)])
 def test_spots_keep_their_light(score, least, background, sign):
@@ -66,9 +90,60 @@ def test_spots_keep_their_light(score, least, background, sign):
     light = spots(at, sign * score * np.sqrt(background / np.pi) / 1.3, 1.3, (320, 320))
     noisy = counted(light + background)
     result = cv.denoise(noisy)
-    kept, given = (ndimage.uniform_filter(a - background, 7)[*at.T].sum() for a in (result, noisy))
-    assert least < kept / given < 1.08
+    left, given = (ndimage.uniform_filter(a - background, 7)[*at.T].sum() for a in (result, noisy))
+    assert least < left / given < 1.08
     assert result.sum() == pytest.approx(noisy.sum(), rel=0.003)
+
+
+def light_kept(light, background, inside, **how):
+    """The share of the recorded light in a mask."""
+    noisy = counted(background + light)
+    result = cv.Recipe(**how).run(noisy).image
+    return (result - background)[inside].sum() / (noisy - background)[inside].sum()
+
+
+def at_score(at, score, width, background, shape):
+    light = spots(at, 1, np.asarray(width), shape)
+    return light * score * np.sqrt(background * len(at) / np.square(light).sum())
+
+
+@pytest.mark.parametrize(
+    ("pitch", "width", "score", "least"),
+    [(60, 1.3, 4, 0.62), (50, 6, 6, 0.9), (24, 0.5, 12, 0.96)],
+    ids=["sparse", "wide", "sharp"],
+)
+def test_so_do_spots_of_other_kinds(pitch, width, score, least):
+    light = at_score(places(640, pitch), score, width, 20, (640, 640))
+    inside = ndimage.binary_dilation(light > 0.2 * light.max(), iterations=2)
+    assert least < light_kept(light, 20, inside) < 1.08
+
+
+def test_so_do_spots_that_are_long_in_z():
+    at = np.c_[np.full(49, 14), places(96)]
+    light = at_score(at, 10, (3.5, 1.2, 1.2), 10, (28, 96, 96))
+    assert 0.96 < light_kept(light, 10, light > 0.1 * light.max(), axes="ZYX") < 1.08
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_so_do_faint_spots_that_are_deblurred(sign):
+    light = at_score(places(200, 20), 6, 1.5, 200, (200, 200))
+    how = {"task": "deblur", "psf": cv.GaussianPSF(1.3)}
+    assert 0.9 < light_kept(sign * light, 200, light > 0.01 * light.max(), **how) < 1.08
+
+
+@pytest.mark.parametrize("psf", [None, cv.GaussianPSF(1.4)])
+def test_the_poisson_fidelity_keeps_the_total_unless_the_weight_is_given(psf):
+    noisy = counted(0.01 + spots(places(96, 20), 3, shape=(96, 96)))
+    recipe = cv.Recipe(method=cv.ChannelTV(), fidelity=cv.Poisson(1), psf=psf)
+    result, report = recipe.run(noisy)
+    assert result.sum() == pytest.approx(noisy.sum(), rel=0.01)
+    assert (cv.Recipe.from_toml(report.recipe.to_toml()).run(noisy).image == result).all()
+    assert replace(recipe, weight=report.recipe.weight).run(noisy).image.sum() < 0.95 * noisy.sum()
+
+
+def test_deblurring_puts_no_floor_above_a_faint_image():
+    noisy = counted(np.full((256, 256), 0.01))
+    assert cv.deblur(noisy, cv.GaussianPSF(1.5)).sum() == pytest.approx(noisy.sum(), rel=0.1)
 
 
 def test_spots_in_a_stack_keep_their_light():
@@ -76,8 +151,8 @@ def test_spots_in_a_stack_keep_their_light():
     at = np.c_[np.random.default_rng(0).integers(4, 12, len(at)), at]
     noisy = counted(18 + spots(at, 6 * np.sqrt(18) / (np.pi * 1.3**2) ** 0.75, 1.3, (16, 128, 128)))
     result = cv.denoise(noisy, axes="ZYX")
-    kept, given = (ndimage.uniform_filter(a - 18, 5)[*at.T].sum() for a in (result, noisy))
-    assert 0.9 < kept / given < 1.08
+    left, given = (ndimage.uniform_filter(a - 18, 5)[*at.T].sum() for a in (result, noisy))
+    assert 0.9 < left / given < 1.08
 
 
 @pytest.mark.parametrize("photons", [0.5, 18])
@@ -120,10 +195,11 @@ def test_a_transient_that_many_cells_share_is_kept_and_does_not_begin_early(rise
     assert abs(kept[:20]).max() < 0.1
 
 
-def test_spikes_of_single_cells_keep_their_height():
-    labels, count = ndimage.label(_Y**2 + _X**2 <= 16)
+@pytest.mark.parametrize(("radius", "photons"), [(4, 100), (5.9, 30)])
+def test_spikes_of_single_cells_keep_their_height(radius, photons):
+    labels, count = ndimage.label(radius**2 >= _Y**2 + _X**2)
     fires = np.random.default_rng(0).random((24, count + 1)) < 0.06
-    noisy = counted(10 + 100 * (labels > 0) * (1 + 0.15 * fires[:, labels]))
+    noisy = counted(10 + photons * (labels > 0) * (1 + 0.15 * fires[:, labels]))
 
     def height(movie):
         traces = np.array([ndimage.mean(frame, labels, 1 + np.arange(count)) for frame in movie])
@@ -161,3 +237,5 @@ def test_the_summary_names_what_was_done_to_each_channel():
     assert "Channel 1 was smoothed by itself" in report.summary
     assert report.summary.endswith("Channels 2 and 3 are unchanged.")
     assert run((0.01,) * 3, cv.ChannelTV())[1].summary.endswith("Nothing was changed.")
+    empty = cv.Recipe("inpaint", mask=np.zeros((64, 64), bool), axes="CYX")
+    assert empty.run(image).report.summary == "Nothing was changed."
