@@ -98,7 +98,8 @@ class Spots(NamedTuple):
     """That each is real."""
 
     def where(self, chosen: NDArray[np.bool_]) -> "Spots":
-        return Spots(self.widths, *(field[..., chosen] for field in self[1:]))
+        fields: Sequence[NDArray[Any]] = self[1:]
+        return Spots(self.widths, *(field[..., chosen] for field in fields))
 
 
 class Neighborhoods:
@@ -137,7 +138,6 @@ def find_spots(
             peaks = _peaks(noisy, filtered, noise, still, own)
         else:
             peaks = _peaks(*halves, (own[0], own[1] / 2, own[2] / 2), is_wide=True)
-            peaks.places[1:] *= 2
         odds = _odds(peaks, _RAREST_IN_MOVIES if noise.in_movie else _RAREST, own, noisy.shape)
         spots = Spots(own, peaks.places, peaks.signs, peaks.scores, peaks.on_cell, odds)
         found.append(spots.where(odds > _NEGLIGIBLE))
@@ -223,7 +223,10 @@ def _peaks(
     scores = _as_normal(scores, (signs > 0) * peakedness * gain * np.sqrt(excess / variance))
     if is_wide:
         scores *= on_cell | (unevenness < _WIDE_ROUND)
-    fields = places, signs, scores, unevenness < _ROUND, on_cell
+        for axis, step in (1, shape[2]), (2, 1):  # At full size, on the side that is higher.
+            before, after = (signs * blurred.take(flat + n, mode="clip") for n in (-step, step))
+            places[axis] = 2 * places[axis] + (after > before) * (places[axis] < shape[axis] - 1)
+    fields: Sequence[NDArray[Any]] = places, signs, scores, unevenness < _ROUND, on_cell
     return _Peaks(*(field[..., scores > _LEAST_SCORE] for field in fields))
 
 

@@ -156,9 +156,8 @@ class MovieDenoiser:
             timeline.widened(wanted, _INFLUENCE, self._length),
         )
         frames, places = _without_repeats([self._prepared[number] for number in numbers])
-        if family.dimensions != 2 or max(f.level for f in frames) > _UNEVEN * min(
-            f.level for f in frames
-        ):
+        variances = [frame.level for frame in frames]
+        if family.dimensions != 2 or max(variances) > _UNEVEN * min(variances):
             estimates = []
             for index, frame in enumerate(self._prepared[number] for number in wanted):
                 with monitor.part(index / len(wanted), (index + 1) / len(wanted)):
@@ -191,7 +190,8 @@ class MovieDenoiser:
         taken = trusted_part(signals, estimate, guess, variance, family.band_densities)
         result = own - family.channels_of(taken)
         if guess.shared.any():
-            result += guess.shared * spline(spline(noisy - result, 1), 2)
+            for _ in range(2):  # One blur passes only two thirds of a cell's height.
+                result += guess.shared * spline(spline(noisy - result, 1), 2)
         return family.with_spots(result, noisy, level, guess.still * self._sigma)
 
 
