@@ -33,7 +33,7 @@ class Prediction(NamedTuple):
 
     image: Planes
     still: Planes
-    """Without the footprints."""
+    """Without flashes. A decay is part of it, since a refit of its peak alone would shorten it."""
     shared: Planes
     """Whether it has a change that the prediction lacks, and many things share."""
     support: Planes
@@ -77,6 +77,7 @@ class Consensus(NamedTuple):
         active = certainty * np.maximum(lasting, stands_out)
         support = inside * worth * (trust + certainty + _BENEFIT_OF_DOUBT)
         image = still + active * height * footprint
+        still += certainty * lasting * height * footprint
         shared = cells.spread(self.shared[index], shape, 1)
         return Prediction(image, still, shared, support, unrest, trust + _BENEFIT_OF_DOUBT)
 

@@ -22,7 +22,7 @@ _PASSED = 0.177
 """The share of a thumbnail's noise that is in the band."""
 _TRUSTED = 0.6, 0.8
 """The range of a window's mean trust, in which it begins to show the model's scene."""
-_LARGEST = 3.0
+_LARGEST = 2.8
 """No sample counts with more σ, so that one strong change does not speak for a window."""
 _ALONE, _ALIKE = (3.0, 3.8), (2.0, 3.0)
 """In σ, where a frame's energy begins to count and counts fully, and the same for its likeness."""

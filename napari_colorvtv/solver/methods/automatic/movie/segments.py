@@ -190,8 +190,9 @@ class MovieDenoiser:
         taken = trusted_part(signals, estimate, guess, variance, family.band_densities)
         result = own - family.channels_of(taken)
         if guess.shared.any():
-            for _ in range(2):  # One blur passes only two thirds of a cell's height.
-                result += guess.shared * spline(spline(noisy - result, 1), 2)
+            # One blur passes only two thirds of a cell's height.
+            for share in guess.shared, np.square(guess.shared):
+                result += share * spline(spline(noisy - result, 1), 2)
         return family.with_spots(result, noisy, level, guess.still * self._sigma)
 
 
