@@ -52,7 +52,7 @@ _RAREST = 3e-5
 """Spots per sample that are expected where none were seen. A lone one then needs about 4.6 σ,
 which noise reaches once or twice in 512 × 512 samples."""
 _RAREST_IN_MOVIES, _ON_CELLS = 1e-8, 1e-5
-"""The same for a movie, which takes 6 σ, and for a change where it shows a cell: 4.6 σ."""
+"""The same for a movie, which takes 6 σ, and for a change where it shows a cell: 4.8 σ."""
 _NEGLIGIBLE = 0.05
 """Odds that are not worth a fit."""
 _OTHER_WIDTH = 0.2
