@@ -8,14 +8,23 @@ model of Efron, "Microarrays, empirical Bayes and the two-groups model".
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.automatic.scales import at_mirror, convolved, local_mean
+from napari_colorvtv.solver.engine.mixing import mixed
+from napari_colorvtv.solver.engine.native import pointwise
+from napari_colorvtv.solver.methods.automatic.scales import (
+    at_mirror,
+    convolved,
+    halve_positive,
+    local_mean,
+)
 from napari_colorvtv.solver.noise.frequencies import FREQUENCIES, Floats, response
 
 Places = NDArray[np.intp]
@@ -24,26 +33,37 @@ Places = NDArray[np.intp]
 # `benchmarks/measurements.py --only constants` shows what other values would give.
 _RING = 3.3
 """Its radius in widths, where a Gaussian has fallen below half a percent."""
-_CLUTTER, _RIPPLES = 4.0, 0.45
+_CLUTTER, _RIPPLES = 3.0, 0.45
 """A factor on the ring's unevenness beyond so many σ, which is taken off a score. Peaks of texture
 need no refit, and would only get their noise back."""
+_ROUND = 0.55
+"""The most unevenness of a spot that vouches for others. Texture then gets few refits, unless
+spots are common on it."""
+_WIDE = 3.0
+"""A wider spot, such as a cell, is sought in an image of half the size."""
+_WIDE_ROUND = 1.0
+"""With more unevenness it is a part of something larger, which the filter has kept."""
 _ANGLES = np.arange(8) * np.pi / 8
 _LEAST_SCORE = 2.5
 """In σ. Below it, noise has more peaks than there is room for spots."""
 _SCORE_DENSITY = 0.33
 """That of a real spot's score: even over the three σ in which there is doubt."""
-_RAREST = 1e-6
-"""Spots per sample that are expected where none were seen. A lone one then needs about 5.3 σ."""
-_RAREST_IN_MOVIES, _ON_CELLS = 1e-8, 1e-4
-"""The same for a movie, which takes 6 σ, and for a change where it shows a cell: 4 σ."""
+_RAREST = 3e-5
+"""Spots per sample that are expected where none were seen. A lone one then needs about 4.6 σ,
+which noise reaches once or twice in 512 × 512 samples."""
+_RAREST_IN_MOVIES, _ON_CELLS = 1e-8, 1e-5
+"""The same for a movie, which takes 6 σ, and for a change where it shows a cell: 4.8 σ."""
 _NEGLIGIBLE = 0.05
 """Odds that are not worth a fit."""
 _OTHER_WIDTH = 0.2
 """The least factor on the odds of a spot whose width is not the usual one."""
-_SIDES, _NEARBY = np.array([1, 16, 16]), (13, 7, 7)
+_SIDES, _NEARBY = np.array([1, 16, 16]), (13, 9, 9)
 """Spots are counted in cells, and over so many planes and cells: within a tile's margin."""
 _COMMONEST, _ROUNDS = 1e-3, 12
 """Spots per sample from which their estimate starts, and the rounds that it gets."""
+_CONFIDENCE = 2.0
+"""In standard errors, the upper limit at which their count is taken. Few spots say little, and an
+estimate that is too low loses light."""
 
 
 class SpotNoise(NamedTuple):
@@ -56,17 +76,51 @@ class SpotNoise(NamedTuple):
     """Its many frames give the noise many chances."""
 
 
+class _Peaks(NamedTuple):
+    places: Places
+    signs: Floats
+    scores: Floats
+    """By how many σ of normal noise each stands out."""
+    is_round: NDArray[np.bool_]
+    on_cell: NDArray[np.bool_]
+    """Whether the still scene of a movie shows something there."""
+
+
 class Spots(NamedTuple):
     widths: tuple[float, float, float]
     """Of a Gaussian along Z, Y and X. The first is 0 where planes are unrelated."""
     places: Places
+    signs: Floats
     scores: Floats
     """By how many σ each stands out."""
+    on_cell: NDArray[np.bool_]
     odds: Floats
     """That each is real."""
 
     def where(self, chosen: NDArray[np.bool_]) -> "Spots":
-        return Spots(self.widths, self.places[:, chosen], self.scores[chosen], self.odds[chosen])
+        fields: Sequence[NDArray[Any]] = self[1:]
+        return Spots(self.widths, *(field[..., chosen] for field in fields))
+
+
+class Neighborhoods:
+    """Of spots of one width. Bright and dark ones are no neighbors."""
+
+    def __init__(
+        self, places: Places, signs: Floats, widths: Sequence[float], shape: Sequence[int]
+    ) -> None:
+        self._reaches, cells = _reaches(widths), places // _SIDES[:, None]
+        self._grid = 2, *-(-np.array(shape) // _SIDES)
+        self._flat = np.ravel_multi_index((signs > 0, *cells), self._grid)
+        extents = [
+            np.minimum((cell + reach + 1) * side, size) - np.maximum(cell - reach, 0) * side
+            for cell, reach, side, size in zip(cells, self._reaches, _SIDES, shape, strict=True)
+        ]
+        self.samples = np.prod(extents, axis=0)
+
+    def sums(self, values: Floats) -> Floats:
+        """For each spot, over itself and its neighbors."""
+        cells = np.bincount(self._flat, values, math.prod(self._grid)).astype(float)
+        return _window_sums(cells.reshape(self._grid), [0, *self._reaches]).take(self._flat)
 
 
 def find_spots(
@@ -78,20 +132,33 @@ def find_spots(
 ) -> list[Spots]:
     """For each of the widths, the spots that it suits best. The images are (Z, Y, X)."""
     found, best = [], np.zeros(noisy.shape, np.float32)
+    halves = _halved(noisy, filtered, noise, still)
     for own in widths:
-        places, signs, scores = _peaks(noisy, filtered, noise, own)
-        odds, expected = np.zeros(len(scores)), _expected(places, own, noise, still)
-        for side in signs > 0, signs < 0:
-            odds[side] = _odds(places[:, side], scores[side], expected[side], own, noisy.shape)
-        found.append(Spots(own, places, scores, odds).where(odds > _NEGLIGIBLE))
+        if own[1] < _WIDE:
+            peaks = _peaks(noisy, filtered, noise, still, own)
+        else:
+            peaks = _peaks(*halves, (own[0], own[1] / 2, own[2] / 2), is_wide=True)
+        odds = _odds(peaks, _RAREST_IN_MOVIES if noise.in_movie else _RAREST, own, noisy.shape)
+        spots = Spots(own, peaks.places, peaks.signs, peaks.scores, peaks.on_cell, odds)
+        found.append(spots.where(odds > _NEGLIGIBLE))
     found = _favoring_the_usual_width(found, noisy.shape)
-    for own, places, _, odds in found:
+    for own, places, *_, odds in found:
         reach = [np.arange(-math.ceil(width), math.ceil(width) + 1) for width in own]
         around = places[..., None] + np.array(list(product(*reach))).T[:, None]
         flat = np.ravel_multi_index(tuple(around), noisy.shape, "clip")
         np.maximum.at(best.reshape(-1), flat, odds.astype(np.float32)[:, None])
     found = [own.where(own.odds.astype(np.float32) >= best[*own.places]) for own in found]
     return [own for own in found if len(own.odds)]
+
+
+def _halved(
+    noisy: Planes, filtered: Planes, noise: SpotNoise, still: Planes | None
+) -> tuple[Planes, Planes, SpotNoise, Planes | None]:
+    density = np.full_like(noise.density, noise.density[0, 0] / 4)
+    gain = np.broadcast_to(noise.gain, noisy.shape)[:, ::2, ::2] / 2
+    noise = SpotNoise(halve_positive(noise.variance), density, gain, noise.in_movie)
+    mean = None if still is None else halve_positive(still)
+    return halve_positive(noisy), halve_positive(filtered), noise, mean
 
 
 def _favoring_the_usual_width(found: list[Spots], shape: tuple[int, ...]) -> list[Spots]:
@@ -101,7 +168,7 @@ def _favoring_the_usual_width(found: list[Spots], shape: tuple[int, ...]) -> lis
     evidence = []
     for own, flat in zip(found, cells, strict=True):
         sums = np.bincount(flat, np.log1p(own.odds), math.prod(grid)).astype(float).reshape(grid)
-        evidence.append(_window_sums(sums, _reaches(found[-1].widths)))
+        evidence.append(_window_sums(sums, _reaches(found[0].widths)))
     factors = np.maximum(np.exp(np.array(evidence) - np.max(evidence, axis=0)), _OTHER_WIDTH)
     return [
         own._replace(odds=own.odds * factor.take(flat))
@@ -120,26 +187,22 @@ def _gaussian(width: float) -> Floats:
 
 
 def _peaks(
-    noisy: Planes, filtered: Planes, noise: SpotNoise, widths: tuple[float, float, float]
-) -> tuple[Places, Floats, Floats]:
-    """Where they are, whether bright or dark, and by how many σ of normal noise they stand out."""
+    noisy: Planes,
+    filtered: Planes,
+    noise: SpotNoise,
+    still: Planes | None,
+    widths: tuple[float, float, float],
+    is_wide: bool = False,
+) -> _Peaks:
     taps, shape = [_gaussian(width) for width in widths], noisy.shape
     blurred = convolved(_along_z(noisy, taps[0]), taps[1])
     background = _along_z(filtered, taps[0])
     passed = response(taps[1][None])[0] / len(FREQUENCIES)
     share = float(passed @ noise.density @ passed * np.sum(taps[0] ** 2))
-    detail = local_mean(background, 2 * round(4 * widths[1]) + 1)
-    np.subtract(blurred, detail, out=detail)
+    surroundings = local_mean(background, 2 * round(4 * widths[1]) + 1)
     # That mean holds some of the spot, so this first test is more lenient.
-    least = np.float32(share * (0.8 * _LEAST_SCORE) ** 2)
-    flat = np.flatnonzero(np.square(detail) > least * noise.variance)
-    signs, values = np.sign(detail.take(flat)), abs(detail.take(flat))
-    steps = product(*[(0, 1, -1) if width else (0,) for width in widths])
-    for z, y, x in sorted(steps, key=np.count_nonzero)[1:]:
-        higher = values >= signs * detail.take(
-            flat + (z * shape[1] + y) * shape[2] + x, mode="clip"
-        )
-        flat, signs, values = flat[higher], signs[higher], values[higher]
+    least = share * (0.8 * _LEAST_SCORE) ** 2
+    flat, signs = _extrema(blurred, surroundings, noise.variance, least, bool(widths[0]))
 
     places = np.array(np.unravel_index(flat, shape))
     ring = _ring(places, widths[1], shape)
@@ -150,12 +213,45 @@ def _peaks(
     excess = np.prod(mirrored, axis=0)
     rises /= np.sqrt(share * excess * variance)
     unevenness = rises.mean(axis=0) - rises.min(axis=0)
-    scores = rises.mean(axis=0) - _CLUTTER * np.maximum(unevenness - _RIPPLES, 0)
+    on_cell = np.zeros(len(flat), bool)
+    if still is not None:
+        on_cell = still.take(flat) - still.take(ring).mean(axis=(0, 1)) > np.sqrt(variance)
+    clutter = _CLUTTER * ~(on_cell & is_wide)  # The ring around a cell holds others that fire.
+    scores = rises.mean(axis=0) - clutter * np.maximum(unevenness - _RIPPLES, 0)
     peakedness = math.prod(np.sum(own**3) / np.sum(own**2) ** 1.5 for own in taps)
     gain = np.broadcast_to(noise.gain, shape)[*places]
     scores = _as_normal(scores, (signs > 0) * peakedness * gain * np.sqrt(excess / variance))
-    kept = scores > _LEAST_SCORE
-    return places[:, kept], signs[kept], scores[kept]
+    if is_wide:
+        scores *= on_cell | (unevenness < _WIDE_ROUND)
+        for axis, step in (1, shape[2]), (2, 1):  # At full size, on the side that is higher.
+            before, after = (signs * blurred.take(flat + n, mode="clip") for n in (-step, step))
+            places[axis] = 2 * places[axis] + (after > before) * (places[axis] < shape[axis] - 1)
+    fields: Sequence[NDArray[Any]] = places, signs, scores, unevenness < _ROUND, on_cell
+    return _Peaks(*(field[..., scores > _LEAST_SCORE] for field in fields))
+
+
+def _extrema(
+    image: Planes, surroundings: Planes, variance: Planes, least: float, across_planes: bool
+) -> tuple[Places, Floats]:
+    """The flat indices and signs of those of the difference, with `least` times the variance."""
+    _, height, width = image.shape
+    padded = np.zeros(image.size + 2 * (width + 1), np.float32)
+    steps = [y * width + x for y, x in product((0, 1, -1), repeat=2)]
+    detail, *around = (padded[width + 1 + step :][: image.size] for step in steps)
+    np.subtract(image.reshape(-1), surroundings.reshape(-1), out=detail)
+    flat = np.flatnonzero(_are_extreme(detail, variance.reshape(-1), least, *around) > 0)
+    for plane, step in product((1, -1), steps) if across_planes else ():
+        own = detail.take(flat)
+        other = detail.take(flat + plane * height * width + step, mode="clip")
+        flat = flat[abs(own) >= np.sign(own) * other]
+    return flat, np.sign(detail.take(flat))
+
+
+@pointwise
+def _are_extreme(value: Any, variance: Any, least: Any, *around: Any) -> Any:
+    highest, lowest = reduce(np.maximum, around), reduce(np.minimum, around)
+    lead = np.where(value > 0, value - highest, lowest - value)
+    return np.where(lead < 0, 0.0, value * value - least * variance)
 
 
 def _as_normal(scores: Floats, skew: Floats) -> Floats:
@@ -168,20 +264,11 @@ def _along_z(volume: Planes, taps: Floats) -> Planes:
     if len(taps) == 1:
         return volume
     planes = np.pad(np.arange(len(volume)), len(taps) // 2, "symmetric")
-    result = np.zeros_like(volume)
-    for start, tap in enumerate(taps.astype(np.float32)):
-        result += tap * volume[planes[start : start + len(volume)]]
+    result = np.empty_like(volume)
+    for index, sources in enumerate(sliding_window_view(planes, len(taps))):
+        weights = np.bincount(sources - sources.min(), taps)
+        result[index] = mixed(weights[None], volume[sources.min() : sources.max() + 1])[0]
     return result
-
-
-def _expected(
-    places: Places, widths: Sequence[float], noise: SpotNoise, still: Planes | None
-) -> Floats:
-    """How many spots there are to a sample, before any was seen."""
-    if still is None:
-        return np.full(places.shape[1], _RAREST_IN_MOVIES if noise.in_movie else _RAREST)
-    rises = still[*places] - still.take(_ring(places, widths[1], still.shape)).mean(axis=(0, 1))
-    return np.where(rises > np.sqrt(noise.variance[*places]), _ON_CELLS, _RAREST_IN_MOVIES)
 
 
 def _ring(places: Places, width: float, shape: tuple[int, ...]) -> Places:
@@ -191,30 +278,20 @@ def _ring(places: Places, width: float, shape: tuple[int, ...]) -> Places:
     return np.ravel_multi_index(tuple(ring), shape, "clip")
 
 
-def _odds(
-    places: Places, scores: Floats, expected: Floats, widths: Sequence[float], shape: Sequence[int]
-) -> Floats:
-    scores = np.minimum(scores, 9 + np.log1p(scores) / 10)  # Beyond doubt, but still in order.
-    by_chance = np.exp(-0.5 * scores**2) / math.sqrt(2 * math.pi)
+def _odds(peaks: _Peaks, rarest: float, widths: Sequence[float], shape: Sequence[int]) -> Floats:
+    expected = np.where(peaks.on_cell, _ON_CELLS, rarest)
+    scores = np.minimum(peaks.scores, 9 + np.log1p(peaks.scores) / 10)  # Sure, but still in order.
+    by_chance = np.exp(-0.5 * scores**2) / math.sqrt(2 * math.pi) / _SCORE_DENSITY
     for width in filter(None, widths):
         by_chance *= np.minimum(scores / (2 * math.sqrt(math.pi) * width), 1)
-    reaches = _reaches(widths)
-    cells, grid = places // _SIDES[:, None], -(-np.array(shape) // _SIDES)
-    samples = np.prod(
-        [
-            np.minimum((cell + reach + 1) * side, size) - np.maximum(cell - reach, 0) * side
-            for cell, reach, side, size in zip(cells, reaches, _SIDES, shape, strict=True)
-        ],
-        axis=0,
-    )
-    flat, others = np.ravel_multi_index(tuple(cells), tuple(grid)), samples * _COMMONEST
+    nearby = Neighborhoods(peaks.places, peaks.signs, widths, shape)
+    others = nearby.samples * _COMMONEST
     for _ in range(_ROUNDS):
-        odds = (expected + others / samples) * _SCORE_DENSITY / by_chance
-        real = odds / (1 + odds)
-        counts = np.bincount(flat, real, grid.prod()).astype(float).reshape(grid)
+        odds = (expected + others / nearby.samples) / by_chance
+        votes = peaks.is_round * odds / (1 + odds)
         # Two peaks of noise would vouch for each other, so one more is left out.
-        others = np.maximum(_window_sums(counts, reaches).take(flat) - real - 1, 0)
-    return odds
+        others = np.maximum(nearby.sums(votes) - votes - 1, 0)
+    return (expected + (others + _CONFIDENCE * np.sqrt(others)) / nearby.samples) / by_chance
 
 
 def _window_sums(counts: Floats, reaches: Sequence[int]) -> Floats:
