@@ -164,11 +164,11 @@ def _rounding(floor: Floor) -> float:
 def _tilted(floor: Floor, family: spectra.Family) -> spectra.Family:
     """A scanner may have come before the processing, and a texture may have a direction."""
     slopes = np.log(floor.spectrum / (family.noise + _rounding(floor) / floor.spectrum.mean()))
-    kinds = family.kinds[:, None]
-    limit = np.where(kinds == 0, 0.6, 1.2)
-    tilts = np.exp((slopes @ _SLOPE)[:, None].clip(-limit, limit) * _TILT)
-    own = np.where(kinds > KINDS.index("scanned"), tilts, 1)
-    textures = family.textures * np.where(kinds == 0, tilts, own)[:, None]
+    slopes, kinds = (slopes @ _SLOPE)[:, None].clip(-0.7, 0.7), family.kinds[:, None]
+    omega = (np.where(slopes > 0, ACROSS, DOWN) + 0.5) * np.pi / BLOCK
+    low_pass = 1 / (1 + slopes**2 - 2 * abs(slopes) * np.cos(omega))
+    own = np.where(kinds > KINDS.index("scanned"), low_pass, 1)
+    textures = family.textures * np.where(kinds == 0, np.exp(slopes * _TILT), own)[:, None]
     blocks = family.in_blocks * own.reshape(-1, BLOCK, BLOCK)
     return spectra.Family(family.kinds, family.noise * own, textures, blocks)
 
