@@ -51,7 +51,6 @@ class ChannelNoise(NamedTuple):
     """As they would be without clipping. Those that could not be used have the level NaN."""
     points: Points
     past: Past
-    is_periodic: bool
     is_counts: bool
     """Whether the samples at the lower limit are pixels without a photon, rather than clipped."""
 
@@ -88,7 +87,7 @@ def measure_channel(
     if clipped.any():
         cut.coefficients[...] /= np.sqrt(loss, dtype=np.float32)[:, None]
     cut.level[~usable] = np.nan
-    return ChannelNoise(function, spectrum, cut, points, past, past.planes is not planes, is_counts)
+    return ChannelNoise(function, spectrum, cut, points, past, is_counts)
 
 
 def windows_of(
@@ -99,7 +98,7 @@ def windows_of(
     if periodic.is_periodic(planes[len(planes) // 2]):
         details = list(map(periodic.without_lines, planes))
     rounding, overlap = forensics.rounding_variance(planes), max(BLOCK / step, 1) ** 2
-    past = Past(details or planes, rounding, overlap, white)
+    past = Past(details or planes, rounding, overlap, white, details is not None)
     return lapped.transform(planes, step, limits, details), past
 
 

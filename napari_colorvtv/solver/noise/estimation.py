@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from napari_colorvtv.solver.noise.channel import ChannelNoise, measure_channel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.gaps import function_from_residuals
 from napari_colorvtv.solver.noise.hot_pixels import outlier_share, without_hot_pixels
+from napari_colorvtv.solver.noise.lapped import Limits
 from napari_colorvtv.solver.noise.level_function import NEGLIGIBLE, LevelFunction
 from napari_colorvtv.solver.noise.lost_lines import find_lost_value, without_lost_lines
 from napari_colorvtv.solver.noise.model import NoiseModel
@@ -130,28 +131,10 @@ def _pixel_noise(sample: Sequence[Planes], monitor: Monitor, white: bool) -> Noi
 
     def measure(index: int) -> tuple[LevelFunction, ChannelNoise | None, bool]:
         monitor.tick()
-        own, hot, channel = [plane[index] for plane in planes], False, None
-        if own and lapped.is_noise_free(own):
-            return LevelFunction(0.0, 0.0), None, hot
+        own, function, channel, hot = [plane[index] for plane in planes], None, None, False
         if own:
-            mended, hot = without_hot_pixels(own, Spread())
-            channel = measure_channel(mended, step, limits, white=white, counts=counts)
-        if channel and (spread := Spread.of(channel.spectrum.in_blocks)).reach:
-            mended, hot = without_hot_pixels(own, spread)
-            if hot:  # Mending leaves steps, which are stronger than the finest noise.
-                noise, _, sound = channel.spectrum.parts
-                known = channel.spectrum._replace(sound=sound & (noise > 0.05 * noise.max()))
-                channel = measure_channel(mended, step, limits, counts=counts, spectrum=known)
-        if (
-            own
-            and not channel
-            and 0 < (missing := np.mean([np.isnan(p).mean() for p in own])) < _SCATTERED
-        ):
-            # Scattered gaps leave no window whole. What fills them has next to no noise.
-            filled = [completed(plane[None])[0] for plane in mended]
-            if found := measure_channel(filled, step, limits, white=True, counts=counts):
-                return found.function.times(1 / (1 - missing)), None, hot
-        function = channel.function if channel else function_from_residuals(small()[index])
+            function, channel, hot = _without_defects(own, step, limits, white, counts)
+        function = function or function_from_residuals(small()[index])
         if function.variance <= _RESOLUTION**2:
             return function.times(0), None, False
         return function, channel, hot
@@ -198,9 +181,31 @@ def _pixel_noise(sample: Sequence[Planes], monitor: Monitor, white: bool) -> Noi
     return model
 
 
+def _without_defects(
+    planes: Sequence[Planes], step: int, limits: Limits, white: bool, counts: bool
+) -> tuple[LevelFunction | None, ChannelNoise | None, bool]:
+    """One channel's noise, as far as windows can show it, and whether it has hot pixels."""
+    if lapped.is_noise_free(planes):
+        return LevelFunction(0.0, 0.0), None, False
+    measure = partial(measure_channel, step=step, limits=limits, counts=counts)
+    mended, hot = without_hot_pixels(planes, Spread())
+    if (channel := measure(mended, white=white)) is None:
+        # Scattered gaps leave no window whole. What fills them has next to no noise.
+        if 0 < (missing := np.mean([np.isnan(plane).mean() for plane in planes])) < _SCATTERED:
+            channel = measure([completed(plane[None])[0] for plane in mended], white=True)
+        return channel.function.times(float(1 / (1 - missing))) if channel else None, None, hot
+    if (spread := Spread.of(channel.spectrum.in_blocks)).reach:
+        mended, hot = without_hot_pixels(planes, spread)
+        if hot:  # Mending leaves steps, which are stronger than the finest noise.
+            noise, _, sound = channel.spectrum.parts
+            known = channel.spectrum._replace(sound=sound & (noise > 0.05 * noise.max()))
+            channel = measure(mended, spectrum=known) or channel
+    return channel.function, channel, hot
+
+
 def _has_field(channel: ChannelNoise, model: NoiseModel, step: int) -> bool:
     # A periodic specimen would pass for a field where the plane is measured with its lines.
-    measurable = field.can_measure(model) and not channel.is_periodic
+    measurable = field.can_measure(model) and not channel.past.is_periodic
     return measurable and field.has_field(channel.windows.every(max(BLOCK // step, 1)), model)
 
 

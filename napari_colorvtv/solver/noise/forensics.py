@@ -35,6 +35,8 @@ class Past:
     """The number of windows that count as one."""
     is_white: bool
     """Whether all but white noise is ruled out."""
+    is_periodic: bool
+    """Whether spectral lines were taken out of the planes."""
 
     @cached_property
     def grid(self) -> int:
