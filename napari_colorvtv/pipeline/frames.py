@@ -86,7 +86,8 @@ def _frame_by_frame(
             )
         monitor.tick()
         with monitor.part(index / axes.frame_count, (index + 1) / axes.frame_count):
-            lowered = shifted(settings, -pedestal)
+            time = 0 if (t := axes.time) is None else origin[t] + frame[axes.series.index(t)]
+            lowered = shifted(replace(settings, background=plan.background_at(time)), -pedestal)
             yield _Solved(
                 frame, data, pedestal, None if empty else plan.solve(data, lowered, monitor)
             )

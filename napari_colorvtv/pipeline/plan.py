@@ -1,7 +1,7 @@
 """A recipe laid over one image: what the solver is given, and what that takes."""
 
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -47,6 +47,8 @@ class Plan:
     """And it keeps its integer type. Its white is a limit of the picture, and no loss."""
     type_note: str = ""
     """Why the `dtype` is not the image's, if no one asked for that."""
+    backgrounds: Mapping[int, tuple[float, ...]] | None = None
+    """Of each channel at rising time points, for a series that is done in parts."""
 
     @classmethod
     def of(cls, recipe: RecipeFields, image: "Pixels | Header", every_step: bool = False) -> "Plan":
@@ -79,6 +81,12 @@ class Plan:
         """Along the `time_axis`."""
         needed = self.method._frames_needed(range(wanted.start, wanted.stop), self.settings.frames)
         return slice(needed.start, needed.stop)
+
+    def background_at(self, time: int) -> tuple[float, ...] | None:
+        if self.backgrounds is None:
+            return None
+        times, levels = list(self.backgrounds), np.transpose(list(self.backgrounds.values()))
+        return tuple(float(np.interp(time, times, own)) for own in levels)
 
     def solve(self, data: Planes, settings: Settings, monitor: Monitor) -> Iterable[Planes]:
         """One array for each of the `parts`."""
@@ -213,6 +221,7 @@ def shifted(settings: Settings, delta: float) -> Settings:
         settings,
         noise=settings.noise and settings.noise._shifted(delta),
         fidelity=fidelity,
+        background=moved(settings.background),
         bounds=moved(settings.bounds),
         value_range=moved(settings.value_range),
     )

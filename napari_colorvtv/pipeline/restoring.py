@@ -33,6 +33,8 @@ _ALWAYS_FITS = 1 << 22
 """Samples for which the memory is not worth asking about."""
 _LARGEST_DETOUR = 2048**2
 """The most pixels that are restored for the sake of a region, where it needs its whole frame."""
+_MOST_BACKGROUNDS = 12
+"""The time points that are read ahead for their background. It is interpolated between them."""
 
 
 @dataclass(frozen=True)
@@ -73,22 +75,25 @@ def restore(
     if plan.dtype.kind in "iu" and recipe.dtype in (None, LIKE_INPUT):
         plan = replace(plan, is_photograph=source.is_photograph(plan))
     with monitor.part(0.15, 1, "Restoring"):
-        exact, origin = unrounded(plan), (0,) * image.ndim
+        origin = (0,) * image.ndim
         if in_memory and _fits_at_once(plan):
             pixels = loaded(image)
             plan, parts = settled(
-                plan, pixels, restore_block(exact, pixels, origin, monitor), origin, monitor
+                plan, pixels, restore_block(unrounded(plan), pixels, origin, monitor), origin, monitor
             )
             return _restored(recipe, plan, list(map(np.ascontiguousarray, parts)), whole)
         margins = Margins.of(plan, source, monitor)
         if region is not None:
             tile = _tile_for(region, plan, margins)
+            plan = _with_backgrounds(plan, source, tile.window, tile.shape, monitor)
             window, corner = loaded(image[tile.window]), [part.start for part in tile.core]
             plan, parts = settled(
-                plan, window[tile.inner], tile.restore(exact, window, monitor), corner, monitor
+                plan, window[tile.inner], tile.restore(unrounded(plan), window, monitor), corner, monitor
             )
             return _restored(recipe, plan, parts, tile.core)
         tiling = Tiling.of(plan, margins)
+        plan = _with_backgrounds(plan, source, whole, tiling.sides, monitor)
+        tiling = replace(tiling, plan=plan)
         if is_lazy(image) and not in_memory:
             plan = foreseen(plan, source, tiling, monitor)
             lazy, tallies = lazy_parts(plan, image, tiling, warn_in_tiles)
@@ -97,7 +102,7 @@ def restore(
         if _bytes_to_settle(plan) + tiling.working_bytes <= usable_bytes():
             cores = [tile.core for tile in tiling.tiles()]
             plan, parts = settled(
-                plan, pixels, _tile_by_tile(exact, pixels, tiling, monitor), origin, monitor, cores
+                plan, pixels, _tile_by_tile(unrounded(plan), pixels, tiling, monitor), origin, monitor, cores
             )
         else:
             plan = foreseen(plan, source, tiling, monitor)
@@ -132,6 +137,23 @@ def _restored(
     if plan.type_note:
         recipe = recipe._with_findings(dtype=plan.dtype.name)
     return Restored(recipe, plan, parts, region, tiling, tallies)
+
+
+def _with_backgrounds(
+    plan: Plan, source: Source, region: Region, sides: Sequence[int], monitor: Monitor
+) -> Plan:
+    """A tile with these sides may hold no background, so it is told that of its time point."""
+    axes = plan.axes
+    is_split = any(sides[axis] < axes.shape[axis] for axis in axes.spatial)
+    if axes.time is None or plan.settings.frames == 1:
+        return plan
+    if not (is_split and plan.method._needs_background):
+        return plan
+    span, found = region[axes.time], {}
+    for time in np.unique(np.linspace(span.start, span.stop - 1, _MOST_BACKGROUNDS).round()):
+        monitor.tick()
+        found[int(time)] = source.background(plan, int(time))
+    return replace(plan, backgrounds=found)
 
 
 def _fits_at_once(plan: Plan) -> bool:

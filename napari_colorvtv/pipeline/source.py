@@ -14,7 +14,7 @@ from napari_colorvtv.core.photographs import is_photograph
 from napari_colorvtv.core.typing import Pixels, Planes
 from napari_colorvtv.imaging.masks import saturation_level
 from napari_colorvtv.pipeline.holes import hole_margin
-from napari_colorvtv.pipeline.plan import Plan
+from napari_colorvtv.pipeline.plan import Plan, mended, shifted
 from napari_colorvtv.pipeline.sampling import BlockSample
 from napari_colorvtv.solver.methods.automatic.checking import checked
 from napari_colorvtv.solver.methods.automatic.movie.camera import from_movie
@@ -76,6 +76,19 @@ class Source:
             self.pixels, Axes(plan.axes.letters.translate(renamed), plan.axes.shape)
         )
         return [clip + np.float32(clips.pedestal - self.sample(plan).pedestal) for clip in clips]
+
+    def background(self, plan: Plan, time: int) -> tuple[float, ...]:
+        """Of each channel at one time point. The recipe must be resolved."""
+
+        def measure() -> tuple[float, ...]:
+            assert plan.axes.time is not None
+            pixels = self.pixels[(slice(None),) * plan.axes.time + (slice(time, time + 1),)]
+            sample = BlockSample(pixels, Axes(plan.axes.letters, pixels.shape), deep=True)
+            settings = shifted(plan.settings, -sample.pedestal)
+            levels = plan.method._background([mended(own, settings) for own in sample], settings)
+            return tuple(level + sample.pedestal for level in levels)
+
+        return self._once(("background", time, plan.axes, plan.recipe.noise), measure)
 
     def is_photograph(self, plan: Plan) -> bool:
         """Or a brightfield slide, as opposed to stains, which may be saved as RGB too."""

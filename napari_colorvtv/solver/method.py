@@ -26,6 +26,8 @@ class Settings(ProblemSettings):
     strength: float = 1.0
     noise: NoiseModel | None = None
     """Always there when `weight` is not, and for methods that ask for it."""
+    background: tuple[float, ...] | None = None
+    """While restoring a part of a time point: that of each channel in the whole of it."""
 
 
 class Clip(NamedTuple):
@@ -74,6 +76,15 @@ class Method(Value):
     def _needs_depth(self, settings: Settings) -> bool:
         """Whether the sample of a large stack should be deep columns, and hold its brightest."""
         return False
+
+    @property
+    def _needs_background(self) -> bool:
+        """Whether a part of a time point needs `settings.background`."""
+        return False
+
+    def _background(self, sample: Sequence[Planes], settings: Settings) -> tuple[float, ...]:
+        """Of each channel, from blocks that represent one time point."""
+        raise NotImplementedError
 
     def _resolve(
         self, sample: Sequence[Planes], settings: Settings, monitor: Monitor

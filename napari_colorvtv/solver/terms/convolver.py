@@ -9,6 +9,8 @@ from napari_colorvtv.core.threads import in_parts
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.engine.vector_sizes import BLOCK, LANES, STRIP, aligned_zeros
 
+Span = tuple[int, int]
+
 
 class Convolver:
     """From a scene that exceeds the image by `margins` on each side. All are (Z, Y, X).
@@ -25,16 +27,14 @@ class Convolver:
         self.window = tuple(slice(m, m + n) for n, m in zip(shape, margins, strict=True))
         # Light that goes farther meets no sample.
         farthest = np.add(shape, margins) - 1
-        centers = np.array(psf.shape) // 2
-        reach = np.minimum(centers, farthest)
-        psf = psf[tuple(map(slice, centers - reach, centers + reach + 1))]
+        self._reach = reach = np.minimum(np.array(psf.shape) // 2, farthest)
         depth, height, width = np.maximum(farthest + 1 + reach, self.scene_shape).tolist()
         self._depth = fourier.Transform.of_at_least(depth)
         self._down = fourier.Transform.of_at_least(-(-height // 2))
         self._across = fourier.Transform.of_at_least(width)
         plane = -(-len(self._down.roots) // STRIP), -(-len(self._across.roots) // BLOCK) * BLOCK
         self._spectra = aligned_zeros(self.scene_shape[0], *plane, LANES)
-        self._transfer = self._transformed(psf, reach)
+        self._transfer = self._transformed(psf)
 
     def apply(self, scene: Planes, image: Planes) -> Planes:
         """Fill the contiguous `image`, and return it."""
@@ -48,25 +48,36 @@ class Convolver:
     ) -> Planes:
         fourier, lines, spectra = self._fourier, (self._down, self._across), self._spectra
         given, wanted = (at[0], at[0] + len(source)), (to[0], to[0] + len(target))
-        columns = spectra.reshape(len(spectra), -1, LANES)
 
         def forward(part: slice) -> None:
             fourier.to_spectra(source[part], *at[1:], spectra[at[0] :][part], *lines)
-
-        def multiply(part: slice) -> None:
-            span = part.start, part.stop
-            fourier.filter_depth(columns, span, given, wanted, self._transfer, sign, self._depth)
 
         def backward(part: slice) -> None:
             fourier.from_spectra(spectra[to[0] :][part], *to[1:], target[part], *lines)
 
         in_parts(forward, len(source))
-        in_parts(multiply, columns.shape[1])
+        self._along_depth(given, wanted, sign)
         in_parts(backward, len(target))
         return target
 
-    def _transformed(self, psf: Planes, reach: Sequence[int]) -> Planes:
-        fourier = self._fourier
+    def _along_depth(self, given: Span, wanted: Span, sign: float) -> None:
+        """Turn the spectra of the `given` planes into those of the `wanted` ones."""
+        self._filter(self._spectra, given, wanted, self._transfer, sign)
+
+    def _filter(
+        self, spectra: Planes, given: Span, wanted: Span, transfer: Planes, sign: float
+    ) -> None:
+        columns = spectra.reshape(len(spectra), -1, LANES)
+
+        def multiply(part: slice) -> None:
+            span = part.start, part.stop
+            self._fourier.filter_depth(columns, span, given, wanted, transfer, sign, self._depth)
+
+        in_parts(multiply, columns.shape[1])
+
+    def _transformed(self, psf: Planes) -> Planes:
+        fourier, reach, centers = self._fourier, self._reach, np.array(psf.shape) // 2
+        psf = psf[tuple(map(slice, centers - reach, centers + reach + 1))]
         sizes = [len(line.roots) for line in (self._depth, self._down, self._across)]
         transfer = aligned_zeros(math.prod(self._spectra.shape[1:3]), sizes[0], LANES)
         canvas, spectrum = np.zeros((1, 2 * sizes[1], sizes[2]), np.float32), self._spectra[:1]

@@ -4,7 +4,7 @@ Under every operator, a NaN in the data is a sample that the fidelity leaves out
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -74,12 +74,23 @@ class Masking(ForwardOperator):
         return Masking(keeps_known=False)
 
 
+class ByDepth(NamedTuple):
+    """One channel's blur in a thick stack, which changes linearly from each PSF to the next."""
+
+    planes: tuple[float, ...]
+    """Where along Z each one holds."""
+    psfs: Planes
+    """(planes, Z, Y, X)"""
+
+
 @dataclass(frozen=True, eq=False)
 class Convolution(ForwardOperator):
     psf: Planes
     """Normalized, with one channel or as many as the image."""
     is_optical: bool = False
     """The blur is known to be a fluorescence microscope's."""
+    by_depth: tuple[ByDepth | None, ...] = ()
+    """For each channel, if any has one. Only Richardson–Lucy takes it in the place of `psf`."""
 
     is_pointwise = False
     least_noise = 3e-4  # Deblurring needs some weight; this is below the rounding of 8 bits.
@@ -98,4 +109,5 @@ class Convolution(ForwardOperator):
         return _BLUR_REACH * (self.psf.shape[1 + axis] // 2)
 
     def of_channel(self, channel: int) -> ForwardOperator:
-        return replace(self, psf=self.psf[[channel % len(self.psf)]])
+        own = self.by_depth[channel : channel + 1]
+        return replace(self, psf=self.psf[[channel % len(self.psf)]], by_depth=own)

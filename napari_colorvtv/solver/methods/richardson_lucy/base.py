@@ -12,6 +12,7 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.methods.richardson_lucy.recording import (
     Recording,
+    by_depth_of,
     psf_of,
     scene_margins,
 )
@@ -22,6 +23,8 @@ _OVERLAP = 4.0
 """A tile's margin, in margins of the scene. The test of tiled deconvolution checks it."""
 _VOLUMES = 22
 """Arrays of the scene's size, with the spectra."""
+_VOLUMES_PER_PSF = 4
+"""More of them, where the blur changes with depth."""
 _MOST_BYTES = 3 << 30
 
 
@@ -51,6 +54,7 @@ class EarlyStopping(Method):
         result = np.empty(data.shape, np.float32)
         for channel, out in enumerate(result):
             recording = Recording.of(data, channel, settings)
+            recording = replace(recording, by_depth=by_depth_of(settings, channel))
             with monitor.part(channel / len(data), (channel + 1) / len(data)):
                 scene = self._deconvolve(recording, channel, settings, monitor)
             out[...] = recording.in_image_units(scene).reshape(out.shape)
@@ -68,7 +72,9 @@ class EarlyStopping(Method):
 
     def _working_bytes(self, shape: tuple[int, ...], settings: Settings) -> int:
         scene = math.prod(np.add(shape, 2 * np.array(_widest_margins(settings))).tolist())
-        return int(4 * (_VOLUMES * scene + 3 * settings.channels * math.prod(shape)))
+        blurs = filter(None, (by_depth_of(settings, own) for own in range(settings.channels)))
+        volumes = _VOLUMES + _VOLUMES_PER_PSF * max((len(own.psfs) for own in blurs), default=0)
+        return int(4 * (volumes * scene + 3 * settings.channels * math.prod(shape)))
 
 
 def recordings(sample: Sequence[Planes], channel: int, settings: Settings) -> list[Recording]:

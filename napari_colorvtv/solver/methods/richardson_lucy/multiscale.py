@@ -131,14 +131,27 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
                 fits.append(_findings(blocks, settings, monitor))
         return MultiscaleRichardsonLucy(*zip(*fits, strict=True)), settings
 
+    @property
+    def _needs_background(self) -> bool:
+        return True
+
+    def _background(self, sample: Sequence[Planes], settings: Settings) -> tuple[float, ...]:
+        channels = (recordings(sample, channel, settings) for channel in range(settings.channels))
+        return tuple(
+            min(own.origin + own.unit * background_of(own) for own in blocks) for blocks in channels
+        )
+
     def _deconvolve(
         self, recording: Recording, channel: int, settings: Settings, monitor: Monitor
     ) -> Planes:
         own = {name: values[channel] for name, values in self._hidden().items()}
         recording = _reshaped(recording, int(own.get("planes", 0)), bool(own.get("sharpened", 1)))
         background = background_of(recording)
-        # A time point has its own. A tile may hold no background, and another file a darker one.
-        if settings.frames == 1 or recording.data.size < math.prod(settings.shape):
+        # A tile may hold no background, and another file a darker one. A time point has its own.
+        if settings.background is not None:
+            level = (settings.background[channel] - recording.origin) / recording.unit
+            background = min(level, background)
+        elif settings.frames == 1:
             background = min(own["background"] / recording.unit, background)
         finest, smoothing = own["finest"], own["smoothing"] * settings.strength
         layers = Layers(
@@ -211,7 +224,7 @@ def _planes_to_span(blocks: list[Recording], settings: Settings, monitor: Monito
 
 def _reshaped(recording: Recording, planes: int, sharpened: bool = True) -> Recording:
     if not sharpened:
-        return replace(recording, psf=np.ones((1, 1, 1), np.float32))
+        return replace(recording, psf=np.ones((1, 1, 1), np.float32), by_depth=None)
     return replace(recording, psf=continued(recording.psf, planes)) if planes else recording
 
 

@@ -12,8 +12,9 @@ from napari_colorvtv.core.windows import reach_of
 from napari_colorvtv.solver.method import Settings
 from napari_colorvtv.solver.methods.richardson_lucy.unrecorded import unrecorded
 from napari_colorvtv.solver.terms.convolver import Convolver
+from napari_colorvtv.solver.terms.depth_convolver import DepthConvolver
 from napari_colorvtv.solver.terms.fidelities import Poisson, per_channel
-from napari_colorvtv.solver.terms.forward import Convolution
+from napari_colorvtv.solver.terms.forward import ByDepth, Convolution
 
 _CORE = 0.1
 """A PSF's core is what exceeds this share of its peak."""
@@ -42,6 +43,8 @@ class Recording:
     """Samples that reach it may be saturated."""
     unrecorded: NDArray[np.bool_] | None = None
     """The missing samples that have a value in the image."""
+    by_depth: ByDepth | None = None
+    """The blur, if it changes along Z. Its planes count from the first of the `data`."""
 
     @classmethod
     def of(cls, planes: Planes, channel: int, settings: Settings) -> Self:
@@ -81,7 +84,10 @@ class Recording:
         return replace(self, data=data, unit=unit, gain=self.gain / factor, ceiling=math.inf)
 
     def convolver(self) -> Convolver:
-        return Convolver(self.psf, self.data.shape, scene_margins(self.psf))
+        sizes = self.data.shape, scene_margins(self.psf)
+        if self.by_depth is None:
+            return Convolver(self.psf, *sizes)
+        return DepthConvolver(self.by_depth, *sizes)
 
     @property
     def least_variance(self) -> float:
@@ -110,6 +116,16 @@ def psf_of(settings: Settings, channel: int) -> Planes:
     operator = settings.operator.of_channel(channel)
     assert isinstance(operator, Convolution)
     return _as_volume(operator.psf[0])
+
+
+def by_depth_of(settings: Settings, channel: int) -> ByDepth | None:
+    """For the part of the image that starts at `settings.origin`."""
+    operator = settings.operator.of_channel(channel)
+    assert isinstance(operator, Convolution)
+    if not operator.by_depth or (blur := operator.by_depth[0]) is None:
+        return None
+    top = (*settings.origin, 0)[0]
+    return blur._replace(planes=tuple(plane - top for plane in blur.planes))
 
 
 def core_radii(psf: Planes) -> NDArray[np.intp]:
