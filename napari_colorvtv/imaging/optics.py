@@ -14,6 +14,7 @@ from napari_colorvtv.core.voxels import VoxelSize
 from napari_colorvtv.imaging.diffraction import Lens, on_pixels, through_disk, through_pinhole
 from napari_colorvtv.imaging.measured_psf import Remarks
 from napari_colorvtv.imaging.psf import GeneratedPSF, Kernel
+from napari_colorvtv.solver.terms.forward import ByDepth
 
 MICROSCOPES = ("widefield", "confocal", "spinning-disk", "two-photon", "light-sheet")
 WITH_PINHOLE = "confocal", "spinning-disk"
@@ -44,6 +45,9 @@ _USUAL_SHEET = 2.5
 """A light sheet's thickness in axial radii, until it is given or fitted."""
 _FINEST_STEP, _WIDEST_PIXEL, _LONGEST_STEP = 1e-3, 20, 100
 """In µm, Airy radii and axial radii. A judgment of what nobody records."""
+_FINDINGS = ["fitted_na", "fitted_sample", "fitted_depth", "fitted_top", "fitted_slope"]
+_STRATUM, _MOST_STRATA = 0.02, 6
+"""The wavefront error in waves by which neighboring PSFs of a thick stack differ."""
 
 
 def _finding(name: str, low: float, high: float) -> Any:
@@ -149,11 +153,14 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
     fitted_na: tuple[float, ...] | None = _finding("effective aperture", 0.01, 2)
     fitted_sample: tuple[float, ...] | None = _finding("refractive index", 1, 2.5)
     fitted_depth: tuple[float, ...] | None = _finding("depth, negative if Z falls", -2000, 2000)
+    fitted_top: tuple[float, ...] | None = _finding("depth at a thick stack's start", -1e5, 1e5)
+    fitted_slope: tuple[float, ...] | None = _finding("gain in depth for each µm of Z", 0, 1e5)
 
     def _validate(self) -> None:
-        shapes = [np.shape(values) for values in self._hidden().values()]
-        if shapes and (shapes != [shapes[0]] * 3 or not shapes[0]):
-            raise ValueError("fitted_na, fitted_sample and fitted_depth need the same channels")
+        shapes = {np.shape(values) for values in self._hidden().values()}
+        is_whole = list(self._hidden()) in ([], _FINDINGS[:3], _FINDINGS)
+        if len(shapes) > 1 or () in shapes or not is_whole:
+            raise ValueError(f"{', '.join(_FINDINGS)} need the same channels")
         if max(self.fitted_na or [0]) > self.na:
             raise ValueError("fitted_na must not exceed na; remove the fitted values")
         if self.na >= self.immersion:
@@ -201,12 +208,35 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         remarks.warnings += filter(None, [self._too_coarse(voxel)])
         remarks.notes.append(f"The voxel size was {' × '.join(f'{v:.4g}' for v in voxel)} µm.")
         self._check_size(steps := self._steps(voxel))
+        return _kernels(self, steps, self._shape_for(steps, axes.spatial_shape[0]))
+
+    def _shape_for(self, steps: tuple[float, ...], planes: int) -> tuple[int, ...]:
         shape = self._shape(steps)
-        if self.kind in _WITH_CONE and letters == "ZYX":
-            most = _USUAL_SAMPLES // math.prod(shape[1:])
-            reach = min(axes.shape[axes.zyx[0]] + _PLANES_BEYOND, most)
-            shape = (max(shape[0], 2 * reach + 1), *shape[1:])
-        return _kernels(self, steps, shape)
+        if self.kind not in _WITH_CONE or len(steps) < 3:
+            return shape
+        reach = min(planes + _PLANES_BEYOND, _USUAL_SAMPLES // math.prod(shape[1:]))
+        return max(shape[0], 2 * reach + 1), *shape[1:]
+
+    def _by_depth(self, axes: Axes, voxel: VoxelSize) -> tuple[ByDepth | None, ...]:
+        """For each channel, where the fit found the blur to change with depth."""
+        if len(self.fitted_slope or ()) != axes.channel_count or len(voxel) < 3 or self.deconvolved:
+            return ()
+        return _strata(self, self._steps(voxel), axes.spatial_shape[0])
+
+    def _strata_of(self, channel: int, steps: tuple[float, ...], planes: int) -> ByDepth | None:
+        if not (self.fitted_top and self.fitted_slope and self.fitted_slope[channel]):
+            return None
+        lens, slope = self._lenses[channel], self.fitted_slope[channel] * steps[0]
+        change = lens._replace(depth=slope * planes).wavefront_error(
+            0.85 * min(lens.na, lens.sample)
+        )
+        waves = change / self._colors[channel % len(self._colors)][0]
+        places = np.linspace(0, planes, min(math.ceil(waves / _STRATUM) + 1, _MOST_STRATA))
+        depths = np.clip(self.fitted_top[channel] + slope * places, -2000, 2000).tolist()
+        each = [self._with_lenses([lens._replace(depth=depth)]) for depth in depths]
+        shape = max((own._shape_for(steps, planes) for own in each), key=math.prod)
+        psfs = [own._kernel_of(channel, steps, shape).astype(np.float32) for own in each]
+        return ByDepth(tuple(places.tolist()), np.stack(psfs))
 
     def _describe(self) -> str:
         def listed(values: float | tuple[float, ...]) -> str:
@@ -230,7 +260,13 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         found = {}
         for number, lens in enumerate(self._lenses, start=1):
             traits = [f"an effective NA of {lens.na:.3g}"] * (lens.na != self.na)
-            if lens._replace(na=self.na) != self._lens:
+            if self.fitted_top and self.fitted_slope and (slope := self.fitted_slope[number - 1]):
+                traits.append(
+                    f"a spherical aberration that follows the depth, from "
+                    f"{self.fitted_top[number - 1]:.1f} µm at the first plane by {slope:.2g} µm "
+                    f"for each µm of Z, in an index of {lens.sample:.3g}"
+                )
+            elif lens._replace(na=self.na) != self._lens:
                 traits.append(
                     f"the spherical aberration of {abs(lens.depth):.2g} µm of depth in an index of "
                     f"{lens.sample:.3g}"
@@ -260,19 +296,23 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
     @property
     def _lenses(self) -> list[Lens]:
         """One for each channel once they are fitted, or else the stated one."""
-        found = zip(*self._hidden().values(), strict=True)
+        found = zip(*list(self._hidden().values())[:3], strict=True)
         return [Lens(na, self.immersion, *rest) for na, *rest in found] or [self._lens]
+
+    @property
+    def _may_aberrate(self) -> bool:
+        return self.depth != 0 and self.sample != self.immersion
 
     @property
     def _sheet(self) -> float:
         return self.sheet or _USUAL_SHEET * self._lens.axial_radius(max(self._lit)[0])
 
     def _unfitted(self) -> Self:
-        return replace(self, fitted_na=None, fitted_sample=None, fitted_depth=None)
+        return replace(self, **dict.fromkeys(self._hidden()))
 
     def _with_lenses(self, lenses: Sequence[Lens]) -> Self:
         na, _, sample, depth = zip(*lenses, strict=True)
-        return replace(self, fitted_na=na, fitted_sample=sample, fitted_depth=depth)
+        return replace(self._unfitted(), fitted_na=na, fitted_sample=sample, fitted_depth=depth)
 
     @property
     def _colors(self) -> list[tuple[float, float]]:
@@ -410,3 +450,8 @@ def _kernels(psf: OpticalPSF, spacing: tuple[float, ...], shape: tuple[int, ...]
     """Kept, since a run, its preview and each file of a batch ask for the same."""
     channels = range(max(len(psf._colors), len(psf._lenses)))
     return np.stack([psf._kernel_of(channel, spacing, shape) for channel in channels])
+
+
+@lru_cache(maxsize=1)
+def _strata(psf: OpticalPSF, spacing: tuple[float, ...], planes: int) -> tuple[ByDepth | None, ...]:
+    return tuple(psf._strata_of(channel, spacing, planes) for channel in range(len(psf._lenses)))

@@ -171,6 +171,9 @@ def _settings(recipe: RecipeFields, axes: Axes, task: Task, remarks: Remarks) ->
         if recipe.psf_spacing is not None and recipe.spacing is not None:
             own = VoxelSize.along_zyx(recipe.psf_spacing, axes, "psf_spacing")
         psf = prepare_psf(recipe.psf, axes, voxel, own, remarks)
+    operator = task.operator(recipe, psf)
+    if isinstance(recipe.psf, OpticalPSF) and isinstance(operator, Convolution):
+        operator = replace(operator, by_depth=recipe.psf._by_depth(axes, voxel))
     noise = None if recipe.noise is None else NoiseModel._given(recipe.noise, channels)
     low, high = recipe.bounds or (None, None)
     bounds = (-math.inf if low is None else low, math.inf if high is None else high)
@@ -184,7 +187,7 @@ def _settings(recipe: RecipeFields, axes: Axes, task: Task, remarks: Remarks) ->
         strength=recipe.strength,
         noise=noise and oriented(noise, axes),
         fidelity=recipe.fidelity,
-        operator=task.operator(recipe, psf),
+        operator=operator,
         bounds=None if low is None and high is None else bounds,
         value_range=recipe.value_range,
         tol=recipe.tol,

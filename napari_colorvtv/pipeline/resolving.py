@@ -1,6 +1,6 @@
 """The choices that are made once for a whole image, so that all its parts are treated alike."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -26,14 +26,14 @@ _CHOSEN = ("weight", "strength", "noise", "fidelity", "bounds", "value_range")
 class _Mended(Sequence[Planes]):
     """The sample as the solver gets the image. It too reads nothing until it is used."""
 
-    def __init__(self, sample: Sequence[Planes], settings: Settings) -> None:
+    def __init__(self, sample: Iterable[Planes], settings: Settings) -> None:
         self._sample, self._settings = sample, settings
 
     def __getitem__(self, index: Any) -> Any:
         return self._blocks[index]
 
     def __len__(self) -> int:
-        return len(self._sample)
+        return len(self._blocks)
 
     @cached_property
     def _blocks(self) -> list[Planes]:
@@ -67,7 +67,8 @@ def resolve(recipe: AnyRecipe, source: Source, monitor: Monitor) -> AnyRecipe:
         with monitor.part(0.3, 0.7):
             known = replace(settings, noise=settings.noise or measured.model)
             voxel = VoxelSize.along_zyx(recipe.spacing, plan.axes)
-            psf = optics_fit.fitted(optics, _Mended(sample, known), known, voxel, monitor)
+            blocks, columns = (_Mended(own, known) for own in (sample, sample.columns()))
+            psf = optics_fit.fitted(optics, blocks, columns, known, voxel, monitor)
         recipe = recipe._with_findings(psf=psf)
         settings = replace(settings, operator=Plan.of(recipe, source.pixels).settings.operator)
     with monitor.part(0.7, 1):

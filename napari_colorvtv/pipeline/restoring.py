@@ -79,7 +79,11 @@ def restore(
         if in_memory and _fits_at_once(plan):
             pixels = loaded(image)
             plan, parts = settled(
-                plan, pixels, restore_block(unrounded(plan), pixels, origin, monitor), origin, monitor
+                plan,
+                pixels,
+                restore_block(unrounded(plan), pixels, origin, monitor),
+                origin,
+                monitor,
             )
             return _restored(recipe, plan, list(map(np.ascontiguousarray, parts)), whole)
         margins = Margins.of(plan, source, monitor)
@@ -88,7 +92,11 @@ def restore(
             plan = _with_backgrounds(plan, source, tile.window, tile.shape, monitor)
             window, corner = loaded(image[tile.window]), [part.start for part in tile.core]
             plan, parts = settled(
-                plan, window[tile.inner], tile.restore(unrounded(plan), window, monitor), corner, monitor
+                plan,
+                window[tile.inner],
+                tile.restore(unrounded(plan), window, monitor),
+                corner,
+                monitor,
             )
             return _restored(recipe, plan, parts, tile.core)
         tiling = Tiling.of(plan, margins)
@@ -102,7 +110,12 @@ def restore(
         if _bytes_to_settle(plan) + tiling.working_bytes <= usable_bytes():
             cores = [tile.core for tile in tiling.tiles()]
             plan, parts = settled(
-                plan, pixels, _tile_by_tile(unrounded(plan), pixels, tiling, monitor), origin, monitor, cores
+                plan,
+                pixels,
+                _tile_by_tile(unrounded(plan), pixels, tiling, monitor),
+                origin,
+                monitor,
+                cores,
             )
         else:
             plan = foreseen(plan, source, tiling, monitor)

@@ -74,6 +74,18 @@ class BlockSample(Sequence[Planes]):
         high = max(float(np.fmax.reduce(block, None)) for block in self)
         return (low + self.pedestal, high + self.pedestal) if low < high else None
 
+    def columns(self) -> Iterator[Planes]:
+        """Of a stack: blocks in which the channels show most, and that go through all planes."""
+        count, indices, block = _candidates(self._axes, _DEEP_BLOCK)
+        if block is None:
+            yield from self._blocks
+            return
+        richest = list(self._richest(block, count // 2)) or islice(indices, 1)
+        for index in _once_each((*own[:-3], slice(None), *own[-2:]) for own in richest):
+            (values,), missing = self._read([index]), self._masked(index)
+            missing = missing if self._ceiling is None else values >= np.float64(self._ceiling)
+            yield np.ascontiguousarray(to_planes(values, self.pedestal, missing))
+
     @cached_property
     def _blocks(self) -> list[Planes]:
         blocks = [to_planes(values, self.pedestal, missing) for values, missing in self._parts]

@@ -12,6 +12,7 @@ from napari_colorvtv.pipeline.plan import Plan
 from napari_colorvtv.pipeline.source import MeasuredNoise
 from napari_colorvtv.solver.method import Method, Settings
 from napari_colorvtv.solver.methods.automatic import Automatic
+from napari_colorvtv.solver.methods.richardson_lucy import MultiscaleRichardsonLucy
 from napari_colorvtv.solver.noise import NoiseModel
 from napari_colorvtv.solver.terms.fidelities import NoiseBall
 
@@ -61,7 +62,8 @@ def noise_warnings(method: Method, settings: Settings, measured: MeasuredNoise) 
             f"The noise{_of(np.flatnonzero(unsure).tolist(), settings)} is hard to tell from fine "
             "structure, so less was removed; look at what was, or give the noise if you know it."
         )
-    if measured.spread > _UNEVEN_FRAMES and not (isinstance(method, Automatic) and used.by_frame):
+    follows = isinstance(method, Automatic | MultiscaleRichardsonLucy) and used.by_frame
+    if measured.spread > _UNEVEN_FRAMES and not follows:
         yield (
             f"The noise differs {measured.spread:.1f}-fold between frames, but one setting serves "
             "all; use the automatic method with measured noise, or restore the frames one by one."

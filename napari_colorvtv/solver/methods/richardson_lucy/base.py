@@ -21,7 +21,7 @@ from napari_colorvtv.solver.terms.forward import Convolution
 
 _OVERLAP = 4.0
 """A tile's margin, in margins of the scene. The test of tiled deconvolution checks it."""
-_VOLUMES = 22
+_VOLUMES = 23
 """Arrays of the scene's size, with the spectra."""
 _VOLUMES_PER_PSF = 4
 """More of them, where the blur changes with depth."""

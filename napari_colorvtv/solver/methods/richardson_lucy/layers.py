@@ -77,7 +77,9 @@ def _toward_borders(recording: Recording, margins: Sequence[int]) -> Planes:
 class Layers:
     """`finest` is a level of the ladder, or below 1 a share of the first.
 
-    `smoothing` weighs total variation against the noise.
+    `smoothing` weighs total variation against the noise. `sparsity` is the evidence, in σ, that
+    light needs in order to rise out of the dark. Without it the noise becomes a positive speckle,
+    which takes its light from the dim objects nearby.
     """
 
     def __init__(
@@ -88,8 +90,9 @@ class Layers:
         smoothing: float,
         background: float,
         spacing: tuple[float, ...],
+        sparsity: float = 0.0,
     ) -> None:
-        self.background = background
+        self.background, self._sparsity = background, np.float32(sparsity)
         self._recording, self._convolver = recording, convolver
         self._finest, self._share = math.ceil(finest), min(finest, 1) or 1
         widths = np.log2(core_radii(recording.psf) + 0.5)
@@ -102,9 +105,8 @@ class Layers:
         self._sensitivity = np.maximum(scale, np.float32(_UNSEEN * (scale.max() or 1)), out=scale)
         means = local_mean(recording.data, _AMBIENT)
         noise = np.float32(np.linalg.norm(recording.psf)) / np.sqrt(recording.variance(means))
-        self._weights: Planes = np.pad(
-            smoothing * noise, [(m, m) for m in convolver.margins], "edge"
-        )
+        self._precision: Planes = np.pad(noise, [(m, m) for m in convolver.margins], "edge")
+        self._weights = np.float32(smoothing) * self._precision
         if is_hazy(recording.psf):
             self._weights *= _toward_borders(recording, convolver.margins)
         light = max(float(np.nansum(means)) / means.size - background, 0.03)
@@ -133,6 +135,8 @@ class Layers:
             if self._haze:
                 self._haze.advance(image, momentum, recency)
             convolver.adjoint(image, step)
+            if self._sparsity:
+                over_planes(passes.thin_out, step, scene, self._precision, self._sparsity)
             over_planes(passes.diffusivity, scene, self._weights, self._by_axis, spare)
             over_planes(passes.relative_step, scene, spare, self._by_axis, self._sensitivity, step)
             for level in range(self._finest + len(self._layers)):

@@ -15,6 +15,8 @@ _FAINTEST = np.float32(1e-7)
 """In units of the noise. It keeps numbers normal, and lets a dark sample grow again."""
 _FLAT, _FLAT_IN_THE_DARK = np.float32(0.04), np.float32(0.1)
 """Total variation turns quadratic for steps below this share of the brightness, plus the second."""
+_SPECKLE = np.float32(0.1)
+"""A sample is held down until it has this share of the light of a point that equals the noise."""
 
 
 @kernel
@@ -103,6 +105,20 @@ def diffusivity(
                 squares += across * ((row[x] - own) ** 2 + (row[x + 2] - own) ** 2)
                 flat = _FLAT * (own + _FLAT_IN_THE_DARK)
                 out[x] = weight[x] / np.sqrt(_HALF * squares + flat * flat)
+
+
+@kernel
+def thin_out(
+    start: int, stop: int, slope: Planes, scene: Planes, precision: Planes, sparsity: float
+) -> None:
+    """Take the slope of log(1 + scene / a faint level) off the likelihood's.
+
+    `precision` is 1 over the light of a point that equals the noise behind a matched filter.
+    """
+    slopes, values = slope[start:stop].ravel(), scene[start:stop].ravel()
+    precisions = precision[start:stop].ravel()
+    for x in range(len(slopes)):
+        slopes[x] -= sparsity * precisions[x] / (_ONE + values[x] * precisions[x] / _SPECKLE)
 
 
 @kernel

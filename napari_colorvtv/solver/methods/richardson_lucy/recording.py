@@ -11,6 +11,7 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.core.windows import reach_of
 from napari_colorvtv.solver.method import Settings
 from napari_colorvtv.solver.methods.richardson_lucy.unrecorded import unrecorded
+from napari_colorvtv.solver.noise.estimation import relative_levels
 from napari_colorvtv.solver.terms.convolver import Convolver
 from napari_colorvtv.solver.terms.depth_convolver import DepthConvolver
 from napari_colorvtv.solver.terms.fidelities import Poisson, per_channel
@@ -48,6 +49,7 @@ class Recording:
 
     @classmethod
     def of(cls, planes: Planes, channel: int, settings: Settings) -> Self:
+        settings = _with_own_noise(planes, channel, settings)
         assert settings.noise is not None
         sigma, (gain, origin) = settings.noise.sigma[channel], photon_law(settings, channel)
         least = settings.operator.least_noise * float(np.ptp(settings.value_range or 0))
@@ -99,6 +101,14 @@ class Recording:
 
     def in_image_units(self, values: Planes) -> Planes:
         return values * np.float32(self.unit) + np.float32(self.origin)
+
+
+def _with_own_noise(planes: Planes, channel: int, settings: Settings) -> Settings:
+    """A time point may have another exposure or gain than the rest of its series."""
+    if (noise := settings.noise) is None or not noise.by_frame:
+        return settings
+    level = relative_levels(planes[channel][None], noise._of_channels([channel]))
+    return replace(settings, noise=noise._scaled(level))
 
 
 def photon_law(settings: Settings, channel: int) -> tuple[float, float]:

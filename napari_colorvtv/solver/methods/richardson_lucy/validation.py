@@ -83,12 +83,17 @@ class HoldOut:
         return float((expected - found * np.log(expected)).sum() / recording.gain**2)
 
 
+def contrast_of(data: Planes) -> Planes:
+    """The square of what stands out from the surroundings of each sample."""
+    return np.nan_to_num(np.square(local_mean(data, 2) - local_mean(data, 5)))
+
+
 def _richest(data: Planes, voxels: int) -> tuple[float, tuple[slice, ...]]:
     """The box in which the most light stands out from its surroundings, after its score."""
     depth = min(len(data), _DEEPEST)
     height = min(data.shape[1], _WIDEST, math.isqrt(voxels // depth))
     width = min(data.shape[2], _WIDEST**2 // height, voxels // (depth * height))
-    contrast = np.nan_to_num(np.square(local_mean(data, 2) - local_mean(data, 5)))
+    contrast = contrast_of(data)
     top = _densest(contrast.sum(axis=(1, 2)), (depth,))
     plane = contrast[top].sum(axis=0)
     box = _densest(plane, (height, width))
