@@ -52,7 +52,7 @@ def fitted(
     monitor: Monitor,
 ) -> OpticalPSF:
     """With a lens for each channel. The `columns` are rich parts that go through all planes."""
-    lenses, courses, count = [], [], settings.channels
+    found, count = [], settings.channels
     for channel in range(count):
         lens, course = psf._lens, None
         with monitor.part(channel / count, (channel + 1) / count, "Fitting the optics"):
@@ -67,10 +67,22 @@ def fitted(
                 if psf._may_aberrate and settings.shape[0] > apart + _SLAB_PLANES[0]:
                     slabs = _slabs(recordings(columns, channel, settings), apart)
                     course = _course(psf, channel, lens, slabs, binning, steps, monitor)
-        lenses.append(course[0] if course else lens)
-        courses.append(course[1:] if course else (lenses[-1].depth, 0.0))
+        found.append(course or (lens, 0.0, 0.0))
+    return _with_found(psf, found)
+
+
+def kept(psf: object, used: Sequence[float]) -> OpticalPSF:
+    """Without what was fitted to the channels that even those optics do not explain."""
+    assert isinstance(psf, OpticalPSF)
+    flat = (0.0,) * len(used)
+    found = zip(psf._lenses, psf.fitted_top or flat, psf.fitted_slope or flat, strict=True)
+    pairs = zip(found, used, strict=True)
+    return _with_found(psf, [own if keep else (psf._lens, 0.0, 0.0) for own, keep in pairs])
+
+
+def _with_found(psf: OpticalPSF, found: Sequence[tuple[Lens, float, float]]) -> OpticalPSF:
+    lenses, tops, slopes = zip(*found, strict=True)
     psf = psf._with_lenses(lenses)
-    tops, slopes = zip(*courses, strict=True)
     return replace(psf, fitted_top=tops, fitted_slope=slopes) if any(slopes) else psf
 
 

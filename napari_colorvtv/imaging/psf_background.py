@@ -36,6 +36,10 @@ def remove_background(kernel: Kernel) -> Kernel:
         return kernel
     # Clipping alone would keep the upper half of the noise, which can outweigh the PSF.
     smooth = scipy.ndimage.uniform_filter(kernel - level, 3)
+    # Nothing lies below a background. The end of a cone of light is as level, but has dark corners.
+    grain = np.quantile(np.abs(scipy.ndimage.laplace(smooth)[border]), 0.7)
+    if not subtracted and np.quantile(smooth[border], 0.02) < -0.5 * level - 2 * grain:
+        return kernel
     floor = max(_level(smooth[border])[1], 1e-9 * height)
     seeds = (smooth > 6 * floor) | (kernel == kernel.max())
     signal = scipy.ndimage.binary_propagation(seeds, mask=smooth > 2 * floor)

@@ -18,6 +18,7 @@ from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tasks import task_of
 from napari_colorvtv.pipeline.warnings import noise_warnings
 from napari_colorvtv.solver.method import Settings
+from napari_colorvtv.solver.methods.richardson_lucy import MultiscaleRichardsonLucy
 from napari_colorvtv.solver.terms.fidelities import NoiseBall
 
 _CHOSEN = ("weight", "strength", "noise", "fidelity", "bounds", "value_range")
@@ -73,6 +74,8 @@ def resolve(recipe: AnyRecipe, source: Source, monitor: Monitor) -> AnyRecipe:
         settings = replace(settings, operator=Plan.of(recipe, source.pixels).settings.operator)
     with monitor.part(0.7, 1):
         method, settings = method._resolve(_Mended(sample, settings), settings, monitor)
+    if optics and isinstance(method, MultiscaleRichardsonLucy) and method.sharpened:
+        recipe = recipe._with_findings(psf=optics_fit.kept(recipe.psf, method.sharpened))
     monitor.warnings += [*plan.psf_remarks.warnings, *method._warnings()]
     if measured is not None:
         monitor.warnings += noise_warnings(method, settings, measured)

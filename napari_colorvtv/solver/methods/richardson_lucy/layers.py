@@ -16,6 +16,7 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.richardson_lucy import passes
 from napari_colorvtv.solver.methods.richardson_lucy.haze import Haze
 from napari_colorvtv.solver.methods.richardson_lucy.ladder import (
+    COARSEST,
     local_mean,
     noise_left,
     over_planes,
@@ -97,8 +98,10 @@ class Layers:
         self._finest, self._share = math.ceil(finest), min(finest, 1) or 1
         widths = np.log2(core_radii(recording.psf) + 0.5)
         self._delays = np.floor(widths.max() - widths).astype(int).tolist()
-        flat = np.equal(convolver.scene_shape, 1)
-        self._by_axis = (~flat / np.array((1.0, 1.0, *spacing)[-3:])).astype(np.float32)
+        sides = np.array((1.0, 1.0, *spacing)[-3:], np.float32)
+        if np.isinf(sides[0]):  # The planes have nothing to do with each other.
+            self._delays[0] = 2 * COARSEST
+        self._by_axis = np.greater(convolver.scene_shape, 1) / sides
         self._scratch = list(np.empty((3, *convolver.scene_shape), np.float32))
         steps = self._step_weights()
         scale = convolver.adjoint(steps, np.empty_like(self._scratch[0]))
@@ -152,6 +155,11 @@ class Layers:
         """The scene within the image, on its background."""
         scene = self._mean[self._convolver.window]
         return scene * self._light_balance() + np.float32(self.background)
+
+    def filling(self) -> float:
+        """The share of the volume that the light would fill, if it were even where it is."""
+        scene = self._mean[self._convolver.window].astype(float)
+        return float(scene.mean() ** 2 / (np.square(scene).mean() or np.inf))
 
     def predicted(self) -> Planes:
         """The image that the result makes, without the background."""

@@ -29,6 +29,7 @@ def misfit(data: Planes, residual: Planes) -> float:
     It counts what neighbors in a plane have in common. White noise adds nothing to that, so no
     noise model is needed. The `residual` is NaN where it does not count.
     """
+    residual = residual - local_mean(residual, _DETAIL)  # Light from outside is smooth.
     pairs = residual[:, 1:] * residual[:, :-1], residual[..., 1:] * residual[..., :-1]
     detail = np.square(data - local_mean(data, _DETAIL))[~np.isnan(residual)]
     shared = _mean(np.concatenate([pair.ravel() for pair in pairs]))
@@ -45,13 +46,16 @@ def _filtered_noise(data: Planes) -> float:
     """Its σ in the brightest parts if it is far from white, as after deconvolution, denoising or
     resampling. Otherwise 0."""
     near, far = (np.abs(_finest_detail(data, stride)) for stride in (1, 2))
-    varies = (far > 0) & ~np.isnan(near)
+    varies = near + far > 0
     if varies.sum() < _FEWEST:
         return 0.0
     means, near, far = local_mean(data, 3)[varies], near[varies], far[varies]
     # In the bright parts, the specimen's own detail would pass for such noise.
     dim, bright = means <= np.median(means), means >= np.quantile(means, 0.9)
-    if not _SMOOTH < np.median(near[dim]) / np.median(far[dim]) < _WHITE:
+    # Not medians, which jump where there are few photons.
+    most = np.quantile(np.maximum(near[dim], far[dim]), 0.9)
+    close, apart = (np.minimum(own[dim], most).mean() for own in (near, far))
+    if not _SMOOTH * apart < close < _WHITE * apart:
         return 0.0
     return float(np.median(far[bright]) / scipy.special.ndtri(0.75))
 

@@ -45,13 +45,19 @@ filled shapes."""
 _LEADS = 12.0, 500.0
 """Half a level is tried if single voxels lead by a log-likelihood between these. A smaller lead
 means too little light to judge it, and a larger one a scene that is sharper still."""
+_TIE = 6.0
+"""A difference in log-likelihood that is no reason for a sharper scene."""
+_FILLED = 0.22
+"""Light that fills this share of a trial is shapes. They gain more by firm smoothing than the
+samples that are held out can show, so that gets the smaller of the leads as a head start."""
+_SPARSITY = 0.7
 _EXACT = 0.01
 """Below this misfit, a scene is not sharp merely to make up for its PSF."""
 _TRIED, _TRIED_SHARP = 60, 52
 """Iterations of a trial. Single voxels get as far in fewer."""
-_UNFINISHED, _UNFINISHED_FIRM = 88, 110
+_UNFINISHED, _UNFINISHED_FIRM = 88, 140
 """The iterations after a trial that needed all of its own."""
-_LATER, _LATER_IN_HAZE = 1.5, 1.1
+_LATER, _LATER_IN_HAZE = 1.5, 1.25
 """The scene is best after so many times the iterations that predict the image best."""
 _FEWEST = 4
 _GENTLEST, _GENTLEST_IN_HAZE = 10, 45
@@ -109,6 +115,7 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
     misfit: tuple[float, ...] | None = _finding("The share of its detail that no scene explains.")
     sharpened: tuple[float, ...] | None = _finding("1 if its blur is undone, or else 0.", 1)
     planes: tuple[float, ...] | None = _finding("The depth for which its PSF is continued, or 0.")
+    sparsity: tuple[float, ...] | None = _finding("The evidence in σ that faint light needs.")
 
     def _validate(self) -> None:
         shapes = {np.shape(values) for values in self._hidden().values()}
@@ -145,7 +152,9 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
         self, recording: Recording, channel: int, settings: Settings, monitor: Monitor
     ) -> Planes:
         own = {name: values[channel] for name, values in self._hidden().items()}
-        recording = _reshaped(recording, int(own.get("planes", 0)), bool(own.get("sharpened", 1)))
+        sharpened, sparsity = bool(own.get("sharpened", 1)), own.get("sparsity", 0.0)
+        recording = _reshaped(recording, int(own.get("planes", 0)), sharpened)
+        spacing = settings.spacing if sharpened else _apart(settings.spacing)
         background = background_of(recording)
         # A tile may hold no background, and another file a darker one. A time point has its own.
         if settings.background is not None:
@@ -155,7 +164,7 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
             background = min(own["background"] / recording.unit, background)
         finest, smoothing = own["finest"], own["smoothing"] * settings.strength
         layers = Layers(
-            recording, recording.convolver(), finest, smoothing, background, settings.spacing
+            recording, recording.convolver(), finest, smoothing, background, spacing, sparsity
         )
         run(layers.iterate(), self._iterations(settings)[channel], settings, monitor)
         return layers.result()
@@ -205,13 +214,16 @@ def _findings(blocks: list[Recording], settings: Settings, monitor: Monitor) -> 
             fit = fit._replace(finest=max(fit.finest, _HALF))
     else:
         plain = [_reshaped(own, 0, sharpened=False) for own in blocks]
-        fit = _best_fit(plain, settings.spacing, monitor)
+        fit = _best_fit(plain, _apart(settings.spacing), monitor)
     chosen = fit.iterations, fit.finest, fit.smoothing, fit.background
-    return *chosen, misfit, int(sharpened), planes
+    return *chosen, misfit, int(sharpened), planes, _SPARSITY
 
 
 def _planes_to_span(blocks: list[Recording], settings: Settings, monitor: Monitor) -> int:
-    """The stack's depth, if its PSF ends too soon and the stack shows that the light goes on."""
+    """The stack's depth, if its PSF ends too soon, unless the stack shows that its light ends too.
+
+    The reverse may not show, since faint light in the empty planes would explain a cone as well.
+    """
     psf, depth = blocks[0].psf, (1, 1, *settings.shape)[-3]
     if not is_cut_short(psf, depth):
         return 0
@@ -219,13 +231,18 @@ def _planes_to_span(blocks: list[Recording], settings: Settings, monitor: Monito
     short, long = parallel_map(
         lambda own: trial.score(own, psf, monitor), (psf, continued(psf, trial.shape[0]))
     )
-    return depth if short.held_out - long.held_out > CLEAR else 0
+    return depth if long.held_out < short.held_out + CLEAR else 0
 
 
 def _reshaped(recording: Recording, planes: int, sharpened: bool = True) -> Recording:
     if not sharpened:
         return replace(recording, psf=np.ones((1, 1, 1), np.float32), by_depth=None)
     return replace(recording, psf=continued(recording.psf, planes)) if planes else recording
+
+
+def _apart(spacing: tuple[float, ...]) -> tuple[float, ...]:
+    """A stack that no PSF explains is denoised plane by plane, since those may not match."""
+    return math.inf, *(1.0, *spacing)[-2:]
 
 
 def _best_fit(blocks: list[Recording], spacing: tuple[float, ...], monitor: Monitor) -> _Fit:
@@ -247,32 +264,40 @@ def _best_settings(
     trial: HoldOut, level: float, spacing: tuple[float, ...], monitor: Monitor
 ) -> _Fit:
     """Start from what suits the PSF's width, and go on in whichever direction is better."""
-    recording = trial.recording
+    recording, convolver = trial.recording, trial.recording.convolver
     background = recording.unit * level
 
     def attempt(finest: float, smoothing: float = _GENTLE) -> _Fit:
         smoothing = smoothing if finest >= 1 else _SHARP
-        width = _NEARLY if (finest, smoothing) == (1, _GENTLE) else finest
-        layers = Layers(recording, recording.convolver(), width, smoothing, level, spacing)
+        width = _NEARLY if finest == 1 and smoothing < _FIRM else finest
+        layers = Layers(recording, convolver(), width, smoothing, level, spacing, _SPARSITY)
         predictions = (image + np.float32(level) for image in layers.iterate())
         most = _TRIED if finest else _TRIED_SHARP
         loss, best = trial.best_stop(predictions, most, monitor)
+        if smoothing == _FIRM and layers.filling() > _FILLED:
+            loss -= _LEADS[0]
         longest = _UNFINISHED_FIRM if smoothing == _FIRM else _UNFINISHED
         unfinished = (layers, predictions) if best > most - 4 else None
         iterations = longest if unfinished else round(_LATER * best) + 1
         misfit = trial.misfit(layers.predicted(), level)
         return _Fit(loss, iterations, width, smoothing, background, misfit, unfinished)
 
+    is_plain = recording.psf.size == 1
     start = int(np.clip(np.log2(core_radii(recording.psf).max() + 0.5), 1, COARSEST))
     best, finer = parallel_map(attempt, (start, start - 1))
     while finer.loss < best.loss and finer.finest:
         best, finer = finer, attempt(math.ceil(finer.finest) - 1)
-    if finer.loss < best.loss:
-        if (lead := best.loss - finer.loss) >= _LEADS[1]:
-            return finer._replace(smoothing=_SHARPEST if finer.misfit < _EXACT else _SHARP)
-        return min(finer, attempt(_HALF), key=_LOSS) if lead > _LEADS[0] else finer
+    if (lead := best.loss - finer.loss) >= _LEADS[1]:
+        return finer._replace(smoothing=_SHARPEST if finer.misfit < _EXACT else _SHARP)
+    if lead > 0:
+        # Single voxels are also smoothed less, which may be all that they lead by.
+        sharp = attempt(1, _SHARP)
+        if sharp.loss > finer.loss + _TIE:
+            return min(finer, attempt(_HALF), key=_LOSS) if lead > _LEADS[0] else finer
+        if sharp.loss < best.loss - _TIE:
+            return sharp
     best = min(best, attempt(rung := math.ceil(best.finest), _FIRM), key=_LOSS)
-    while start <= rung < COARSEST and best.iterations < _TRIED / 2:
+    while start <= rung < COARSEST and (is_plain or best.iterations < _TRIED / 2):
         if (coarser := attempt(rung := rung + 1, best.smoothing)).loss >= best.loss:
             break
         best = coarser

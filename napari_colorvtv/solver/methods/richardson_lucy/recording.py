@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.core.windows import reach_of
 from napari_colorvtv.solver.method import Settings
-from napari_colorvtv.solver.methods.richardson_lucy.unrecorded import unrecorded
+from napari_colorvtv.solver.methods.richardson_lucy.unrecorded import unexposed, unrecorded
 from napari_colorvtv.solver.noise.estimation import relative_levels
 from napari_colorvtv.solver.terms.convolver import Convolver
 from napari_colorvtv.solver.terms.depth_convolver import DepthConvolver
@@ -63,7 +63,11 @@ class Recording:
             _as_volume(planes[channel]),
             lambda level: unit * math.sqrt(own.variance(np.asarray((level - origin) / unit))),
         )
-        return own if gaps is None else replace(own.without(gaps), unrecorded=gaps)
+        own = own if gaps is None else replace(own.without(gaps), unrecorded=gaps)
+        if not (unlit := unexposed(own.data, own.psf)).any():
+            return own
+        gaps = unlit[:, None, None] | (np.zeros(data.shape, bool) if gaps is None else gaps)
+        return replace(own.without(gaps), unrecorded=gaps)
 
     def part(self, box: tuple[slice, ...]) -> Self:
         return replace(self, data=np.array(self.data[box]))

@@ -1,4 +1,4 @@
-"""Regions that stitching, registration or an aborted scan has filled with one value."""
+"""What stitching, registration or an aborted scan has filled in, and slices that got no light."""
 
 from collections.abc import Callable
 
@@ -14,6 +14,11 @@ _PATCHES = (1, 5, 5), (1, 1, 25), (1, 25, 1)
 """A region holds one of these."""
 _STEP, _SHARP = 1.2, 0.6
 """The step at its edge exceeds so many σ of the noise, and this share of that three voxels on."""
+_CELL = 8
+"""Planes are compared by the means of so many pixels squared."""
+_SPILL, _UNLIT = 0.3, 0.1
+"""If a PSF spills the first share of a plane's light into the next, a plane with the second share
+of that was not exposed."""
 
 
 def unrecorded(data: Planes, sigma: Callable[[float], float]) -> Mask | None:
@@ -25,6 +30,24 @@ def unrecorded(data: Planes, sigma: Callable[[float], float]) -> Mask | None:
     found = [_filled(data, value, sigma) for value in ((lowest, 0) if lowest < 0 else (lowest,))]
     masks = [mask for mask in found if mask is not None]
     return np.logical_or.reduce(masks) if masks else None
+
+
+def unexposed(data: Planes, psf: Planes) -> Mask:
+    """For each plane, whether it is darker than the blur of its neighbor's light allows."""
+    found, light = np.zeros(len(data), bool), psf.sum(axis=(1, 2))
+    spill = light[len(psf) // 2 - 1 :][:3].min() / light.max() if len(psf) > 2 else 0
+    rows, columns = (size // _CELL for size in data.shape[1:])
+    if spill < _SPILL or min(rows, columns) < 2:
+        return found
+    cells = data[:, : rows * _CELL, : columns * _CELL].reshape(-1, rows, _CELL, columns, _CELL)
+    means = np.ma.masked_invalid(cells.mean(axis=(2, 4)).reshape(len(data), -1))
+    heights = np.sqrt(np.square(means - means.mean(axis=1).min()).mean(axis=1)).filled(np.nan)
+    for own, flags in (heights, found), (heights[::-1], found[::-1]):
+        for z in np.flatnonzero(own[:-1] < _UNLIT * spill * own[1:]):
+            if own[z + 1] > _SHARP * own[min(z + 3, len(own) - 1)]:
+                dark = own[z::-1] < _UNLIT * spill * own[z + 1]
+                flags[z::-1] |= np.logical_and.accumulate(dark)
+    return found
 
 
 def _filled(data: Planes, value: float, sigma: Callable[[float], float]) -> Mask | None:
