@@ -15,8 +15,6 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
-_PITCH = 5
-"""Between a spinning disk's pinholes, in their diameters: 250 and 50 µm in the commonest one."""
 
 
 class Lens(NamedTuple):
@@ -93,12 +91,13 @@ def through_pinhole(profiles: Floats, radii: Floats, pinhole: float) -> Floats:
     return profiles @ (ring * np.arccos(cosine.clip(-1, 1)))
 
 
-def through_disk(profiles: Floats, radii: Floats, pinhole: float) -> Floats:
+def through_disk(profiles: Floats, radii: Floats, pinhole: float, pitch: float) -> Floats:
     """Like `through_pinhole`, with the light that comes through a spinning disk's other pinholes.
 
-    They lie on a hexagonal grid, and count as an even gray beyond the first one's own cell.
+    They lie `pitch` diameters apart on a hexagonal grid, and count as an even gray beyond the first
+    one's own cell.
     """
-    pinhole, cell = max(pinhole, 2 * radii[1]), _PITCH * math.sqrt(2 * math.sqrt(3) / math.pi)
+    pinhole, cell = max(pinhole, 2 * radii[1]), pitch * math.sqrt(2 * math.sqrt(3) / math.pi)
     total = math.pi * (profiles @ radii).max()  # Every plane holds the same light.
     beyond = (total - through_pinhole(profiles, radii, cell * pinhole)).clip(0)
     return through_pinhole(profiles, radii, pinhole) + beyond / cell**2

@@ -43,6 +43,8 @@ _FEWEST_LOBES, _USUAL_SAMPLES = 2, 2**23
 """On a very fine grid it goes less far, so as to stay near this size."""
 _USUAL_SHEET = 2.5
 """A light sheet's thickness in axial radii, until it is given or fitted."""
+PITCHES = 5.0, 10.0
+"""Of the common spinning disks, whose pinholes of 50 µm lie 250 or 500 µm apart."""
 _FINEST_STEP, _WIDEST_PIXEL, _LONGEST_STEP = 1e-3, 20, 100
 """In µm, Airy radii and axial radii. A judgment of what nobody records."""
 _FINDINGS = ["fitted_na", "fitted_sample", "fitted_depth", "fitted_top", "fitted_slope"]
@@ -140,6 +142,16 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
             "A light sheet's thickness at half its height, in µm. By default fitted to a stack",
             low=0.01,
             high=2000,
+            optional=True,
+        ),
+        default=None,
+    )
+    pitch: float | None = parameter(
+        Number(
+            "From one pinhole of a spinning disk to the next, in their diameters. By default "
+            "fitted to a stack",
+            low=1,
+            high=100,
             optional=True,
         ),
         default=None,
@@ -246,6 +258,8 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         colors, pinholes = listed(self.wavelength), listed(self.pinhole)
         more = f", a pinhole of {pinholes} Airy units" * (self.kind in WITH_PINHOLE)
         more += f", in a sheet {self._sheet:.2g} µm thick" * (self.kind == "light-sheet")
+        if self.kind == "spinning-disk":
+            more += f", {self.pitch or PITCHES[0]:g} diameters from the next"
         more += f", {self.depth:g} µm deep" if self.depth else ""
         more += f", in a sample of index {self.sample:g}" if self.sample else ""
         return (
@@ -400,7 +414,8 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
             return emitted * 0.5 ** np.square(2 * (planes - planes.mean()) / self._sheet)[:, None]
         if self.kind == "spinning-disk":
             radius = pinhole * self._lens.airy_radius(emission)
-            return emitted * through_disk(lens.intensity(excitation, planes, radii), radii, radius)
+            laser = lens.intensity(excitation, planes, radii)
+            return emitted * through_disk(laser, radii, radius, self.pitch or PITCHES[0])
         detected = through_pinhole(emitted, radii, pinhole * self._lens.airy_radius(emission))
         return detected * lens.intensity(excitation, planes, radii)
 

@@ -7,6 +7,7 @@ with which a short Richardson–Lucy run best predicts samples that it was not g
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
+from operator import itemgetter
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.imaging.diffraction import Lens
 from napari_colorvtv.imaging.lens_search import LensSearch, descend
-from napari_colorvtv.imaging.optics import OpticalPSF
+from napari_colorvtv.imaging.optics import PITCHES, OpticalPSF
 from napari_colorvtv.solver.method import Settings
 from napari_colorvtv.solver.methods.richardson_lucy.base import recordings
 from napari_colorvtv.solver.methods.richardson_lucy.blur_trial import BlurTrial, Score
@@ -62,7 +63,7 @@ def fitted(
                 trial = BlurTrial(recordings(sample, channel, settings), binning, steps)
                 if psf.kind == "light-sheet" and psf.sheet is None:
                     psf = _with_sheet(psf, channel, trial, steps, monitor)
-                lens = _search(psf, channel, trial, steps, monitor).best()
+                psf, lens = _best_optics(psf, channel, trial, steps, monitor)
                 apart = _THICK * lens.axial_radius(_wavelength(psf, channel)) / voxel[0]
                 if psf._may_aberrate and settings.shape[0] > apart + _SLAB_PLANES[0]:
                     slabs = _slabs(recordings(columns, channel, settings), apart)
@@ -94,6 +95,19 @@ def _binning(psf: OpticalPSF, channel: int, voxel: Sequence[float], shape: Seque
     widest = _WIDEST_PIXEL if psf.kind in ("widefield", "light-sheet") else _WIDEST_SCANNED
     binning = int(widest * psf._lens.airy_radius(_wavelength(psf, channel)) / max(voxel[1:]))
     return max(min(binning, min(shape[-2:]) // _FEWEST_PIXELS), 1)
+
+
+def _best_optics(
+    psf: OpticalPSF, channel: int, trial: BlurTrial, steps: tuple[float, ...], monitor: Monitor
+) -> tuple[OpticalPSF, Lens]:
+    """Each kind of spinning disk gets its own search, since an aberration too adds to its haze."""
+    is_open = psf.kind == "spinning-disk" and psf.pitch is None
+    found = []
+    for own in [replace(psf, pitch=pitch) for pitch in PITCHES] if is_open else [psf]:
+        score = _scorer(own, channel, trial, steps, monitor, psf)
+        lens = LensSearch(own, _wavelength(psf, channel), score).best()
+        found.append((score(lens).held_out, own, lens))
+    return min(found, key=itemgetter(0))[1:]
 
 
 def _slabs(columns: Sequence[Recording], apart: float) -> dict[float, Recording]:

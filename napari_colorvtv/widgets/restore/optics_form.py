@@ -34,7 +34,7 @@ from napari_colorvtv.widgets.layers.image import LayerImage
 from napari_colorvtv.widgets.layers.layer_axes import optics_of
 
 _MAIN = "kind", "na", "immersion", "wavelength", "pixel_size", "z_step"
-_EMPTY = {"excitation": "a usual one"} | dict.fromkeys(("sample", "depth", "sheet"), "fitted")
+_EMPTY = {"excitation": "a usual one"} | dict.fromkeys(("sample", "depth", "sheet", "pitch"), "fitted")
 _ASKED = "na", "wavelength", "immersion", "kind"
 """They start empty, since no value is safe."""
 _UNLIT = "Channel {} records no emission, and counts as transmitted light while it has 0."
@@ -144,6 +144,7 @@ class OpticsForm(ValueForm):
         kind = self.fields["kind"].value
         self.fields["pinhole"].enabled = kind in WITH_PINHOLE
         self.fields["sheet"].enabled = kind == "light-sheet"
+        self.fields["pitch"].enabled = kind == "spinning-disk"
 
     def _require(self, *names: str) -> None:
         fields = {"pixel_size": self.pixel_size, "z_step": self.z_step}

@@ -22,7 +22,8 @@ def is_cut_short(psf: Planes, depth: int) -> bool:
 
 
 def continued(psf: Planes, depth: int) -> Planes:
-    """Long enough for a stack of so many planes.
+    """Long enough for a stack of so many planes. The given ones keep their light, and the result
+    of a deconvolution thereby keeps its scale.
 
     Far from the focus light goes in straight lines, so each plane is a magnified copy of those
     before it, whatever the aberrations are. The mean of several evens out their fringes.
@@ -34,7 +35,7 @@ def continued(psf: Planes, depth: int) -> Planes:
         cone = np.mean([_magnified(psf[middle + sign * z], last / z) for z in known], axis=0)
         for z in range(last + 1, reach + 1):
             result[reach + sign * z] = _magnified(cone, z / last)
-    return result / result.sum(dtype=np.float32)
+    return result
 
 
 def _longest(psf: Planes) -> int:

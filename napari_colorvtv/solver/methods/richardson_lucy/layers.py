@@ -75,6 +75,10 @@ def _toward_borders(recording: Recording, margins: Sequence[int]) -> Planes:
     return factor
 
 
+def _recency(done: int) -> np.float32:
+    return np.float32(1 / (1 + done / _RECENCY))
+
+
 class Layers:
     """`finest` is a level of the ladder, or below 1 a share of the first.
 
@@ -127,7 +131,7 @@ class Layers:
         model = np.array([self.background, *noise], np.float32)
         for done in count():
             scene, step, spare = self._summed()
-            recency = np.float32(1 / (1 + done / _RECENCY))
+            recency = _recency(done)
             momentum = np.float32(done / (done + _MOMENTUM_LAG))
             over_planes(passes.approach, self._mean, scene, recency)
             convolver.apply(scene, image)
@@ -150,6 +154,13 @@ class Layers:
                     )
                 if (own := level - self._finest) >= 0:
                     over_planes(passes.advance, step, self._layers[own], self._ahead[own], momentum)
+
+    def predictions(self) -> Iterator[Planes]:
+        """Like `iterate`, but the image that the result would make, on its background."""
+        mean = np.zeros_like(self._recording.data)
+        for done, image in enumerate(self.iterate()):
+            over_planes(passes.approach, mean, image, _recency(done))
+            yield mean + np.float32(self.background)
 
     def result(self) -> Planes:
         """The scene within the image, on its background."""

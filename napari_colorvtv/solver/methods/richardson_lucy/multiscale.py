@@ -47,9 +47,9 @@ _LEADS = 12.0, 500.0
 means too little light to judge it, and a larger one a scene that is sharper still."""
 _TIE = 6.0
 """A difference in log-likelihood that is no reason for a sharper scene."""
-_FILLED = 0.22
+_FILLED, _HEAD_START = 0.22, 20.0
 """Light that fills this share of a trial is shapes. They gain more by firm smoothing than the
-samples that are held out can show, so that gets the smaller of the leads as a head start."""
+samples that are held out can show, so that gets a head start in log-likelihood."""
 _SPARSITY = 0.7
 _EXACT = 0.01
 """Below this misfit, a scene is not sharp merely to make up for its PSF."""
@@ -57,7 +57,7 @@ _TRIED, _TRIED_SHARP = 60, 52
 """Iterations of a trial. Single voxels get as far in fewer."""
 _UNFINISHED, _UNFINISHED_FIRM = 88, 140
 """The iterations after a trial that needed all of its own."""
-_LATER, _LATER_IN_HAZE = 1.5, 1.25
+_LATER, _LATER_IN_HAZE = 1.2, 1.1
 """The scene is best after so many times the iterations that predict the image best."""
 _FEWEST = 4
 _GENTLEST, _GENTLEST_IN_HAZE = 10, 45
@@ -271,18 +271,18 @@ def _best_settings(
         smoothing = smoothing if finest >= 1 else _SHARP
         width = _NEARLY if finest == 1 and smoothing < _FIRM else finest
         layers = Layers(recording, convolver(), width, smoothing, level, spacing, _SPARSITY)
-        predictions = (image + np.float32(level) for image in layers.iterate())
+        predictions = layers.predictions()
         most = _TRIED if finest else _TRIED_SHARP
         loss, best = trial.best_stop(predictions, most, monitor)
         if smoothing == _FIRM and layers.filling() > _FILLED:
-            loss -= _LEADS[0]
+            loss -= _HEAD_START
         longest = _UNFINISHED_FIRM if smoothing == _FIRM else _UNFINISHED
         unfinished = (layers, predictions) if best > most - 4 else None
         iterations = longest if unfinished else round(_LATER * best) + 1
         misfit = trial.misfit(layers.predicted(), level)
         return _Fit(loss, iterations, width, smoothing, background, misfit, unfinished)
 
-    is_plain = recording.psf.size == 1
+    is_flat = len(recording.psf) == 1  # Then all levels converge soon.
     start = int(np.clip(np.log2(core_radii(recording.psf).max() + 0.5), 1, COARSEST))
     best, finer = parallel_map(attempt, (start, start - 1))
     while finer.loss < best.loss and finer.finest:
@@ -290,14 +290,14 @@ def _best_settings(
     if (lead := best.loss - finer.loss) >= _LEADS[1]:
         return finer._replace(smoothing=_SHARPEST if finer.misfit < _EXACT else _SHARP)
     if lead > 0:
-        # Single voxels are also smoothed less, which may be all that they lead by.
-        sharp = attempt(1, _SHARP)
-        if sharp.loss > finer.loss + _TIE:
-            return min(finer, attempt(_HALF), key=_LOSS) if lead > _LEADS[0] else finer
+        # Finer layers are also smoothed less, which may be all that they lead by.
+        finer = min(finer, attempt(_HALF), key=_LOSS) if lead > _LEADS[0] else finer
+        if (sharp := attempt(1, _SHARP)).loss > finer.loss + _TIE:
+            return finer
         if sharp.loss < best.loss - _TIE:
             return sharp
     best = min(best, attempt(rung := math.ceil(best.finest), _FIRM), key=_LOSS)
-    while start <= rung < COARSEST and (is_plain or best.iterations < _TRIED / 2):
+    while start <= rung < COARSEST and (is_flat or best.iterations < _TRIED / 2):
         if (coarser := attempt(rung := rung + 1, best.smoothing)).loss >= best.loss:
             break
         best = coarser
