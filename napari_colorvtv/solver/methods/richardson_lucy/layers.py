@@ -64,7 +64,7 @@ def background_of(recording: Recording) -> float:
 
 
 def _toward_borders(recording: Recording, margins: Sequence[int]) -> Planes:
-    """A factor on the smoothing. Near a border, half of the cone that would place a detail is
+    """A factor on the smoothing and the sparsity. Near a border, half of the cone that would place a detail is
     missing, and haze from outside passes for one."""
     factor = np.ones((1, 1, 1), np.float32)
     widths = np.minimum(core_radii(recording.psf) + 1, np.divide(recording.data.shape, 20))
@@ -113,9 +113,9 @@ class Layers:
         means = local_mean(recording.data, _AMBIENT)
         noise = np.float32(np.linalg.norm(recording.psf)) / np.sqrt(recording.variance(means))
         self._precision: Planes = np.pad(noise, [(m, m) for m in convolver.margins], "edge")
-        self._weights = np.float32(smoothing) * self._precision
         if is_hazy(recording.psf):
-            self._weights *= _toward_borders(recording, convolver.margins)
+            self._precision *= _toward_borders(recording, convolver.margins)
+        self._weights = np.float32(smoothing) * self._precision
         light = max(float(np.nansum(means)) / means.size - background, 0.03)
         shares = _SHARES if finest else (_VOXEL_SHARE, *_SHARES)
         self._layers = [np.full_like(self._weights, light * s / sum(shares)) for s in shares]

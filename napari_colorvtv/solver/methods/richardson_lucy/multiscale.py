@@ -253,11 +253,10 @@ def _best_fit(blocks: list[Recording], spacing: tuple[float, ...], monitor: Moni
     # Haze goes slowly, so the winner is tried for longer.
     layers, predictions = best.unfinished
     more = trial.best_stop(predictions, _TRIED, monitor).iterations
-    iterations, misfit = best.iterations, trial.misfit(layers.predicted(), level)
-    # Once all is explained, finer layers only go on to make spots too small.
-    if best.finest >= _NEARLY or misfit > _EXACT / 2:
-        iterations = max(iterations, round(_LATER_IN_HAZE * (_TRIED + more)))
-    return best._replace(iterations=iterations, misfit=misfit)
+    iterations = round(_LATER_IN_HAZE * (_TRIED + more))
+    if more > _TRIED - 4 or best.smoothing == _FIRM:
+        iterations = max(iterations, _UNFINISHED_FIRM)
+    return best._replace(iterations=iterations, misfit=trial.misfit(layers.predicted(), level))
 
 
 def _best_settings(
