@@ -1,6 +1,6 @@
 """Deconvolve simulated stacks with nothing chosen, against Richardson–Lucy at its best.
 
-`quality`, `fitted` and `optics` need `psfmodels`, which is under the GPL and is a peer only.
+`quality`, `fitted`, `thick` and `optics` need `psfmodels`, which is under the GPL and is a peer only.
 """
 
 import resource
@@ -9,6 +9,7 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -17,7 +18,7 @@ import specimens
 import tifffile
 from common import heading, parse, row, seconds
 from peer_optics import peer_psf
-from scipy import fft, ndimage
+from scipy import fft, ndimage, signal
 
 import napari_colorvtv as vtv
 from napari_colorvtv.imaging.beads import half_widths
@@ -165,6 +166,39 @@ def fitted(arguments: Namespace) -> None:
         row(name, "worst", *[""] * 4, max(losses[is_plain]), "")
 
 
+def thick(arguments: Namespace) -> None:
+    shape, voxel, stratum, beyond = (60, 112, 112), (0.25, 0.1, 0.1), 4, specimens.BEYOND
+    columns = "sample", "PSF changes", "gain over one PSF, dB", "and over the stated optics"
+    heading("A PSF that follows the depth", "microscope", "specimen", *columns)
+    for index, (kind, name, sample, changes) in enumerate(
+        (
+            ("widefield", "filaments", 1.38, True),
+            ("confocal", "filaments", 1.38, True),
+            ("widefield", "membranes", 1.44, True),
+            ("confocal", "membranes", 1.44, True),
+            ("widefield", "filaments", 1.38, False),
+            ("confocal", "membranes", 1.44, False),
+        )
+    ):
+        rng, halves = np.random.default_rng(SEED + 200 + index), (shape[0] // 2, *shape[1:])
+        volume = np.concatenate([getattr(specimens, name)(halves, rng) for _ in range(2)])
+        light = np.zeros(shape)
+        for top in range(0, shape[0], stratum):
+            depth = voxel[0] * (top + stratum / 2 if changes else shape[0] / 2)
+            part = volume * (np.arange(shape[0]) // stratum == top // stratum)[:, None, None]
+            psf = peer_psf(kind, 1.3, 1.515, sample, depth, voxel, shape[0] // 2)
+            light += signal.fftconvolve(part, psf, "same")
+        stack = specimens.record(light, np.ones((1, 1, 1)), 500, rng, beyond)
+        truth = volume[:, beyond:-beyond, beyond:-beyond]
+        psf = vtv.OpticalPSF(1.3, 520, kind=kind)
+        found = vtv.Recipe("deblur", psf=psf, axes="ZYX", spacing=voxel).resolve(stack.image).psf
+        rivals = replace(found, fitted_top=None, fitted_slope=None), replace(psf, fit=False)
+        ours, *others = (
+            aligned_error(deblur(stack.image, own, voxel), truth) for own in (found, *rivals)
+        )
+        row(kind, name, sample, "yes" if changes else "no", *np.subtract(others, ours))
+
+
 def spots(arguments: Namespace) -> None:
     voxel, shape = VOXELS[1], (32, 128, 128)
     heading("Light in isolated spots, % off", "microscope", "photons", "mean", "worst")
@@ -247,7 +281,7 @@ def optics(arguments: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (quality, fitted, spots, scaling, optics)}
+    parts = {part.__name__: part for part in (quality, fitted, thick, spots, scaling, optics)}
     given = parse(__doc__, list(parts))
     for name in given.only:
         parts[name](given)

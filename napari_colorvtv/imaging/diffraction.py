@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 
-
 class Lens(NamedTuple):
     """An objective with its design coverslip, and the depth of the point in the sample."""
 

@@ -173,7 +173,8 @@ def _settings(recipe: RecipeFields, axes: Axes, task: Task, remarks: Remarks) ->
         psf = prepare_psf(recipe.psf, axes, voxel, own, remarks)
     operator = task.operator(recipe, psf)
     if isinstance(recipe.psf, OpticalPSF) and isinstance(operator, Convolution):
-        operator = replace(operator, by_depth=recipe.psf._by_depth(axes, voxel))
+        usual = recipe.psf._shape(recipe.psf._steps(voxel))[0] if len(voxel) == 3 else 0
+        operator = replace(operator, usual_planes=usual, by_depth=recipe.psf._by_depth(axes, voxel))
     noise = None if recipe.noise is None else NoiseModel._given(recipe.noise, channels)
     low, high = recipe.bounds or (None, None)
     bounds = (-math.inf if low is None else low, math.inf if high is None else high)

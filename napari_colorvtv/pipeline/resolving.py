@@ -1,6 +1,6 @@
 """The choices that are made once for a whole image, so that all its parts are treated alike."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,12 +14,14 @@ from napari_colorvtv.imaging import optics_fit
 from napari_colorvtv.imaging.masks import fit_mask
 from napari_colorvtv.pipeline.fields import AnyRecipe
 from napari_colorvtv.pipeline.plan import Plan, mended, oriented, shifted
+from napari_colorvtv.pipeline.sampling import BlockSample
 from napari_colorvtv.pipeline.source import Source
 from napari_colorvtv.pipeline.tasks import task_of
 from napari_colorvtv.pipeline.warnings import noise_warnings
 from napari_colorvtv.solver.method import Settings
 from napari_colorvtv.solver.methods.richardson_lucy import MultiscaleRichardsonLucy
 from napari_colorvtv.solver.terms.fidelities import NoiseBall
+from napari_colorvtv.solver.terms.forward import Convolution
 
 _CHOSEN = ("weight", "strength", "noise", "fidelity", "bounds", "value_range")
 
@@ -39,6 +41,11 @@ class _Mended(Sequence[Planes]):
     @cached_property
     def _blocks(self) -> list[Planes]:
         return [mended(block, self._settings) for block in self._sample]
+
+
+def _with_columns(sample: BlockSample) -> Iterator[Planes]:
+    yield from sample
+    yield from (own for own in sample.columns() if own.shape != sample[0].shape)
 
 
 def resolve(recipe: AnyRecipe, source: Source, monitor: Monitor) -> AnyRecipe:
@@ -73,7 +80,9 @@ def resolve(recipe: AnyRecipe, source: Source, monitor: Monitor) -> AnyRecipe:
         recipe = recipe._with_findings(psf=psf)
         settings = replace(settings, operator=Plan.of(recipe, source.pixels).settings.operator)
     with monitor.part(0.7, 1):
-        method, settings = method._resolve(_Mended(sample, settings), settings, monitor)
+        is_thick = isinstance(settings.operator, Convolution) and settings.operator.by_depth
+        parts = _with_columns(sample) if is_thick else sample
+        method, settings = method._resolve(_Mended(parts, settings), settings, monitor)
     if optics and isinstance(method, MultiscaleRichardsonLucy) and method.sharpened:
         recipe = recipe._with_findings(psf=optics_fit.kept(recipe.psf, method.sharpened))
     monitor.warnings += [*plan.psf_remarks.warnings, *method._warnings()]

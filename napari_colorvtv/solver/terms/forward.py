@@ -82,6 +82,9 @@ class ByDepth(NamedTuple):
     psfs: Planes
     """(planes, Z, Y, X)"""
 
+    def seen_from(self, top: int) -> "ByDepth":
+        return self._replace(planes=tuple(plane - top for plane in self.planes))
+
 
 @dataclass(frozen=True, eq=False)
 class Convolution(ForwardOperator):
@@ -89,6 +92,8 @@ class Convolution(ForwardOperator):
     """Normalized, with one channel or as many as the image."""
     is_optical: bool = False
     """The blur is known to be a fluorescence microscope's."""
+    usual_planes: int = 0
+    """The length of a PSF before it grew to span a deep stack, or 0."""
     by_depth: tuple[ByDepth | None, ...] = ()
     """For each channel, if any has one. Only Richardson–Lucy takes it in the place of `psf`."""
 

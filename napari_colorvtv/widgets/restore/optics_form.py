@@ -34,7 +34,9 @@ from napari_colorvtv.widgets.layers.image import LayerImage
 from napari_colorvtv.widgets.layers.layer_axes import optics_of
 
 _MAIN = "kind", "na", "immersion", "wavelength", "pixel_size", "z_step"
-_EMPTY = {"excitation": "a usual one"} | dict.fromkeys(("sample", "depth", "sheet", "pitch"), "fitted")
+_EMPTY = {"excitation": "a usual one"} | dict.fromkeys(
+    ("sample", "depth", "sheet", "pitch"), "fitted"
+)
 _ASKED = "na", "wavelength", "immersion", "kind"
 """They start empty, since no value is safe."""
 _UNLIT = "Channel {} records no emission, and counts as transmitted light while it has 0."

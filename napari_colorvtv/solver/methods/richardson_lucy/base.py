@@ -78,9 +78,11 @@ class EarlyStopping(Method):
 
 
 def recordings(sample: Sequence[Planes], channel: int, settings: Settings) -> list[Recording]:
+    """Only a block that goes through all planes is known to lie at any depth."""
     blocks = [Recording.of(block, channel, settings) for block in sample]
     ceiling = float(np.fmax.reduce([block.ceiling for block in blocks]))
-    return [replace(block, ceiling=ceiling) for block in blocks]
+    by_depth = {(1, 1, *settings.shape)[-3]: by_depth_of(settings, channel)}
+    return [replace(own, ceiling=ceiling, by_depth=by_depth.get(len(own.data))) for own in blocks]
 
 
 def run(steps: Iterator[Planes], iterations: int, settings: Settings, monitor: Monitor) -> None:

@@ -21,6 +21,11 @@ class Haze:
         self._corners = np.full(scale.shape, level, np.float32)
         self._ahead, self._mean = self._corners.copy(), self._corners.copy()
 
+    @property
+    def even(self) -> float:
+        """The part that is the same everywhere."""
+        return float(self._mean.min())
+
     def add_to(self, image: Planes, *, mean: bool = False) -> None:
         ends = self._down @ (self._mean if mean else self._ahead) @ self._across.T
         passes.add_ramp(image, ends, self._deep)

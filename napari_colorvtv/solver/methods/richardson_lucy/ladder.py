@@ -60,6 +60,11 @@ def local_mean(values: Planes, level: int) -> Planes:
     return values
 
 
+def contrast_of(data: Planes) -> Planes:
+    """The square of what stands out from the surroundings of each sample."""
+    return np.nan_to_num(np.square(local_mean(data, 2) - local_mean(data, 5)))
+
+
 @cache
 def noise_left(is_volume: bool, level: int) -> float:
     """The share of white noise's variance that remains in a `local_mean`."""

@@ -17,6 +17,7 @@ from napari_colorvtv.solver.methods.richardson_lucy import passes
 from napari_colorvtv.solver.methods.richardson_lucy.haze import Haze
 from napari_colorvtv.solver.methods.richardson_lucy.ladder import (
     COARSEST,
+    contrast_of,
     local_mean,
     noise_left,
     over_planes,
@@ -41,8 +42,12 @@ _DIM = 0.02
 """In σ of the noise. Less light than this is left out of balance."""
 _HAZE_SHARE = 0.25
 """The haze at the start, over the scene. What both could explain goes mostly to the larger."""
+_LEEWAY = 1.5
+"""In haze no place shows the background alone, so it is fitted within so many σ of its estimate."""
 _RIM = 12.0
 """At the borders of a hazy stack, the smoothing is so many times stronger."""
+_END_RIMS = (0.25, 0.6), (30.0, 6.0)
+"""An end plane's contrast over that of the richest plane, and the factors that it gets instead."""
 _UNSEEN = 1e-4
 """Keeps the scene from moving where the image gets next to nothing of it."""
 
@@ -63,14 +68,22 @@ def background_of(recording: Recording) -> float:
     return max(darkest - _HAZE * max(dim - darkest, 0), lowest)
 
 
+def _rims_along_z(recording: Recording) -> list[float]:
+    """An end plane that shows only haze gets more than one that cuts through the specimen."""
+    noise = np.median(recording.variance(recording.data[:, ::4, ::4])) * noise_left(True, 2)
+    heights = np.sqrt((contrast_of(recording.data).mean(axis=(1, 2)) - noise).clip(0))
+    return [float(np.interp(end / (heights.max() or 1), *_END_RIMS)) for end in heights[[0, -1]]]
+
+
 def _toward_borders(recording: Recording, margins: Sequence[int]) -> Planes:
     """A factor on the smoothing and the sparsity. Near a border, half of the cone that would place a detail is
     missing, and haze from outside passes for one."""
     factor = np.ones((1, 1, 1), np.float32)
     widths = np.minimum(core_radii(recording.psf) + 1, np.divide(recording.data.shape, 20))
     for axis, (length, margin) in enumerate(zip(recording.data.shape, margins, strict=True)):
-        inward = np.pad(np.minimum(np.arange(length), np.arange(length)[::-1]), margin)
-        rim = 1 + _RIM * np.exp(-inward / widths[axis], dtype=np.float32)
+        fading = np.exp(-np.pad(np.arange(length), margin, "edge") / widths[axis])
+        first, last = (_RIM, _RIM) if axis else _rims_along_z(recording)
+        rim = 1 + np.maximum(first * fading, last * fading[::-1]).astype(np.float32)
         factor = np.maximum(factor, rim.reshape(-1, *[1] * (2 - axis)))
     return factor
 
@@ -119,7 +132,12 @@ class Layers:
         light = max(float(np.nansum(means)) / means.size - background, 0.03)
         shares = _SHARES if finest else (_VOXEL_SHARE, *_SHARES)
         self._layers = [np.full_like(self._weights, light * s / sum(shares)) for s in shares]
-        self._haze = Haze(steps, _HAZE_SHARE * light) if is_hazy(recording.psf) else None
+        # The even part of the haze stands in for the background, if the scene cannot.
+        self._haze, self._estimate, leeway = None, background, self._leeway(background)
+        if is_hazy(recording.psf):
+            lowered = min(leeway, max(background, 0)) if recording.gain else leeway
+            self._haze = Haze(steps, _HAZE_SHARE * light + lowered)
+            self.background -= lowered
         self._mean = np.zeros_like(self._weights)
         self._ahead = [layer.copy() for layer in self._layers]
 
@@ -162,10 +180,12 @@ class Layers:
             over_planes(passes.approach, mean, image, _recency(done))
             yield mean + np.float32(self.background)
 
-    def result(self) -> Planes:
+    def result(self, scale: float = 1.0) -> Planes:
         """The scene within the image, on its background."""
         scene = self._mean[self._convolver.window]
-        return scene * self._light_balance() + np.float32(self.background)
+        level = self.background + (self._haze.even if self._haze else 0.0)
+        level = min(level, self._estimate + self._leeway(level))
+        return scene * (np.float32(scale) * self._light_balance()) + np.float32(level)
 
     def filling(self) -> float:
         """The share of the volume that the light would fill, if it were even where it is."""
@@ -178,6 +198,10 @@ class Layers:
         if self._haze:
             self._haze.add_to(image, mean=True)
         return image
+
+    def _leeway(self, level: float) -> float:
+        sigma = math.sqrt(self._recording.variance(np.asarray(level)))
+        return _LEEWAY * sigma if self._sparsity else 0.0
 
     def _light_balance(self) -> Planes:
         """The light around each sample in the image, over that which the scene explains.

@@ -33,6 +33,7 @@ from napari_colorvtv.solver.methods.richardson_lucy.recording import (
     core_radii,
     is_hazy,
     photon_law,
+    usual_share,
 )
 from napari_colorvtv.solver.methods.richardson_lucy.validation import HoldOut
 
@@ -116,6 +117,7 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
     sharpened: tuple[float, ...] | None = _finding("1 if its blur is undone, or else 0.", 1)
     planes: tuple[float, ...] | None = _finding("The depth for which its PSF is continued, or 0.")
     sparsity: tuple[float, ...] | None = _finding("The evidence in σ that faint light needs.")
+    rescaled: tuple[float, ...] | None = _finding("1 for the same scale at any depth.", 1)
 
     def _validate(self) -> None:
         shapes = {np.shape(values) for values in self._hidden().values()}
@@ -152,6 +154,7 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
         self, recording: Recording, channel: int, settings: Settings, monitor: Monitor
     ) -> Planes:
         own = {name: values[channel] for name, values in self._hidden().items()}
+        scale = usual_share(settings, recording.psf) if own.get("rescaled") else 1.0
         sharpened, sparsity = bool(own.get("sharpened", 1)), own.get("sparsity", 0.0)
         recording = _reshaped(recording, int(own.get("planes", 0)), sharpened)
         spacing = settings.spacing if sharpened else _apart(settings.spacing)
@@ -167,7 +170,7 @@ class MultiscaleRichardsonLucy(EarlyStopping, key="multiscale-richardson-lucy"):
             recording, recording.convolver(), finest, smoothing, background, spacing, sparsity
         )
         run(layers.iterate(), self._iterations(settings)[channel], settings, monitor)
-        return layers.result()
+        return layers.result(scale if sharpened else 1.0)
 
     def _iterations(self, settings: Settings) -> list[int]:
         factor = max(settings.strength, _WEAKEST) ** -0.5
@@ -216,7 +219,7 @@ def _findings(blocks: list[Recording], settings: Settings, monitor: Monitor) -> 
         plain = [_reshaped(own, 0, sharpened=False) for own in blocks]
         fit = _best_fit(plain, _apart(settings.spacing), monitor)
     chosen = fit.iterations, fit.finest, fit.smoothing, fit.background
-    return *chosen, misfit, int(sharpened), planes, _SPARSITY
+    return *chosen, misfit, int(sharpened), planes, _SPARSITY, 1
 
 
 def _planes_to_span(blocks: list[Recording], settings: Settings, monitor: Monitor) -> int:
@@ -256,7 +259,7 @@ def _best_fit(blocks: list[Recording], spacing: tuple[float, ...], monitor: Moni
     iterations = round(_LATER_IN_HAZE * (_TRIED + more))
     if more > _TRIED - 4 or best.smoothing == _FIRM:
         iterations = max(iterations, _UNFINISHED_FIRM)
-    return best._replace(iterations=iterations, misfit=trial.misfit(layers.predicted(), level))
+    return best._replace(iterations=iterations, misfit=trial.misfit(layers.predicted()))
 
 
 def _best_settings(
@@ -278,7 +281,7 @@ def _best_settings(
         longest = _UNFINISHED_FIRM if smoothing == _FIRM else _UNFINISHED
         unfinished = (layers, predictions) if best > most - 4 else None
         iterations = longest if unfinished else round(_LATER * best) + 1
-        misfit = trial.misfit(layers.predicted(), level)
+        misfit = trial.misfit(layers.predicted())
         return _Fit(loss, iterations, width, smoothing, background, misfit, unfinished)
 
     is_flat = len(recording.psf) == 1  # Then all levels converge soon.

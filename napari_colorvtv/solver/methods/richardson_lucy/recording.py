@@ -70,7 +70,8 @@ class Recording:
         return replace(own.without(gaps), unrecorded=gaps)
 
     def part(self, box: tuple[slice, ...]) -> Self:
-        return replace(self, data=np.array(self.data[box]))
+        by_depth = self.by_depth and self.by_depth.seen_from(box[0].start)
+        return replace(self, data=np.array(self.data[box]), by_depth=by_depth)
 
     def without(self, hidden: NDArray[np.bool_]) -> Self:
         return replace(self, data=np.where(hidden, np.float32(np.nan), self.data))
@@ -132,14 +133,21 @@ def psf_of(settings: Settings, channel: int) -> Planes:
     return _as_volume(operator.psf[0])
 
 
+def usual_share(settings: Settings, psf: Planes) -> float:
+    """Of a cone's light, what lies within its usual length. The longer it is, the more light would
+    be given back to a point, so a deep stack would come out brighter than a thin one."""
+    assert isinstance(settings.operator, Convolution)
+    cut = max(len(psf) - (settings.operator.usual_planes or len(psf)), 0) // 2
+    return float(psf[cut : len(psf) - cut].sum() / psf.sum())
+
+
 def by_depth_of(settings: Settings, channel: int) -> ByDepth | None:
     """For the part of the image that starts at `settings.origin`."""
     operator = settings.operator.of_channel(channel)
     assert isinstance(operator, Convolution)
     if not operator.by_depth or (blur := operator.by_depth[0]) is None:
         return None
-    top = (*settings.origin, 0)[0]
-    return blur._replace(planes=tuple(plane - top for plane in blur.planes))
+    return blur.seen_from((*settings.origin, 0)[0])
 
 
 def core_radii(psf: Planes) -> NDArray[np.intp]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.methods.richardson_lucy.ladder import local_mean
+from napari_colorvtv.solver.methods.richardson_lucy.ladder import contrast_of
 from napari_colorvtv.solver.methods.richardson_lucy.misfit import misfit
 from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording, core_radii
 
@@ -39,6 +39,7 @@ class HoldOut:
     ) -> None:
         third = sum(block.data.size for block in blocks) // 3
         voxels = voxels or int(np.clip(third, _VOXELS // 2, _VOXELS))
+        blocks = [block for block in blocks if block.by_depth] or blocks
         scored = [(*_richest(block.data, voxels), block) for block in blocks]
         _, box, block = max(scored, key=lambda entry: entry[0])
         whole = block.part(box)
@@ -68,9 +69,10 @@ class HoldOut:
     def loss_of_seen(self, predicted: Planes, background: float = 0.0) -> float:
         return self._loss(predicted, background, self._seen)
 
-    def misfit(self, predicted: Planes, background: float) -> float:
+    def misfit(self, predicted: Planes) -> float:
+        """A background need not be in the prediction."""
         data = self._data.reshape(predicted.shape)
-        residual = self.recording.data - predicted - np.float32(background)
+        residual = self.recording.data - predicted
         return misfit(data, np.where(self._counted, residual, np.float32(np.nan)))
 
     def _loss(self, predicted: Planes, background: float, places: NDArray[np.intp]) -> float:
@@ -81,11 +83,6 @@ class HoldOut:
         expected = recording.variance(means).astype(float)
         found = recording.dark + recording.gain * values
         return float((expected - found * np.log(expected)).sum() / recording.gain**2)
-
-
-def contrast_of(data: Planes) -> Planes:
-    """The square of what stands out from the surroundings of each sample."""
-    return np.nan_to_num(np.square(local_mean(data, 2) - local_mean(data, 5)))
 
 
 def _richest(data: Planes, voxels: int) -> tuple[float, tuple[slice, ...]]:
