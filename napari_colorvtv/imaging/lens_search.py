@@ -99,7 +99,9 @@ class LensSearch:
                 return stated
             lens, widest = self._best_error(lens)
             lens = self._best_index(lens) if self._loss(lens) < plain - _AMPLE else lens
-        if self._loss(lens) > plain - _SLIGHT:
+        # A specimen that is not symmetric can pass for a small one, which would gain little.
+        is_small = not self._psf.depth and self._error(lens) < 0.9 * _FIRST
+        if self._loss(lens) > plain - (2 * CLEAR if is_small else _SLIGHT):
             return stated
         if lead < CLEAR and self._loss(_mirrored(lens)) < self._loss(lens) + CLEAR:
             return stated

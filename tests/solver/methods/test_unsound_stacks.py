@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import dask.array as da
 import numpy as np
 import pytest
 import tifffile
@@ -10,10 +11,11 @@ from skimage.feature import peak_local_max
 
 import napari_colorvtv as cv
 from napari_colorvtv.files import read_header
+from napari_colorvtv.pipeline import tiles
 from napari_colorvtv.pipeline.recipe import warnings_in_report_only
 from napari_colorvtv.solver.methods.richardson_lucy.continuation import continued
 from napari_colorvtv.solver.methods.richardson_lucy.ladder import widen
-from napari_colorvtv.solver.methods.richardson_lucy.unrecorded import unrecorded
+from napari_colorvtv.solver.methods.richardson_lucy.unrecorded import unexposed, unrecorded
 from tests.measures import rms
 from tests.stacks import CONFOCAL, OFFSET, VOXEL, record, threads
 
@@ -46,6 +48,50 @@ def test_darkness_in_which_no_photon_arrived_is_data(background):
     light = signal.fftconvolve(100 * threads(), BELL, "same").clip(0) + background
     counts = np.random.default_rng(0).poisson(light).astype("f4")
     assert unrecorded(counts, np.sqrt) is None
+
+
+@pytest.mark.parametrize("planes", [[9], [17, 18, 19]], ids=str)
+def test_a_slice_that_got_no_light_is_missing(planes):
+    image, truth = record(blobs(), BELL, 200)
+    kept, shut = ~np.isin(np.arange(len(image)), planes), image.copy()
+    shut[planes] = np.random.default_rng(1).normal(OFFSET, 1.5, shut[planes].shape)
+    whole, (result, report) = run(image, BELL).image, run(shut, BELL)
+    assert rms((result - truth)[kept]) < 1.25 * rms((whole - truth)[kept])
+    np.testing.assert_array_equal(result[planes], shut[planes])
+    assert not report.warnings
+
+
+@pytest.mark.parametrize("step", [0.25, 1.0])
+def test_the_empty_slices_beside_a_bright_layer_were_exposed(step):
+    scene, psf = np.zeros((16, 48, 48)), CONFOCAL.kernel((step, 0.1, 0.1)).astype("f4")
+    scene[6:9] = 1
+    assert not unexposed(record(scene, psf, 5000)[0], psf).any()
+
+
+def test_a_stack_that_no_psf_explains_loses_its_noise_and_names_no_aberration():
+    rng = np.random.default_rng(0)
+    light = signal.fftconvolve(blobs(), WIDEFIELD.kernel(VOXEL), "same")
+    light *= 800 / light.max() * rng.normal(1, 0.15, (len(light), 1, 1))
+    image = rng.poisson(light).astype("f4")
+    result, report = run(image, replace(WIDEFIELD, fit=True), spacing=VOXEL)
+    assert "only denoised" in report.warnings[0]
+    assert "aberration" not in report.summary
+    assert rms(result - light) < 0.4 * rms(image - light)
+
+
+@pytest.mark.parametrize("photons", [5, 10])
+def test_few_photons_do_not_pass_for_a_processed_image(photons):
+    psf, scene = BELL[len(BELL) // 2], threads((4, 160, 160)).sum(axis=0) ** 3
+    light = signal.fftconvolve(scene, psf, "same").clip(0)
+    image = np.random.default_rng(0).poisson(photons * light / light.max() + 0.2).astype("f4")
+    assert not run(image, psf, axes="YX").report.warnings
+
+
+def test_a_smooth_plane_is_not_sharpened_into_noise():
+    psf, scene = BELL[len(BELL) // 2], ndimage.gaussian_filter(blobs((1, 40, 40))[0], 1)
+    image, truth = record(ndimage.zoom(scene, 4), psf / psf.sum(), 50)
+    least = min(rms(ndimage.gaussian_filter(image, width) - truth) for width in (1, 1.5, 2, 3))
+    assert rms(run(image, psf, axes="YX").image - truth) < 1.1 * least
 
 
 def test_slices_that_jitter_come_out_no_worse_and_with_a_warning():
@@ -96,6 +142,53 @@ def test_a_short_psf_is_continued_only_if_the_stack_shows_its_cone():
     planes = (run(record(ball, whole, 2000)[0], short).image - OFFSET).sum(axis=(1, 2))
     assert planes[abs(np.arange(36) - 18) > 5].sum() < 0.05 * planes.sum()
     assert "continued" not in run(record(ball, short, 2000)[0], short).report.summary
+
+
+def test_a_short_psf_is_continued_for_a_dim_nucleus_and_keeps_its_scale():
+    z, y, x = np.indices((36, 56, 56))
+    nucleus = 1.0 * ((4 * z - 72) ** 2 + (y - 28) ** 2 + (x - 28) ** 2 < 18**2)
+    whole = WIDEFIELD.kernel(VOXEL)
+    short = whole[len(whole) // 2 - 8 :][:17]
+    image, truth = record(nucleus, whole, 100)
+    result, report = run(image, short)
+    planes = (result - np.median(result)).sum(axis=(1, 2))
+    assert planes[abs(np.arange(36) - 18) > 7].sum() < 0.1 * planes.sum()
+    assert planes.sum() == pytest.approx(short.sum() * (truth - OFFSET).sum(), rel=0.15)
+    assert "background." not in report.summary
+    assert not report.warnings
+
+
+def test_a_bead_is_as_bright_from_a_deep_stack_as_from_a_thin_one():
+    scene = np.zeros((71, 40, 40))
+    scene[35, 20, 20] = 1
+    image = record(ndimage.gaussian_filter(scene, 0.7), WIDEFIELD, 2000)[0]
+    results = (run(image[35 - n : 36 + n], WIDEFIELD, spacing=VOXEL).image for n in (5, 35))
+    thin, deep = ((own[len(own) // 2 - 4 :][:9] - OFFSET).sum() for own in results)
+    assert thin / deep == pytest.approx(1, abs=0.04)
+
+
+def test_the_tiles_of_a_series_have_the_background_of_their_time_point(monkeypatch):
+    monkeypatch.setattr(tiles, "_SIDES", {3: {"": 48}})
+    monkeypatch.setattr(tiles, "_SIDE_IN_MARGINS", 0)
+    light = signal.fftconvolve(threads((8, 32, 128)), WIDEFIELD.kernel(VOXEL), "same")
+    levels = np.array([400, 200, 100])
+    series = 300 * light / light.max() + levels[:, None, None, None]
+    series = np.random.default_rng(0).poisson(series).astype("f4")
+    whole, report = run(series, WIDEFIELD, axes="TZYX", spacing=VOXEL)
+    lazy = report.recipe.run(da.from_array(series)).image
+    assert lazy.numblocks[-1] > 1
+    np.testing.assert_allclose(*(np.median(own, (1, 2, 3)) for own in (lazy, whole)), rtol=0.02)
+
+
+def test_each_time_point_has_its_own_noise():
+    light = signal.fftconvolve(300 * blobs((12, 64, 64)), BELL, "same")
+    sigmas = np.array([2, 2, 12])[:, None, None, None]
+    series = (light + sigmas * np.random.default_rng(0).normal(size=(3, *light.shape))).astype("f4")
+    result, report = run(series, BELL, axes="TZYX")
+    shared = replace(report.recipe, noise=replace(report.recipe.noise, by_frame=None))
+    truth, other = 300 * blobs((12, 64, 64)), shared.run(series).image
+    assert rms(result[2] - truth) < 0.8 * rms(other[2] - truth)
+    assert not report.warnings
 
 
 def test_each_time_point_has_its_own_background():
