@@ -7,8 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from scipy.ndimage import gaussian_filter
 
+from napari_colorvtv.batch.queue import Batch
 from napari_colorvtv.files import read_header, read_image
+from napari_colorvtv.pipeline.recipe import Recipe
 from tests import vendor_makers as make
 from tests.file_makers import VOLUME, ome_image, ome_xml
 from tests.vendor_makers import PLANE, czi_block, lif_image, numbered
@@ -65,6 +68,28 @@ def test_images_of_one_size_keep_their_own_channels(colorvtv, channels):
     assert colorvtv(f"denoise a.ome.tif out/ {QUICK}").status == 0
     for number, value in enumerate(values):
         assert f'{key}="{value}"' in tifffile.tiffcomment(f"out/a_{number}.ome.tif")
+
+
+def test_each_stage_position_gets_an_output_but_pages_written_singly_share_one(colorvtv):
+    pixels = numbered(2)
+    make.write_nd2(Path("a.nd2"), list(pixels[..., None]), [("R", 2)])
+    make.write_lsm(Path("b.lsm"), pixels, DimensionP=2)
+    for name in "c.ome.tif", "d.tif":
+        with tifffile.TiffWriter(name) as file:
+            for plane in pixels:
+                file.write(plane)
+    for status in "done", "skipped":
+        ran = colorvtv(f"denoise . out {QUICK} --json")
+        assert statuses(ran) == [(0, status), (1, status)] * 3 + [(None, status)]
+    for name in "a_1_B3", "b_1", "c_1":
+        np.testing.assert_array_equal(read_image(f"out/{name}.ome.tif").data, pixels[1])
+
+
+def test_the_tiles_of_a_lif_are_the_images_of_one_ome_tiff(colorvtv):
+    make.write_lif(Path("a.lif"), lif_image("mosaic", pixels := numbered(3, 2), "RZYX"))
+    assert colorvtv(f"denoise a.lif out/ {QUICK}").status == 0
+    with tifffile.TiffFile("out/a.ome.tif") as file:
+        np.testing.assert_array_equal([series.asarray() for series in file.series], pixels)
 
 
 def test_a_set_whose_files_hold_an_image_each_is_restored_once(colorvtv):
@@ -162,6 +187,51 @@ def test_each_stack_of_a_folder_gets_an_output_beside_other_files(colorvtv, name
         np.testing.assert_array_equal(read_image(f"out/raw_{number}_{name}.ome.tif").data, stack)
 
 
+def specimens(kind):
+    """Four noisy planes under uneven light."""
+    rng = np.random.default_rng(0)
+    scene = gaussian_filter(rng.normal(size=(4, 96, 96)), (1.5 * (kind == "volume"), 3, 3))
+    shading = np.outer(np.hanning(96), np.hanning(96)) + 0.5
+    planes = rng.poisson((100 + 20 * (kind != "blank") * scene / scene.std()).clip(0) * shading)
+    return planes[[0] * 4 if kind == "copies" else ...].astype(np.uint16)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "numbers", "kind", "jobs", "notes"),
+    [
+        ("slice{}", (1, 2, 3, 4), "volume", 1, 0),
+        ("slice{}", (1, 2, 3, 4), "blank", 1, 0),
+        ("slice{}", (1, 2, 3, 4), "separate", 4, 1),
+        ("mouse_section{:02}", (1, 2, 3, 4), "separate", 4, 1),
+        ("Z{}", (1, 2, 3, 4), "separate", 4, 1),
+        ("beads_z{:02}", (1, 2, 3, 4), "separate", 1, 0),
+        ("z{}um", (0, 5, 10, 15), "volume", 1, 0),
+        ("z{:02}n2c08", (0, 3, 6, 9), "copies", 4, 1),
+        ("IMG_{:04}", (1, 2, 3, 4), "separate", 4, 0),
+        ("rep{}", (1, 2, 3, 4), "volume", 4, 1),
+        ("tile_x{}_z01", (1, 2, 3, 4), "separate", 4, 0),
+        ("lacZ{}", (1, 2, 3, 4), "separate", 4, 0),
+    ],
+)
+def test_names_and_pixels_tell_a_stack_from_its_like(tmp_path, pattern, numbers, kind, jobs, notes):
+    for number, plane in zip(numbers, specimens(kind), strict=True):
+        tifffile.imwrite(tmp_path / f"{pattern.format(number)}.tif", plane)
+    batch = Batch(inputs=[str(tmp_path)], output=str(tmp_path / "out"))
+    queue = batch.queue(Recipe("deblur", psf=np.ones((3, 3))))
+    assert (len(queue.jobs), len(queue.notes)) == (jobs, notes)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "rows", "axes"),
+    [("{}0{}_z{}", "BC", "ZYX"), ("r0{}c0{}z{}", "12", "ZYX"), ("{}0{}", "YZ", "YX")],
+)
+def test_the_wells_of_a_plate_are_neither_channels_nor_slices(tmp_path, pattern, rows, axes):
+    for row, column, z in np.ndindex(2, 3, 3):
+        tifffile.imwrite(tmp_path / f"{pattern.format(rows[row], column + 1, z)}.tif", PLANE)
+    jobs = Batch(inputs=[str(tmp_path)], output=str(tmp_path / "out")).queue(Recipe()).jobs
+    assert [read_header(*job.image).metadata.axes for job in jobs] == [axes] * 6
+
+
 def test_a_slice_of_another_size_is_named(colorvtv):
     write_slices("z{}.tif", numbered(3))
     tifffile.imwrite("raw/stack.1/z9.tif", numbered().T)
@@ -174,3 +244,10 @@ def test_a_zip_with_a_broken_directory_stops_no_other_file(colorvtv):
         archive.getinfo("zarr.json").extract_version = 255
     tifffile.imwrite("b.tif", PLANE)
     assert statuses(colorvtv(f"denoise . out {QUICK} --json")) == [(None, "failed"), (None, "done")]
+
+
+def test_whether_frames_help_each_other_counts_as_a_setting_only_for_a_movie(colorvtv):
+    tifffile.imwrite("a.tif", PLANE)
+    tifffile.imwrite("b.tif", numbered(3), imagej=True, metadata={"axes": "TYX"})
+    assert colorvtv("denoise . out --no-across-time").status == 0
+    assert statuses(colorvtv("denoise . out --json")) == [(None, "skipped"), (None, "failed")]

@@ -22,8 +22,6 @@ _FEWEST_FOR_SPECTRUM = 60
 # benchmarks/fit_constants.py refits these.
 _MOST_CLIPPED, _BARELY_CLIPPED = 0.6, 0.15
 """Shares of a window."""
-_SHARP, _SHARP_SHARE = 0.4, 0.2
-"""A floor is sharp where less of it may be texture, and must be so under this share of windows."""
 _COUNTS = 0.7
 """Counts have at least this share of their darkest variance per unit of signal everywhere."""
 _ROOM = 0.8
@@ -68,21 +66,13 @@ def measure_channel(
     spectrum: Spectrum | None = None,
 ) -> ChannelNoise | None:
     """None where too few windows are whole. Without `counts`, the lower limit is a clipping."""
-    overlap = max(BLOCK / step, 1) ** 2
-    details = None
-    if periodic.is_periodic(planes[len(planes) // 2]):
-        details = list(map(periodic.without_lines, planes))
-    cut = lapped.transform(planes, step, limits, details)
-    usable = ~np.isnan(cut.level)
+    cut, past = windows_of(planes, step, limits, white)
+    usable, energy, overlap = ~np.isnan(cut.level), np.square(cut.coefficients), past.overlap
     if np.count_nonzero(usable) < FEWEST_WINDOWS * overlap:
         return None
-    past, energy = (
-        Past(details or planes, forensics.rounding_variance(planes), overlap, white),
-        np.square(cut.coefficients),
-    )
-    clear = usable & (cut.clipped.sum(axis=0) < _BARELY_CLIPPED)
-    clear = clear if 3 * clear.sum() > usable.sum() else usable
-    spectrum = spectrum or fit_spectrum(cut.level[clear], energy[clear], past)
+    if spectrum is None:
+        clear = clear_windows(cut)
+        spectrum = fit_spectrum(cut.level[clear], energy[clear], past)
     bands = level_function.bands_of(cut.level, energy, *spectrum.parts, overlap)
     density = float(spectrum.in_windows[0])
     is_counts = counts and limits[0] is not None
@@ -98,7 +88,29 @@ def measure_channel(
     if clipped.any():
         cut.coefficients[...] /= np.sqrt(loss, dtype=np.float32)[:, None]
     cut.level[~usable] = np.nan
-    return ChannelNoise(function, spectrum, cut, points, past, details is not None, is_counts)
+    return ChannelNoise(function, spectrum, cut, points, past, past.planes is not planes, is_counts)
+
+
+def windows_of(
+    planes: Sequence[Planes], step: int, limits: Limits, white: bool = False
+) -> tuple[Windows, Past]:
+    """Without the spectral lines of a periodic specimen."""
+    details = None
+    if periodic.is_periodic(planes[len(planes) // 2]):
+        details = list(map(periodic.without_lines, planes))
+    rounding, overlap = forensics.rounding_variance(planes), max(BLOCK / step, 1) ** 2
+    past = Past(details or planes, rounding, overlap, white)
+    return lapped.transform(planes, step, limits, details), past
+
+
+def clear_windows(cut: Windows) -> NDArray[np.intp]:
+    """Those that show the spectrum best."""
+    usable = np.flatnonzero(~np.isnan(cut.level))
+    clear = usable[cut.clipped[:, usable].sum(axis=0) < _BARELY_CLIPPED]
+    clear = clear if 3 * len(clear) > len(usable) else usable
+    # Hot pixels that were spread with the noise have its spectrum, but would blur its floor.
+    calm = clear[~lapped.is_spiky(cut.coefficients[clear])]
+    return calm if 4 * len(calm) > len(clear) else clear
 
 
 def _room(relative: Floats, spectrum: Spectrum) -> float:
@@ -116,30 +128,14 @@ def _room(relative: Floats, spectrum: Spectrum) -> float:
 
 
 def fit_spectrum(level: Floats, energy: NDArray[np.float32], past: Past) -> Spectrum:
-    """Noise that is not white must put a sharp floor under a good part of the windows."""
     found = floor.find_floor(level, energy, past.rounding, past.overlap)
     may_fall = len(level) >= _FEWEST_FOR_SPECTRUM * past.overlap and not past.is_white
-    spectrum = _spectrum(found, past if may_fall else None)
-    if spectrum.kind in ("white", "scanned"):
-        return spectrum
-    bands = level_function.bands_of(level, energy, *spectrum.parts, past.overlap)
-    points = level_function.measure_points(bands)
-    sharp = np.average(
-        points.excess < _SHARP * (3 if spectrum.kind in ("rotated", "enlarged") else 1),
-        weights=points.windows,
-    )
-    return spectrum if sharp > _SHARP_SHARE else _spectrum(found, None)
-
-
-def _spectrum(found: floor.Floor, past: Past | None) -> Spectrum:
-    kind, noise, texture, in_blocks = explain(found, past)
+    kind, noise, texture, in_blocks = explain(found, past if may_fall else None)
     unit = in_blocks.mean() + 1e-30
     sound = (found.spectrum < 2 * (noise + texture)) & (noise > 2 * found.rounding)
     # A camera empties the high frequencies of some blocks and not of others.
     sound &= (
-        noise
-        > (0.15 if kind in ("grainy", "compressed", "demosaiced") else 0.003)
-        * noise[lapped.OBLIQUE].max()
+        noise > (0.15 if kind in ("grainy", "compressed") else 0.003) * noise[lapped.OBLIQUE].max()
     )
     if kind == "white":
         return Spectrum(texture=texture / max(unit, 0.2 * found.spectrum.min()), sound=sound)

@@ -33,6 +33,11 @@ ODD = (np.minimum(DOWN, BLOCK - 1 - DOWN) + np.minimum(ACROSS, BLOCK - 1 - ACROS
 """Noise is independent between this half of the frequencies and the other. Each half holds the
 mirror images of its frequencies, which repeat them after an enlargement by two."""
 
+_FOLDED = np.kron(*[2 * (LAPPED / _TAPER)[:, BLOCK // 2 : -BLOCK // 2]] * 2)
+"""Back from the coefficients to the middle of a window, onto which its margins are folded."""
+_SPIKY = 14.0
+"""The largest power of a window's samples over their mean. Noise has more in a few of 100."""
+
 Limits = tuple[float | None, float | None]
 
 
@@ -89,19 +94,28 @@ def band_mean(energy: NDArray[np.float32], band: NDArray[np.bool_], unit: Floats
     return np.einsum("nk,k", energy, (band / unit / band.sum()).astype(np.float32)).astype(float)
 
 
+def is_spiky(coefficients: NDArray[np.float32]) -> NDArray[np.bool_]:
+    """The windows in which one sample stands out, once the usual spectrum is made white."""
+    usual = np.quantile(abs(coefficients[:: len(coefficients) // 256 + 1]), 0.6, axis=0) + 1e-30
+    gains = OBLIQUE / np.maximum(usual / usual[OBLIQUE].max(), 1e-3)
+    power = np.square(coefficients @ (_FOLDED * gains[:, None]).astype(np.float32))
+    return power.max(axis=1) > _SPIKY * power.mean(axis=1)
+
+
 def is_noise_free(planes: Sequence[Planes]) -> bool:
-    """Whether they have two values, or most edges lie between patches, as in labels or a drawing.
+    """Whether most edges lie between patches, as in a mask, labels or a drawing.
 
     Noise, even that of a few photons, leaves samples that differ from all of their neighbors.
     """
-    part = np.concatenate([plane[:512, :512].ravel() for plane in planes])
-    if np.all((part == np.fmin.reduce(part)) | (part == np.fmax.reduce(part)) | np.isnan(part)):
-        return True
     samples = _cut([_without_repeats(plane[:512, :512]) for plane in planes], SIDE)[0]
     varied = samples[np.ptp(samples, axis=(1, 2)) > 0]
-    lone = np.ones_like(varied[:, 1:-1, 1:-1], bool)
+    inner, lone = varied[:, 1:-1, 1:-1], np.ones_like(varied[:, 1:-1, 1:-1], bool)
     for y, x in set(np.ndindex(3, 3)) - {(1, 1)}:
-        lone &= varied[:, y : y + SIDE - 2, x : x + SIDE - 2] != varied[:, 1:-1, 1:-1]
+        lone &= varied[:, y : y + SIDE - 2, x : x + SIDE - 2] != inner
+    low, high = (extreme.reduce(samples, None) for extreme in (np.fmin, np.fmax))
+    if not np.any((samples > low) & (samples < high)):
+        # A threshold of noise leaves lone samples too. Photons so few that none coincide all are.
+        return bool(low == high or lone.sum() < 0.8 * np.count_nonzero(inner == high))
     return 4 * int(lone.any(axis=(1, 2)).sum()) < len(varied)
 
 

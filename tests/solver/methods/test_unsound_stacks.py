@@ -15,7 +15,8 @@ from napari_colorvtv.pipeline import tiles
 from napari_colorvtv.pipeline.recipe import warnings_in_report_only
 from napari_colorvtv.solver.methods.richardson_lucy.continuation import continued
 from napari_colorvtv.solver.methods.richardson_lucy.ladder import widen
-from napari_colorvtv.solver.methods.richardson_lucy.unrecorded import unexposed, unrecorded
+from napari_colorvtv.solver.methods.richardson_lucy.unexposed import unexposed
+from napari_colorvtv.solver.noise.unrecorded import unrecorded
 from tests.measures import rms
 from tests.stacks import CONFOCAL, OFFSET, VOXEL, record, threads
 
