@@ -1,6 +1,6 @@
 """Deconvolve simulated stacks with nothing chosen, against Richardson–Lucy at its best.
 
-`quality`, `fitted`, `thick` and `optics` need `psfmodels`, which is under the GPL and is a peer only.
+Most parts need `psfmodels`, which is under the GPL and is a peer only.
 """
 
 import resource

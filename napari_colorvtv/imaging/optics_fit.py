@@ -19,8 +19,8 @@ from napari_colorvtv.imaging.optics import PITCHES, OpticalPSF
 from napari_colorvtv.solver.method import Settings
 from napari_colorvtv.solver.methods.richardson_lucy.base import recordings
 from napari_colorvtv.solver.methods.richardson_lucy.blur_trial import BlurTrial, Score
-from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording
 from napari_colorvtv.solver.methods.richardson_lucy.ladder import contrast_of
+from napari_colorvtv.solver.methods.richardson_lucy.recording import Recording
 
 _FEWEST_PLANES, _FEWEST_PIXELS = 7, 16
 _WIDEST_PIXEL, _WIDEST_SCANNED = 0.8, 0.6

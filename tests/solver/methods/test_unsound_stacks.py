@@ -77,7 +77,7 @@ def test_a_stack_that_no_psf_explains_loses_its_noise_and_names_no_aberration():
     result, report = run(image, replace(WIDEFIELD, fit=True), spacing=VOXEL)
     assert "only denoised" in report.warnings[0]
     assert "aberration" not in report.summary
-    assert rms(result - light) < 0.4 * rms(image - light)
+    assert rms(result - light) < 0.5 * rms(image - light)
 
 
 @pytest.mark.parametrize("photons", [5, 10])

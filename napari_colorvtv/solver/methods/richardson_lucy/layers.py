@@ -76,8 +76,8 @@ def _rims_along_z(recording: Recording) -> list[float]:
 
 
 def _toward_borders(recording: Recording, margins: Sequence[int]) -> Planes:
-    """A factor on the smoothing and the sparsity. Near a border, half of the cone that would place a detail is
-    missing, and haze from outside passes for one."""
+    """A factor on the smoothing and the sparsity. Near a border, half of the cone that would place
+    a detail is missing, and haze from outside passes for one."""
     factor = np.ones((1, 1, 1), np.float32)
     widths = np.minimum(core_radii(recording.psf) + 1, np.divide(recording.data.shape, 20))
     for axis, (length, margin) in enumerate(zip(recording.data.shape, margins, strict=True)):

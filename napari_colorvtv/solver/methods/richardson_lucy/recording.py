@@ -11,7 +11,7 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.core.windows import reach_of
 from napari_colorvtv.solver.method import Settings
 from napari_colorvtv.solver.methods.richardson_lucy.unexposed import unexposed
-from napari_colorvtv.solver.noise.estimation import relative_levels
+from napari_colorvtv.solver.noise.field import white_share
 from napari_colorvtv.solver.noise.unrecorded import unrecorded
 from napari_colorvtv.solver.terms.convolver import Convolver
 from napari_colorvtv.solver.terms.depth_convolver import DepthConvolver
@@ -26,6 +26,8 @@ from farther away is put down to what lies there."""
 _HAZY, _HAZE_PLANES = 0.3, 6
 """Haze that a PSF does not explain gathers in the outermost planes, so a PSF with this share of
 its light far from the focus gets so many. Chosen on the real nucleus of the benchmark."""
+_UNLIKE, _MEASURED = 1.5, 2**19
+"""A time point's variance counts as its own beyond this factor. So many samples measure it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,8 +115,13 @@ def _with_own_noise(planes: Planes, channel: int, settings: Settings) -> Setting
     """A time point may have another exposure or gain than the rest of its series."""
     if (noise := settings.noise) is None or not noise.by_frame:
         return settings
-    level = relative_levels(planes[channel][None], noise._of_channels([channel]))
-    return replace(settings, noise=noise._scaled(level))
+    volume = _as_volume(planes[channel])
+    share = white_share(
+        list(volume[:: 1 + volume.size // _MEASURED]), noise._of_channels([channel])
+    )
+    if not share or 1 / _UNLIKE < share < _UNLIKE:
+        return settings
+    return replace(settings, noise=noise._scaled(math.sqrt(share)))
 
 
 def photon_law(settings: Settings, channel: int) -> tuple[float, float]:
