@@ -113,6 +113,15 @@ def test_a_stack_that_was_deconvolved_is_not_torn_apart():
     assert "only denoised" in " ".join(report.warnings)
 
 
+@pytest.mark.parametrize(("psf", "most"), [(WIDEFIELD, 0.5), (CONFOCAL, 1)], ids=["haze", "none"])
+def test_a_stack_that_was_only_interpolated_is_deconvolved(psf, most):
+    pair = record(blobs(), psf, 100)
+    image, truth = (ndimage.shift(own, (0, 0.3, 0.3), order=1, mode="nearest") for own in pair)
+    result, report = run(image, psf.kernel(VOXEL))
+    assert rms(result - truth) < most * rms(image - truth)
+    assert not report.warnings
+
+
 def test_optics_that_say_so_are_not_undone_again():
     image = record(blobs())[0]
     result, report = run(image, replace(CONFOCAL, deconvolved=True), spacing=VOXEL)

@@ -17,6 +17,9 @@ DOUBTFUL, HOPELESS = 0.06, 0.14
 _SMOOTH, _WHITE = 0.15, 0.75
 """Filtered noise lies between these, as that of neighbors over that two pixels apart. Below the
 first there is no noise at all."""
+_MILD, _MILD_MISFIT = 0.45, 0.055
+"""Above this ratio in the bright parts a stack was only interpolated, which counts for so much at
+most."""
 _FEWEST = 2000
 """Fewer samples cannot show that."""
 _FILTERED = 10
@@ -33,7 +36,9 @@ def misfit(data: Planes, residual: Planes) -> float:
     pairs = residual[:, 1:] * residual[:, :-1], residual[..., 1:] * residual[..., :-1]
     detail = np.square(data - local_mean(data, _DETAIL))[~np.isnan(residual)]
     shared = _mean(np.concatenate([pair.ravel() for pair in pairs]))
-    return max(shared, _FILTERED * _filtered_noise(data) ** 2) / (_mean(detail) or np.inf)
+    variance, (sigma, is_mild) = _mean(detail) or np.inf, _filtered_noise(data)
+    filtered = min(_FILTERED * sigma**2 / variance, _MILD_MISFIT if is_mild else np.inf)
+    return max(shared / variance, filtered)
 
 
 def most_iterations(unexplained: float) -> int:
@@ -42,13 +47,13 @@ def most_iterations(unexplained: float) -> int:
     return round(_ITERATIONS * (_HARMLESS / max(unexplained, _HARMLESS / 10)) ** _POWER)
 
 
-def _filtered_noise(data: Planes) -> float:
+def _filtered_noise(data: Planes) -> tuple[float, bool]:
     """Its σ in the brightest parts if it is far from white, as after deconvolution, denoising or
-    resampling. Otherwise 0."""
+    resampling. Otherwise 0. And whether the filter was a mild one."""
     near, far = (np.abs(_finest_detail(data, stride)) for stride in (1, 2))
     varies = near + far > 0
     if varies.sum() < _FEWEST:
-        return 0.0
+        return 0.0, True
     means, near, far = local_mean(data, 3)[varies], near[varies], far[varies]
     # In the bright parts, the specimen's own detail would pass for such noise.
     dim, bright = means <= np.median(means), means >= np.quantile(means, 0.9)
@@ -56,8 +61,9 @@ def _filtered_noise(data: Planes) -> float:
     most = np.quantile(np.maximum(near[dim], far[dim]), 0.9)
     close, apart = (np.minimum(own[dim], most).mean() for own in (near, far))
     if not _SMOOTH * apart < close < _WHITE * apart:
-        return 0.0
-    return float(np.median(far[bright]) / scipy.special.ndtri(0.75))
+        return 0.0, True
+    is_mild = bool(near[bright].mean() > _MILD * far[bright].mean())
+    return float(np.median(far[bright]) / scipy.special.ndtri(0.75)), is_mild
 
 
 def _finest_detail(data: Planes, stride: int) -> Planes:
