@@ -29,7 +29,7 @@ WITH_SURROUNDINGS = tuple(SHAPE + 2 * np.array([0, specimens.BEYOND, specimens.B
 VOXELS = (0.2, 0.065, 0.065), (0.2, 0.1, 0.1), (0.15, 0.08, 0.08)
 PEER_MARGINS = np.array([8, 14, 14])
 PEER_ITERATIONS = 400
-SEED = 5000
+SEED = 7000
 """The method was fitted on the seeds below this."""
 
 
@@ -232,6 +232,19 @@ def largest() -> None:
     deblur(large_stack((64, 1024, 1024)), vtv.OpticalPSF(1.4, 520), VOXELS[1])
 
 
+def share(arguments: Namespace) -> None:
+    image, psf, times = large_stack((64, 1024, 1024)), vtv.OpticalPSF(1.4, 520), []
+    deblur(image[:16, :32, :32], psf, VOXELS[1])  # It compiles.
+    options = {"psf": psf, "axes": "ZYX", "spacing": VOXELS[1]}
+    times.append(time.process_time())
+    psf = vtv.Recipe("deblur", vtv.RichardsonLucy(1), **options).resolve(image).psf
+    times.append(time.process_time())
+    deblur(image, psf, VOXELS[1])
+    fit, rest = np.diff([*times, time.process_time()])
+    heading("Processor time at 64 × 1024 × 1024", "noise and fit, s", "run with those optics, s")
+    row(fit, rest)
+
+
 def scaling(arguments: Namespace) -> None:
     psf = vtv.OpticalPSF(1.4, 520)
     small, large = large_stack((40, 128, 128)), large_stack((40, 405, 405))
@@ -281,7 +294,9 @@ def optics(arguments: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (quality, fitted, thick, spots, scaling, optics)}
+    parts = {
+        part.__name__: part for part in (quality, fitted, thick, spots, share, scaling, optics)
+    }
     given = parse(__doc__, list(parts))
     for name in given.only:
         parts[name](given)

@@ -322,7 +322,8 @@ class OpticalPSF(GeneratedPSF, key="optical-psf"):
         return self.sheet or _USUAL_SHEET * self._lens.axial_radius(max(self._lit)[0])
 
     def _unfitted(self) -> Self:
-        return replace(self, **dict.fromkeys(self._hidden()))
+        unset: dict[str, Any] = dict.fromkeys(_FINDINGS)
+        return replace(self, **unset)
 
     def _with_lenses(self, lenses: Sequence[Lens]) -> Self:
         na, _, sample, depth = zip(*lenses, strict=True)

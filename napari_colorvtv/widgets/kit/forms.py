@@ -25,6 +25,7 @@ _LABELS |= {"fidelity": "Kind of noise", "noise": "Noise σ", "denoise_known": "
 _LABELS |= {"na": "NA", "immersion": "Immersion n", "sample": "Sample n", "depth": "Depth (µm)"}
 _LABELS |= {"wavelength": "Emission (nm)", "excitation": "Laser (nm)", "pinhole": "Pinhole (AU)"}
 _LABELS |= {"pixel_size": "Pixel (µm)", "z_step": "Z step (µm)"}
+_LABELS |= {"pitch": "Disk pitch"}
 _LABELS |= {"sheet": "Sheet (µm)", "fit": "Fit to the stack", "deconvolved": "Deconvolved before"}
 _LABELS |= {"across_time": "Use neighboring frames"}
 _TEXT_WIDTHS = 66, 150

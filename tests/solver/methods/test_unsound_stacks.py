@@ -69,6 +69,12 @@ def test_the_empty_slices_beside_a_bright_layer_were_exposed(step):
     assert not unexposed(record(scene, psf, 5000)[0], psf).any()
 
 
+def test_the_slices_beside_a_flash_were_exposed():
+    image = record(blobs(), BELL, 200)[0]
+    image[9] += 5000
+    assert not unexposed(image, BELL).any()
+
+
 def test_a_stack_that_no_psf_explains_loses_its_noise_and_names_no_aberration():
     rng = np.random.default_rng(0)
     light = signal.fftconvolve(blobs(), WIDEFIELD.kernel(VOXEL), "same")

@@ -20,7 +20,7 @@ _LATER, _GRACE = 1.2, 4
 """A trial ends after so many times the iterations of its best, and so many more."""
 _LONGEST = 2.0
 """The most iterations that a wide blur gets, over those of the stated one."""
-_VOXELS, _HELD_OUT = 64_000, 0.2
+_VOXELS, _HELD_OUT = (40_000, 64_000), 0.2
 CLEAR = 25.0
 """The gain in log-likelihood for which the stated blur is left."""
 
@@ -46,7 +46,8 @@ class BlurTrial:
     ) -> None:
         """`spacing` is that of the binned voxels. A `share` of the usual number is tried."""
         blocks = [block.binned(binning) for block in blocks]
-        self._part = HoldOut(blocks, round(share * _VOXELS), _HELD_OUT)
+        third = binning**2 * sum(block.data.size for block in blocks) // 3
+        self._part = HoldOut(blocks, int(share * np.clip(third, *_VOXELS)), _HELD_OUT)
         self._background = min(map(background_of, blocks))
         self._spacing = tuple(step / min(spacing) for step in spacing)
 

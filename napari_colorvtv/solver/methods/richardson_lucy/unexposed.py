@@ -26,7 +26,9 @@ def unexposed(data: Planes, psf: Planes) -> NDArray[np.bool_]:
     heights = np.sqrt(np.square(means - means.mean(axis=1).min()).mean(axis=1)).filled(np.nan)
     for own, flags in (heights, found), (heights[::-1], found[::-1]):
         for z in np.flatnonzero(own[:-1] < _UNLIT * spill * own[1:]):
-            if own[z + 1] > _SHARP * own[min(z + 3, len(own) - 1)]:
-                dark = own[z::-1] < _UNLIT * spill * own[z + 1]
+            # A flash or a stray photon lights only one plane.
+            lit = own[z + 1 : z + 4]
+            if len(lit) == 3 and lit[0] > _SHARP * lit[2] and lit.min() > _UNLIT * np.nanmax(own):
+                dark = own[z::-1] < _UNLIT * spill * lit.min()
                 flags[z::-1] |= np.logical_and.accumulate(dark)
     return found
