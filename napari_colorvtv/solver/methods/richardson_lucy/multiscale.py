@@ -77,6 +77,7 @@ class _Fit(NamedTuple):
     smoothing: float
     background: float
     misfit: float
+    is_filled: bool
     unfinished: tuple[Layers, Iterator[Planes]] | None
     """A trial that was still improving, with its further predictions."""
 
@@ -276,13 +277,13 @@ def _best_settings(
         predictions = layers.predictions()
         most = _TRIED if finest else _TRIED_SHARP
         loss, best = trial.best_stop(predictions, most, monitor)
-        if smoothing == _FIRM and layers.filling() > _FILLED:
+        if (is_filled := layers.filling() > _FILLED) and smoothing == _FIRM:
             loss -= _HEAD_START
         longest = _UNFINISHED_FIRM if smoothing == _FIRM else _UNFINISHED
         unfinished = (layers, predictions) if best > most - 4 else None
         iterations = longest if unfinished else round(_LATER * best) + 1
         misfit = trial.misfit(layers.predicted())
-        return _Fit(loss, iterations, width, smoothing, background, misfit, unfinished)
+        return _Fit(loss, iterations, width, smoothing, background, misfit, is_filled, unfinished)
 
     is_flat = len(recording.psf) == 1  # Then all levels converge soon.
     start = int(np.clip(np.log2(core_radii(recording.psf).max() + 0.5), 1, COARSEST))
@@ -291,13 +292,16 @@ def _best_settings(
         best, finer = finer, attempt(math.ceil(finer.finest) - 1)
     if (lead := best.loss - finer.loss) >= _LEADS[1]:
         return finer._replace(smoothing=_SHARPEST if finer.misfit < _EXACT else _SHARP)
-    if lead > 0:
-        # Finer layers are also smoothed less, which may be all that they lead by.
+    # Finer layers are also smoothed less, which may be all that they lead by. In haze, threads and
+    # spots gain more by that than the samples can show.
+    is_sparse = is_hazy(recording.psf) and not best.is_filled and best.finest < 1
+    if lead > 0 or is_sparse:
         finer = min(finer, attempt(_HALF), key=_LOSS) if lead > _LEADS[0] else finer
-        if (sharp := attempt(1, _SHARP)).loss > finer.loss + _TIE:
+        sharp = attempt(1, _SHARP)
+        if lead > 0 and sharp.loss > finer.loss + _TIE:
             return finer
-        if sharp.loss < best.loss - _TIE:
-            return sharp
+        if sharp.loss < best.loss + (_TIE if is_sparse else -_TIE):
+            best = sharp._replace(loss=min(sharp.loss, best.loss))
     best = min(best, attempt(rung := math.ceil(best.finest), _FIRM), key=_LOSS)
     while start <= rung < COARSEST and (is_flat or best.iterations < _TRIED / 2):
         if (coarser := attempt(rung := rung + 1, best.smoothing)).loss >= best.loss:
