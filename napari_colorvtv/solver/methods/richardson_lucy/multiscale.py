@@ -302,6 +302,10 @@ def _best_settings(
             return finer
         if sharp.loss < best.loss + (_TIE if is_sparse else -_TIE):
             best = sharp._replace(loss=min(sharp.loss, best.loss))
+    elif best.unfinished and best.finest < 1 and not best.is_filled:
+        # Threads that this layer is so slow to form are finer than it.
+        if (half := attempt(_HALF)).loss < best.loss + _HEAD_START:
+            return half
     best = min(best, attempt(rung := math.ceil(best.finest), _FIRM), key=_LOSS)
     while start <= rung < COARSEST and (is_flat or best.iterations < _TRIED / 2):
         if (coarser := attempt(rung := rung + 1, best.smoothing)).loss >= best.loss:
