@@ -61,6 +61,17 @@ def test_isolated_spots_keep_their_light(psf, photons):
         assert (result[box] - OFFSET).sum() / (truth[box] - OFFSET).sum() == pytest.approx(1, 0.07)
 
 
+def test_faint_spots_lose_no_light_to_the_speckle_around_them():
+    scene = np.zeros((16, 96, 96))
+    scene[8, 12::18, 12::18] = 0.1
+    scene[8, 48, 48] = 1
+    image, truth = record(ndimage.gaussian_filter(scene, 0.7), photons=100)
+    result = deblur(image + np.random.default_rng(1).poisson(10, scene.shape).astype("f4"))
+    near = ndimage.maximum_filter(scene == 0.1, (5, 7, 7))
+    light = (result - np.median(result))[near].sum()
+    assert light / (truth - OFFSET)[near].sum() == pytest.approx(1, abs=0.1)
+
+
 @pytest.mark.parametrize("psf", [CONFOCAL, WIDEFIELD], ids=["confocal", "widefield"])
 @pytest.mark.parametrize("photons", [0, 0.3, 20])
 def test_an_empty_stack_yields_no_spots_and_no_rim(psf, photons):

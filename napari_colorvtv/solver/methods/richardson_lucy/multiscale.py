@@ -294,7 +294,8 @@ def _best_settings(
         return finer._replace(smoothing=_SHARPEST if finer.misfit < _EXACT else _SHARP)
     # Finer layers are also smoothed less, which may be all that they lead by. In haze, threads and
     # spots gain more by that than the samples can show.
-    is_sparse = is_hazy(recording.psf) and not best.is_filled and best.finest < 1
+    are_threads = not best.is_filled and best.finest < 1
+    is_sparse = are_threads and is_hazy(recording.psf)
     if lead > 0 or is_sparse:
         finer = min(finer, attempt(_HALF), key=_LOSS) if lead > _LEADS[0] else finer
         sharp = attempt(1, _SHARP)
@@ -302,9 +303,9 @@ def _best_settings(
             return finer
         if sharp.loss < best.loss + (_TIE if is_sparse else -_TIE):
             best = sharp._replace(loss=min(sharp.loss, best.loss))
-    elif best.unfinished and best.finest < 1 and not best.is_filled:
-        # Threads that this layer is so slow to form are finer than it.
-        if (half := attempt(_HALF)).loss < best.loss + _HEAD_START:
+    elif are_threads and best.unfinished:  # They are finer than this layer, which is so slow.
+        half = attempt(_HALF)
+        if half.loss < best.loss + _HEAD_START:
             return half
     best = min(best, attempt(rung := math.ceil(best.finest), _FIRM), key=_LOSS)
     while start <= rung < COARSEST and (is_flat or best.iterations < _TRIED / 2):
