@@ -72,7 +72,10 @@ class LensSearch:
 
         changes = (_FIRST + abs(error) / 5) * np.array([0, 0.7, 1.5, 2.5, 4, 6, 9])
         best = descend(at, self._loss, changes, 0)
-        return best if self._loss(best) < self._loss(lens) - CLEAR else start
+        return best if self.prefers(best, lens) else start
+
+    def prefers(self, lens: Lens, other: Lens) -> bool:
+        return self._loss(lens) < self._loss(other) - CLEAR
 
     def _pair(self) -> list[Lens]:
         """The first aberration that is tried, with both signs."""

@@ -141,23 +141,18 @@ def _course(
     if not slabs or (psf.depth and lens.sample == lens.immersion):
         return None
     trials = (BlurTrial([slab], binning, steps, _SLAB_SHARE) for slab in slabs.values())
-    first, last = (
-        _search(psf, channel, trial, steps, monitor).moved(lens, way)
-        for trial, way in zip(trials, (-1, 1), strict=True)
+    upper, lower = (
+        LensSearch(psf, _wavelength(psf, channel), _scorer(psf, channel, trial, steps, monitor))
+        for trial in trials
     )
-    if first.depth == last.depth:
+    first, last = upper.moved(lens, -1), lower.moved(lens, 1)
+    if first.depth == last.depth or not (upper.prefers(first, last) and lower.prefers(last, first)):
         return None
     heights = steps[0] * np.array(list(slabs))
     slope = (last.depth - first.depth) / float(np.ptp(heights))
     middle = lens.depth if psf.depth else (first.depth + last.depth) / 2
     top = middle - slope * float(heights.mean())
     return first._replace(depth=lens.depth), round(top, 2), round(slope, 3)
-
-
-def _search(
-    psf: OpticalPSF, channel: int, trial: BlurTrial, steps: tuple[float, ...], monitor: Monitor
-) -> LensSearch:
-    return LensSearch(psf, _wavelength(psf, channel), _scorer(psf, channel, trial, steps, monitor))
 
 
 def _with_sheet(
