@@ -20,6 +20,8 @@ each to the next, and the last."""
 _INNER = 0.85
 """They are measured within this share of the aperture, where the sample's index matters little."""
 _INDICES, _USUAL_INDEX = (1.333, 1.365, 1.41, 1.44, 1.475), 1.41
+_EXTREMES = 1.333, 1.53
+"""The indices of water and of the densest usual mounting media."""
 _APERTURES = 0.5, 0.6, 0.7, 0.8, 0.9, 1.0
 _LASTING = 0.4
 """The share of a smaller aperture's lead that must outlast a longer trial."""
@@ -73,6 +75,12 @@ class LensSearch:
         changes = (_FIRST + abs(error) / 5) * np.array([0, 0.7, 1.5, 2.5, 4, 6, 9])
         best = descend(at, self._loss, changes, 0)
         return best if self.prefers(best, lens) else start
+
+    def steepest(self, lens: Lens) -> float:
+        """The most depth that 1 µm of Z can add, as this lens's index would have it."""
+        index = self._psf.sample or _EXTREMES[lens.sample > lens.immersion]
+        most, own = (self._error(lens._replace(sample=n, depth=1)) for n in (index, lens.sample))
+        return most / own * index / lens.immersion
 
     def prefers(self, lens: Lens, other: Lens) -> bool:
         return self._loss(lens) < self._loss(other) - CLEAR

@@ -34,6 +34,8 @@ _SLABS, _SLAB_PLANES = (0.2, 0.8), (12, 40)
 """Their middles, as quantiles of its contrast along Z, and the limits of their thickness."""
 _SLAB_SHARE = 0.6
 """Of the voxels of a trial."""
+_SLOPE_SLACK = 1.6
+"""A change so many times steeper than any sample can make comes from the specimen's shape."""
 
 
 def left_open(psf: object, shape: Sequence[int]) -> OpticalPSF | None:
@@ -150,6 +152,8 @@ def _course(
         return None
     heights = steps[0] * np.array(list(slabs))
     slope = (last.depth - first.depth) / float(np.ptp(heights))
+    if slope > _SLOPE_SLACK * upper.steepest(first):
+        return None
     middle = lens.depth if psf.depth else (first.depth + last.depth) / 2
     top = middle - slope * float(heights.mean())
     return first._replace(depth=lens.depth), round(top, 2), round(slope, 3)

@@ -60,7 +60,8 @@ _UNFINISHED, _UNFINISHED_FIRM = 88, 140
 """The iterations after a trial that needed all of its own."""
 _LATER, _LATER_IN_HAZE = 1.2, 1.1
 """The scene is best after so many times the iterations that predict the image best."""
-_FEWEST = 4
+_FEWEST, _FEWEST_IN_HAZE = 4, 35
+"""A dim spot takes the second number of iterations to gather its light from its cone."""
 _GENTLEST, _GENTLEST_IN_HAZE = 10, 45
 """Fewer iterations could leave a stack more blurred than it came."""
 _WEAKEST = 1 / 16
@@ -252,8 +253,10 @@ def _apart(spacing: tuple[float, ...]) -> tuple[float, ...]:
 def _best_fit(blocks: list[Recording], spacing: tuple[float, ...], monitor: Monitor) -> _Fit:
     trial, level = HoldOut(blocks), min(map(background_of, blocks))
     best = _best_settings(trial, level, spacing, monitor)
-    if best.unfinished is None or not is_hazy(trial.recording.psf):
+    if not is_hazy(trial.recording.psf):
         return best
+    if best.unfinished is None:
+        return best._replace(iterations=max(best.iterations, _FEWEST_IN_HAZE))
     # Haze goes slowly, so the winner is tried for longer.
     layers, predictions = best.unfinished
     more = trial.best_stop(predictions, _TRIED, monitor).iterations
