@@ -1,7 +1,7 @@
 """A recipe laid over one image: what the solver is given, and what that takes."""
 
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -49,6 +49,8 @@ class Plan:
     """And it keeps its integer type. Its white is a limit of the picture, and no loss."""
     type_note: str = ""
     """Why the `dtype` is not the image's, if no one asked for that."""
+    backgrounds: Mapping[int, tuple[float, ...]] | None = None
+    """Of each channel at rising time points, for a series that is done in parts."""
 
     @classmethod
     def of(cls, recipe: RecipeFields, image: "Pixels | Header", every_step: bool = False) -> "Plan":
@@ -81,6 +83,12 @@ class Plan:
         """Along the `time_axis`."""
         needed = self.method._frames_needed(range(wanted.start, wanted.stop), self.settings.frames)
         return slice(needed.start, needed.stop)
+
+    def background_at(self, time: int) -> tuple[float, ...] | None:
+        if self.backgrounds is None:
+            return None
+        times, levels = list(self.backgrounds), np.transpose(list(self.backgrounds.values()))
+        return tuple(float(np.interp(time, times, own)) for own in levels)
 
     def solve(self, data: Planes, settings: Settings, monitor: Monitor) -> Iterable[Planes]:
         """One array for each of the `parts`."""
@@ -174,6 +182,10 @@ def _settings(recipe: RecipeFields, axes: Axes, task: Task, remarks: Remarks) ->
         if recipe.psf_spacing is not None and recipe.spacing is not None:
             own = VoxelSize.along_zyx(recipe.psf_spacing, axes, "psf_spacing")
         psf = prepare_psf(recipe.psf, axes, voxel, own, remarks)
+    operator = task.operator(recipe, psf)
+    if isinstance(recipe.psf, OpticalPSF) and isinstance(operator, Convolution):
+        usual = recipe.psf._shape(recipe.psf._steps(voxel))[0] if len(voxel) == 3 else 0
+        operator = replace(operator, usual_planes=usual, by_depth=recipe.psf._by_depth(axes, voxel))
     noise = None if recipe.noise is None else NoiseModel._given(recipe.noise, channels)
     low, high = recipe.bounds or (None, None)
     bounds = (-math.inf if low is None else low, math.inf if high is None else high)
@@ -188,7 +200,7 @@ def _settings(recipe: RecipeFields, axes: Axes, task: Task, remarks: Remarks) ->
         strength=recipe.strength,
         noise=noise and oriented(noise, axes),
         fidelity=recipe.fidelity,
-        operator=task.operator(recipe, psf),
+        operator=operator,
         bounds=None if low is None and high is None else bounds,
         value_range=recipe.value_range,
         tol=recipe.tol,
@@ -225,6 +237,7 @@ def shifted(settings: Settings, delta: float) -> Settings:
         settings,
         noise=settings.noise and settings.noise._shifted(delta),
         fidelity=fidelity,
+        background=moved(settings.background),
         bounds=moved(settings.bounds),
         value_range=moved(settings.value_range),
     )

@@ -16,6 +16,8 @@ from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.solver.methods.richardson_lucy import passes
 from napari_colorvtv.solver.methods.richardson_lucy.haze import Haze
 from napari_colorvtv.solver.methods.richardson_lucy.ladder import (
+    COARSEST,
+    contrast_of,
     local_mean,
     noise_left,
     over_planes,
@@ -42,8 +44,12 @@ _DIM = 0.02
 """In σ of the noise. Less light than this is left out of balance."""
 _HAZE_SHARE = 0.25
 """The haze at the start, over the scene. What both could explain goes mostly to the larger."""
+_LEEWAY = 1.5
+"""In haze no place shows the background alone, so it is fitted within so many σ of its estimate."""
 _RIM = 12.0
 """At the borders of a hazy stack, the smoothing is so many times stronger."""
+_END_RIMS = (0.25, 0.6), (30.0, 6.0)
+"""An end plane's contrast over that of the richest plane, and the factors that it gets instead."""
 _UNSEEN = 1e-4
 """Keeps the scene from moving where the image gets next to nothing of it."""
 
@@ -66,22 +72,36 @@ def background_of(recording: Recording) -> float:
     return max(min(darkest - _HAZE * max(dim - darkest, 0), highest), lowest)
 
 
+def _rims_along_z(recording: Recording) -> list[float]:
+    """An end plane that shows only haze gets more than one that cuts through the specimen."""
+    noise = np.median(recording.variance(recording.data[:, ::4, ::4])) * noise_left(True, 2)
+    heights = np.sqrt((contrast_of(recording.data).mean(axis=(1, 2)) - noise).clip(0))
+    return [float(np.interp(end / (heights.max() or 1), *_END_RIMS)) for end in heights[[0, -1]]]
+
+
 def _toward_borders(recording: Recording, margins: Sequence[int]) -> Planes:
-    """A factor on the smoothing. Near a border, half of the cone that would place a detail is
-    missing, and haze from outside passes for one."""
+    """A factor on the smoothing and the sparsity. Near a border, half of the cone that would place
+    a detail is missing, and haze from outside passes for one."""
     factor = np.ones((1, 1, 1), np.float32)
     widths = np.minimum(core_radii(recording.psf) + 1, np.divide(recording.data.shape, 20))
     for axis, (length, margin) in enumerate(zip(recording.data.shape, margins, strict=True)):
-        inward = np.pad(np.minimum(np.arange(length), np.arange(length)[::-1]), margin)
-        rim = 1 + _RIM * np.exp(-inward / widths[axis], dtype=np.float32)
+        fading = np.exp(-np.pad(np.arange(length), margin, "edge") / widths[axis])
+        first, last = (_RIM, _RIM) if axis else _rims_along_z(recording)
+        rim = 1 + np.maximum(first * fading, last * fading[::-1]).astype(np.float32)
         factor = np.maximum(factor, rim.reshape(-1, *[1] * (2 - axis)))
     return factor
+
+
+def _recency(done: int) -> np.float32:
+    return np.float32(1 / (1 + done / _RECENCY))
 
 
 class Layers:
     """`finest` is a level of the ladder, or below 1 a share of the first.
 
-    `smoothing` weighs total variation against the noise.
+    `smoothing` weighs total variation against the noise. `sparsity` is the evidence, in σ, that
+    light needs in order to rise out of the dark. Without it the noise becomes a positive speckle,
+    which takes its light from the dim objects nearby.
     """
 
     def __init__(
@@ -92,29 +112,36 @@ class Layers:
         smoothing: float,
         background: float,
         spacing: tuple[float, ...],
+        sparsity: float = 0.0,
     ) -> None:
-        self.background = background
+        self.background, self._sparsity = background, np.float32(sparsity)
         self._recording, self._convolver = recording, convolver
         self._finest, self._share = math.ceil(finest), min(finest, 1) or 1
         widths = np.log2(core_radii(recording.psf) + 0.5)
         self._delays = np.floor(widths.max() - widths).astype(int).tolist()
-        flat = np.equal(convolver.scene_shape, 1)
-        self._by_axis = (~flat / np.array((1.0, 1.0, *spacing)[-3:])).astype(np.float32)
+        sides = np.array((1.0, 1.0, *spacing)[-3:], np.float32)
+        if np.isinf(sides[0]):  # The planes have nothing to do with each other.
+            self._delays[0] = 2 * COARSEST
+        self._by_axis = np.greater(convolver.scene_shape, 1) / sides
         self._scratch = list(np.empty((3, *convolver.scene_shape), np.float32))
         steps = self._step_weights()
         scale = convolver.adjoint(steps, np.empty_like(self._scratch[0]))
         self._sensitivity = np.maximum(scale, np.float32(_UNSEEN * (scale.max() or 1)), out=scale)
         means = local_mean(recording.data, _AMBIENT)
         noise = np.float32(np.linalg.norm(recording.psf)) / np.sqrt(recording.variance(means))
-        self._weights: Planes = np.pad(
-            smoothing * noise, [(m, m) for m in convolver.margins], "edge"
-        )
+        self._precision: Planes = np.pad(noise, [(m, m) for m in convolver.margins], "edge")
         if is_hazy(recording.psf):
-            self._weights *= _toward_borders(recording, convolver.margins)
+            self._precision *= _toward_borders(recording, convolver.margins)
+        self._weights = np.float32(smoothing) * self._precision
         light = max(float(np.nansum(means)) / means.size - background, 0.03)
         shares = _SHARES if finest else (_VOXEL_SHARE, *_SHARES)
         self._layers = [np.full_like(self._weights, light * s / sum(shares)) for s in shares]
-        self._haze = Haze(steps, _HAZE_SHARE * light) if is_hazy(recording.psf) else None
+        # The even part of the haze stands in for the background, if the scene cannot.
+        self._haze, self._estimate, leeway = None, background, self._leeway(background)
+        if is_hazy(recording.psf):
+            lowered = min(leeway, max(background, 0)) if recording.gain else leeway
+            self._haze = Haze(steps, _HAZE_SHARE * light + lowered)
+            self.background -= lowered
         self._mean = np.zeros_like(self._weights)
         self._ahead = [layer.copy() for layer in self._layers]
 
@@ -126,7 +153,7 @@ class Layers:
         model = np.array([self.background, *noise], np.float32)
         for done in count():
             scene, step, spare = self._summed()
-            recency = np.float32(1 / (1 + done / _RECENCY))
+            recency = _recency(done)
             momentum = np.float32(done / (done + _MOMENTUM_LAG))
             over_planes(passes.approach, self._mean, scene, recency)
             convolver.apply(scene, image)
@@ -137,6 +164,8 @@ class Layers:
             if self._haze:
                 self._haze.advance(image, momentum, recency)
             convolver.adjoint(image, step)
+            if self._sparsity:
+                over_planes(passes.thin_out, step, scene, self._precision, self._sparsity)
             over_planes(passes.diffusivity, scene, self._weights, self._by_axis, spare)
             over_planes(passes.relative_step, scene, spare, self._by_axis, self._sensitivity, step)
             for level in range(self._finest + len(self._layers)):
@@ -148,10 +177,24 @@ class Layers:
                 if (own := level - self._finest) >= 0:
                     over_planes(passes.advance, step, self._layers[own], self._ahead[own], momentum)
 
-    def result(self) -> Planes:
+    def predictions(self) -> Iterator[Planes]:
+        """Like `iterate`, but the image that the result would make, on its background."""
+        mean = np.zeros_like(self._recording.data)
+        for done, image in enumerate(self.iterate()):
+            over_planes(passes.approach, mean, image, _recency(done))
+            yield mean + np.float32(self.background)
+
+    def result(self, scale: float = 1.0) -> Planes:
         """The scene within the image, on its background."""
         scene = self._mean[self._convolver.window]
-        return scene * self._light_balance() + np.float32(self.background)
+        level = self.background + (self._haze.even if self._haze else 0.0)
+        level = min(level, self._estimate + self._leeway(level))
+        return scene * (np.float32(scale) * self._light_balance()) + np.float32(level)
+
+    def filling(self) -> float:
+        """The share of the volume that the light would fill, if it were even where it is."""
+        scene = self._mean[self._convolver.window].astype(float)
+        return float(scene.mean() ** 2 / (np.square(scene).mean() or np.inf))
 
     def predicted(self) -> Planes:
         """The image that the result makes, without the background."""
@@ -159,6 +202,10 @@ class Layers:
         if self._haze:
             self._haze.add_to(image, mean=True)
         return image
+
+    def _leeway(self, level: float) -> float:
+        sigma = math.sqrt(self._recording.variance(np.asarray(level)))
+        return _LEEWAY * sigma if self._sparsity else 0.0
 
     def _light_balance(self) -> Planes:
         """The light around each sample in the image, over that which the scene explains.

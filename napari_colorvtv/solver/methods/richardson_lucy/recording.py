@@ -10,10 +10,13 @@ from numpy.typing import NDArray
 from napari_colorvtv.core.typing import Planes
 from napari_colorvtv.core.windows import reach_of
 from napari_colorvtv.solver.method import Settings
+from napari_colorvtv.solver.methods.richardson_lucy.unexposed import unexposed
+from napari_colorvtv.solver.noise.field import white_share
 from napari_colorvtv.solver.noise.unrecorded import unrecorded
 from napari_colorvtv.solver.terms.convolver import Convolver
+from napari_colorvtv.solver.terms.depth_convolver import DepthConvolver
 from napari_colorvtv.solver.terms.fidelities import Poisson, per_channel
-from napari_colorvtv.solver.terms.forward import Convolution
+from napari_colorvtv.solver.terms.forward import ByDepth, Convolution
 
 _CORE = 0.1
 """A PSF's core is what exceeds this share of its peak."""
@@ -23,6 +26,8 @@ from farther away is put down to what lies there."""
 _HAZY, _HAZE_PLANES = 0.3, 6
 """Haze that a PSF does not explain gathers in the outermost planes, so a PSF with this share of
 its light far from the focus gets so many. Chosen on the real nucleus of the benchmark."""
+_UNLIKE, _MEASURED = 1.5, 2**19
+"""A time point's variance counts as its own beyond this factor. So many samples measure it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +47,12 @@ class Recording:
     """Samples that reach it may be saturated."""
     unrecorded: NDArray[np.bool_] | None = None
     """The missing samples that have a value in the image."""
+    by_depth: ByDepth | None = None
+    """The blur, if it changes along Z. Its planes count from the first of the `data`."""
 
     @classmethod
     def of(cls, planes: Planes, channel: int, settings: Settings) -> Self:
+        settings = _with_own_noise(planes, channel, settings)
         assert settings.noise is not None
         sigma, (gain, origin) = settings.noise.sigma[channel], photon_law(settings, channel)
         least = settings.operator.least_noise * float(np.ptp(settings.value_range or 0))
@@ -58,10 +66,15 @@ class Recording:
             _as_volume(planes[channel]),
             lambda level: unit * math.sqrt(own.variance(np.asarray((level - origin) / unit))),
         )
-        return own if gaps is None else replace(own.without(gaps), unrecorded=gaps)
+        own = own if gaps is None else replace(own.without(gaps), unrecorded=gaps)
+        if not (unlit := unexposed(own.data, own.psf)).any():
+            return own
+        gaps = unlit[:, None, None] | (np.zeros(data.shape, bool) if gaps is None else gaps)
+        return replace(own.without(gaps), unrecorded=gaps)
 
     def part(self, box: tuple[slice, ...]) -> Self:
-        return replace(self, data=np.array(self.data[box]))
+        by_depth = self.by_depth and self.by_depth.seen_from(box[0].start)
+        return replace(self, data=np.array(self.data[box]), by_depth=by_depth)
 
     def without(self, hidden: NDArray[np.bool_]) -> Self:
         return replace(self, data=np.where(hidden, np.float32(np.nan), self.data))
@@ -81,7 +94,10 @@ class Recording:
         return replace(self, data=data, unit=unit, gain=self.gain / factor, ceiling=math.inf)
 
     def convolver(self) -> Convolver:
-        return Convolver(self.psf, self.data.shape, scene_margins(self.psf))
+        sizes = self.data.shape, scene_margins(self.psf)
+        if self.by_depth is None:
+            return Convolver(self.psf, *sizes)
+        return DepthConvolver(self.by_depth, *sizes)
 
     @property
     def least_variance(self) -> float:
@@ -93,6 +109,19 @@ class Recording:
 
     def in_image_units(self, values: Planes) -> Planes:
         return values * np.float32(self.unit) + np.float32(self.origin)
+
+
+def _with_own_noise(planes: Planes, channel: int, settings: Settings) -> Settings:
+    """A time point may have another exposure or gain than the rest of its series."""
+    if (noise := settings.noise) is None or not noise.by_frame:
+        return settings
+    volume = _as_volume(planes[channel])
+    share = white_share(
+        list(volume[:: 1 + volume.size // _MEASURED]), noise._of_channels([channel])
+    )
+    if not share or 1 / _UNLIKE < share < _UNLIKE:
+        return settings
+    return replace(settings, noise=noise._scaled(math.sqrt(share)))
 
 
 def photon_law(settings: Settings, channel: int) -> tuple[float, float]:
@@ -110,6 +139,23 @@ def psf_of(settings: Settings, channel: int) -> Planes:
     operator = settings.operator.of_channel(channel)
     assert isinstance(operator, Convolution)
     return _as_volume(operator.psf[0])
+
+
+def usual_share(settings: Settings, psf: Planes) -> float:
+    """Of a cone's light, what lies within its usual length. The longer it is, the more light would
+    be given back to a point, so a deep stack would come out brighter than a thin one."""
+    assert isinstance(settings.operator, Convolution)
+    cut = max(len(psf) - (settings.operator.usual_planes or len(psf)), 0) // 2
+    return float(psf[cut : len(psf) - cut].sum() / psf.sum())
+
+
+def by_depth_of(settings: Settings, channel: int) -> ByDepth | None:
+    """For the part of the image that starts at `settings.origin`."""
+    operator = settings.operator.of_channel(channel)
+    assert isinstance(operator, Convolution)
+    if not operator.by_depth or (blur := operator.by_depth[0]) is None:
+        return None
+    return blur.seen_from((*settings.origin, 0)[0])
 
 
 def core_radii(psf: Planes) -> NDArray[np.intp]:
