@@ -145,7 +145,9 @@ def report(real: list[Choice], crossed: list[Choice]) -> None:
     """Real images are few, and count three times."""
     held_out = real[::4] + crossed[::4]
     tuning = [each for own in (*[real] * 3, crossed) for n, each in enumerate(own) if n % 4]
-    weights = fitted(tuning)
+    # The loss has many shallow minima, so the fits to several resamples are averaged.
+    draws = np.random.default_rng(0).integers(len(tuning), size=(5, len(tuning)))
+    weights = np.mean([fitted([tuning[n] for n in draw]) for draw in draws], axis=0)
     heading("Held out", "costs", "images", "mean regret, dB", "over 3 dB", "harmed")
     for name, own in ("present", list(spectrum_fit.WEIGHTS.values())), ("refitted", weights):
         chosen = np.array([loss[np.argmin(evidence @ own)] for evidence, loss in held_out])

@@ -19,7 +19,7 @@ from napari_colorvtv.solver.methods.automatic.checking import checked
 from napari_colorvtv.solver.methods.automatic.movie.camera import from_movie
 from napari_colorvtv.solver.methods.stains import is_one_scene
 from napari_colorvtv.solver.noise import NoiseModel, estimate
-from napari_colorvtv.solver.noise.estimation import for_series
+from napari_colorvtv.solver.noise.series import for_series
 
 Measurement = TypeVar("Measurement")
 

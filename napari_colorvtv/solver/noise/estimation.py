@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, partial
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from napari_colorvtv.core.monitor import Monitor
 from napari_colorvtv.core.threads import parallel_map
 from napari_colorvtv.core.typing import Planes
-from napari_colorvtv.solver.noise import field, forensics, lapped
+from napari_colorvtv.solver.noise import field, forensics, lapped, series
 from napari_colorvtv.solver.noise.blocks import as_stack, cut_windows
 from napari_colorvtv.solver.noise.channel import ChannelNoise, measure_channel
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
@@ -27,13 +27,11 @@ from napari_colorvtv.solver.noise.unrecorded import padding
 from napari_colorvtv.solver.terms.missing import completed
 
 # These bound the cost.
-_FRAMES = 8
-"""How many sampled blocks of a series are compared."""
+_BLOCKS = 8
+"""Those of the sample in which padding is sought."""
 _FEWEST_WINDOWS, _MOST_WINDOWS = 2000, 8000
 """For each channel. A small image gets windows that overlap more."""
 
-_UNLIKE = 3.0
-"""A ratio of two frames' σ that no flicker explains."""
 _SCATTERED = 0.25
 """Up to this share of missing samples, those around each one still predict it well."""
 _RESOLUTION = 3e-7
@@ -49,7 +47,7 @@ def estimate(sample: Sequence[Planes], monitor: Monitor, *, white: bool = False)
     sample, unit = _normalized([without_lost_lines(block, lost_value) for block in sample])
     monitor.tick()
     model = _pixel_noise(sample, monitor, white)
-    if model.correlation is None and _is_registered(sample):
+    if model.correlation is None and series.is_registered(sample):
         sizes = model._coarse_sigma() / np.maximum(model.sigma, 1e-30)
         model = dataclasses.replace(model._scaled(sizes), spectrum=None, by_place=None)
     if any(model.sigma):
@@ -62,47 +60,10 @@ def estimate(sample: Sequence[Planes], monitor: Monitor, *, white: bool = False)
     return dataclasses.replace(model, lost_value=lost_value) if any(model.sigma) else model
 
 
-def _is_registered(sample: Sequence[Planes]) -> bool:
-    """Each plane then has a spectrum of its own, and white noise covers them all."""
-    return bool(forensics.least_shifted(_whole_planes(sample)))
-
-
-def _whole_planes(sample: Sequence[Planes]) -> list[Planes]:
-    """Each is (channels, height, width) and holds a window."""
-    stacks = [as_stack(block, lapped.SIDE) for block in sample]
-    stacks = [stack for stack in stacks if min(stack.shape[2:]) >= lapped.SIDE]
-    return [plane for stack in stacks for plane in stack.swapaxes(0, 1)]
-
-
 def _outermost(sample: Sequence[Planes]) -> list[Planes]:
     """A few blocks, with their first, middle and last plane."""
-    stacks = [as_stack(block) for block in sample[:: -(-len(sample) // _FRAMES)]]
+    stacks = [as_stack(block) for block in sample[:: -(-len(sample) // _BLOCKS)]]
     return [stack[:, :: max((stack.shape[1] - 1) // 2, 1)] for stack in stacks]
-
-
-def relative_levels(frame: Planes, model: NoiseModel) -> Floats:
-    """A factor on each channel's σ in one frame of a series."""
-    planes = without_lost_lines(frame, model.lost_value)
-    return np.sqrt(
-        [field.frame_factor(own, model._of_channels([n])) for n, own in enumerate(planes)]
-    )
-
-
-def for_series(
-    sample: Sequence[Planes], model: NoiseModel, measure: Callable[[Sequence[Planes]], NoiseModel]
-) -> tuple[NoiseModel, float]:
-    """The model for a series, and the ratio of its noisiest sampled frame to its quietest."""
-    if not field.can_measure(model) or _is_registered(sample):
-        return model, 1.0
-    frames = sample[:: -(-len(sample) // _FRAMES)]
-    levels = np.array([relative_levels(block, model) for block in frames])
-    spread = float(np.max(levels.max(axis=0) / levels.min(axis=0)))
-    if spread > _UNLIKE:  # Together they blur the level function, so one kind stands for all.
-        sizes = levels.max(axis=1)
-        chosen = abs(np.log(sizes / np.quantile(sizes, 0.5, method="higher"))) < 2 * NEGLIGIBLE
-        alike = measure([frames[index] for index in np.flatnonzero(chosen).tolist()])
-        model = alike if field.can_measure(alike) and all(alike.sigma) else model
-    return dataclasses.replace(model, by_frame=True), spread
 
 
 def measured_curve(sample: Sequence[Planes], model: NoiseModel) -> list[tuple[Floats, Floats]]:
@@ -219,8 +180,8 @@ def _curves(functions: Sequence[LevelFunction], sample: Sequence[Planes]) -> Flo
 
 def _planes_of(sample: Sequence[Planes]) -> tuple[list[Planes], int]:
     """Those that are measured, and the step between their windows."""
-    planes = _whole_planes(sample)
-    planes = forensics.least_shifted(planes) or planes
+    planes = series.whole_planes(sample)
+    planes = series.least_shifted(planes) or planes
     step = next((s for s in (BLOCK, BLOCK // 2) if lapped.count(planes, s) >= _FEWEST_WINDOWS), 4)
     surplus = lapped.count(planes, step) / _MOST_WINDOWS
     if surplus > 2 and len(planes) <= 64:

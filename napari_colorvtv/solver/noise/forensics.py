@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress, product
+from itertools import product
 
 import numpy as np
 
@@ -75,37 +75,6 @@ def _pile(planes: Sequence[Planes], extreme: np.ufunc) -> float | None:
     rest = np.concatenate([plane[plane != limit] for plane in planes])
     following = np.count_nonzero(rest == extreme.reduce(rest, initial=np.nan))
     return float(limit) if count > 1.2 * following > 0 else None
-
-
-def least_shifted(planes: Sequence[Planes]) -> list[Planes]:
-    """None of these (channels, height, width) planes, unless each has a shift of its own.
-
-    Registration takes more of the finest noise from some than from others, and leaves the coarse
-    noise alike. Those that have kept the most are returned.
-    """
-    if len(planes) < 2:
-        return []
-    planes = planes[:: 1 + len(planes) // 32]
-    fine, coarse = np.transpose([[_amplitude(plane, size) for size in (1, 3)] for plane in planes])
-    kept = fine / coarse > np.max(fine / coarse) / 1.15
-    if kept.all():
-        return []
-    more, same = (np.median(each[kept]) / np.median(each[~kept]) for each in (fine, coarse))
-    if more < 1.3 or not 0.8 < same < min(more**0.5, 1.4):
-        return []
-    # A bright, smooth plane beside a dim, textured one would pass so far.
-    values = [np.nan_to_num(plane[:, :192, :192]) for plane in planes]
-    levels, spread = np.array(list(map(np.mean, values))), np.median(list(map(np.std, values)))
-    is_alike = abs(np.median(levels[kept]) - np.median(levels[~kept])) < spread / 2
-    return list(compress(planes, kept)) if is_alike else []
-
-
-def _amplitude(plane: Planes, size: int) -> float:
-    """Of the finest detail after binning."""
-    rows, columns = (min(length, 192) // size for length in plane.shape[1:])
-    cells = plane[:, : rows * size, : columns * size].reshape(-1, rows, size, columns, size)
-    detail = np.diff(np.diff(cells.sum(axis=(2, 4)), axis=1), axis=2)
-    return float(np.sqrt(abs(np.nan_to_num(detail))).mean() ** 2) + 1e-30
 
 
 def _detail(plane: Planes) -> Planes:

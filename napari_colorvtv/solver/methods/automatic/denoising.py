@@ -22,10 +22,10 @@ from napari_colorvtv.solver.methods.automatic.refinement import can_refine
 from napari_colorvtv.solver.methods.automatic.summary import summary
 from napari_colorvtv.solver.methods.defaults import is_microscopy, resolve_default
 from napari_colorvtv.solver.noise import NoiseModel, field, offsets
-from napari_colorvtv.solver.noise.estimation import relative_levels
 from napari_colorvtv.solver.noise.frequencies import Floats
 from napari_colorvtv.solver.noise.hot_pixels import replace_outliers
 from napari_colorvtv.solver.noise.lost_lines import without_lost_lines
+from napari_colorvtv.solver.noise.series import relative_levels
 from napari_colorvtv.solver.noise.unrecorded import padding
 from napari_colorvtv.solver.terms.fidelities import Gaussian, Poisson, per_channel
 from napari_colorvtv.solver.terms.forward import Identity

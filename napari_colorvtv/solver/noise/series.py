@@ -1,0 +1,88 @@
+"""How the noise differs between the frames of a series, or the planes of a stack."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from itertools import compress
+
+import numpy as np
+
+from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.noise import field, lapped
+from napari_colorvtv.solver.noise.blocks import as_stack
+from napari_colorvtv.solver.noise.frequencies import Floats
+from napari_colorvtv.solver.noise.level_function import NEGLIGIBLE
+from napari_colorvtv.solver.noise.lost_lines import without_lost_lines
+from napari_colorvtv.solver.noise.model import NoiseModel
+
+_FRAMES = 8
+"""How many sampled blocks of a series are compared, which bounds the cost."""
+_UNLIKE = 3.0
+"""A ratio of two frames' σ that no flicker explains."""
+
+
+def relative_levels(frame: Planes, model: NoiseModel) -> Floats:
+    """A factor on each channel's σ in one frame of a series."""
+    planes = without_lost_lines(frame, model.lost_value)
+    return np.sqrt(
+        [field.frame_factor(own, model._of_channels([n])) for n, own in enumerate(planes)]
+    )
+
+
+def for_series(
+    sample: Sequence[Planes], model: NoiseModel, measure: Callable[[Sequence[Planes]], NoiseModel]
+) -> tuple[NoiseModel, float]:
+    """The model for a series, and the ratio of its noisiest sampled frame to its quietest."""
+    if not field.can_measure(model) or is_registered(sample):
+        return model, 1.0
+    frames = sample[:: -(-len(sample) // _FRAMES)]
+    levels = np.array([relative_levels(block, model) for block in frames])
+    spread = float(np.max(levels.max(axis=0) / levels.min(axis=0)))
+    if spread > _UNLIKE:  # Together they blur the level function, so one kind stands for all.
+        sizes = levels.max(axis=1)
+        chosen = abs(np.log(sizes / np.quantile(sizes, 0.5, method="higher"))) < 2 * NEGLIGIBLE
+        alike = measure([frames[index] for index in np.flatnonzero(chosen).tolist()])
+        model = alike if field.can_measure(alike) and all(alike.sigma) else model
+    return dataclasses.replace(model, by_frame=True), spread
+
+
+def whole_planes(sample: Sequence[Planes]) -> list[Planes]:
+    """Each is (channels, height, width) and holds a window."""
+    stacks = [as_stack(block, lapped.SIDE) for block in sample]
+    stacks = [stack for stack in stacks if min(stack.shape[2:]) >= lapped.SIDE]
+    return [plane for stack in stacks for plane in stack.swapaxes(0, 1)]
+
+
+def is_registered(sample: Sequence[Planes]) -> bool:
+    """Each plane then has a spectrum of its own, and white noise covers them all."""
+    return bool(least_shifted(whole_planes(sample)))
+
+
+def least_shifted(planes: Sequence[Planes]) -> list[Planes]:
+    """None of these (channels, height, width) planes, unless each has a shift of its own.
+
+    Registration takes more of the finest noise from some than from others, and leaves the coarse
+    noise alike. Those that have kept the most are returned.
+    """
+    if len(planes) < 2:
+        return []
+    planes = planes[:: 1 + len(planes) // 32]
+    fine, coarse = np.transpose([[_amplitude(plane, size) for size in (1, 3)] for plane in planes])
+    kept = fine / coarse > np.max(fine / coarse) / 1.15
+    if kept.all():
+        return []
+    more, same = (np.median(each[kept]) / np.median(each[~kept]) for each in (fine, coarse))
+    if more < 1.3 or not 0.8 < same < min(more**0.5, 1.4):
+        return []
+    # A bright, smooth plane beside a dim, textured one would pass so far.
+    values = [np.nan_to_num(plane[:, :192, :192]) for plane in planes]
+    levels, spread = np.array(list(map(np.mean, values))), np.median(list(map(np.std, values)))
+    is_alike = abs(np.median(levels[kept]) - np.median(levels[~kept])) < spread / 2
+    return list(compress(planes, kept)) if is_alike else []
+
+
+def _amplitude(plane: Planes, size: int) -> float:
+    """Of the finest detail after binning."""
+    rows, columns = (min(length, 192) // size for length in plane.shape[1:])
+    cells = plane[:, : rows * size, : columns * size].reshape(-1, rows, size, columns, size)
+    detail = np.diff(np.diff(cells.sum(axis=(2, 4)), axis=1), axis=2)
+    return float(np.sqrt(abs(np.nan_to_num(detail))).mean() ** 2) + 1e-30
