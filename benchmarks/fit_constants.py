@@ -40,7 +40,7 @@ CONSTANTS = {
     },
     "photographs": {
         "noise.photograph": "GRAY COLOR GRAY_CUTOFF COLOR_CUTOFF",
-        "noise.sources": "CORRELATED GRAY",
+        "noise.sources": "CORRELATED GRAY EVEN",
         "methods.automatic.family": "CAMERA_MARGIN",
     },
 }

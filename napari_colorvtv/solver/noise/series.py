@@ -73,16 +73,19 @@ def least_shifted(planes: Sequence[Planes]) -> list[Planes]:
     more, same = (np.median(each[kept]) / np.median(each[~kept]) for each in (fine, coarse))
     if more < 1.3 or not 0.8 < same < min(more**0.5, 1.4):
         return []
-    # A bright, smooth plane beside a dim, textured one would pass so far.
+    # Texture over fainter noise would pass so far. But that noise is white at the top.
+    fall = np.array([_amplitude(plane, 1, 4) / _amplitude(plane, 1, 2) for plane in planes])
+    if np.median(fall[~kept]) > 0.95 * np.median(fall[kept]):
+        return []
     values = [np.nan_to_num(plane[:, :192, :192]) for plane in planes]
     levels, spread = np.array(list(map(np.mean, values))), np.median(list(map(np.std, values)))
     is_alike = abs(np.median(levels[kept]) - np.median(levels[~kept])) < spread / 2
     return list(compress(planes, kept)) if is_alike else []
 
 
-def _amplitude(plane: Planes, size: int) -> float:
-    """Of the finest detail after binning."""
+def _amplitude(plane: Planes, size: int, order: int = 1) -> float:
+    """Of the differences of this order along both axes, after binning."""
     rows, columns = (min(length, 192) // size for length in plane.shape[1:])
     cells = plane[:, : rows * size, : columns * size].reshape(-1, rows, size, columns, size)
-    detail = np.diff(np.diff(cells.sum(axis=(2, 4)), axis=1), axis=2)
+    detail = np.diff(np.diff(cells.sum(axis=(2, 4)), order, axis=1), order, axis=2)
     return float(np.sqrt(abs(np.nan_to_num(detail))).mean() ** 2) + 1e-30

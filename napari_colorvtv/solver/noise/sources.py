@@ -16,7 +16,7 @@ from napari_colorvtv.solver.noise.channel import FEWEST_WINDOWS, ChannelNoise, f
 from napari_colorvtv.solver.noise.forensics import Past
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 from napari_colorvtv.solver.noise.gaps import function_from_residuals
-from napari_colorvtv.solver.noise.lapped import OBLIQUE, RADIUS, band_mean
+from napari_colorvtv.solver.noise.lapped import OBLIQUE, ODD, RADIUS, band_mean
 from napari_colorvtv.solver.noise.photograph import photograph_noise
 from napari_colorvtv.solver.noise.ranking import ranked
 from napari_colorvtv.solver.terms.opponent_space import opponent_basis
@@ -26,6 +26,8 @@ _CORRELATED = 0.15
 """The least correlation between two channels that counts."""
 _GRAY = 0.7
 """Detail is gray if one combination of the channels has this share of its power."""
+_EVEN = 5.0
+"""The gray's power over the color's. The public photographs have 13 times or more."""
 
 _MOST_WINDOWS = 1500
 """Bounds the cost, which grows with the square of the channels."""
@@ -54,22 +56,6 @@ def shared_sources(
     some = whole[:: 1 + len(whole) // _MOST_WINDOWS]
     if (axes := _principal_axes(channels, some, past.overlap)) is None:
         return None
-    # Sources that mix into white noise are white.
-    (powers, directions), is_white = axes, all(each.spectrum.kind == "white" for each in channels)
-    # A sensor's channels are independent. What nearly all of them share is the specimen, or else
-    # what a camera has left of the noise after it has wiped the finest color.
-    is_gray = powers[-1] > _GRAY * powers.sum()
-    if len(channels) == 3 and not past.is_white and (is_gray or past.grid):
-        coefficients = np.stack([channel.windows.coefficients[whole] for channel in channels])
-        span = np.ptp([channel.windows.level[whole] for channel in channels])
-        step = max(np.sqrt(12 * past.rounding), span / 255)
-        if (variances := photograph_noise(coefficients, step)) is not None:
-            power = np.mean(variances, axis=(1, 2))
-            return Sources(
-                opponent_basis(3).T * np.sqrt(power), variances / power[:, None, None], True
-            )
-    is_copy = powers[-1] > 0.9999 * powers.sum()
-    past = replace(past, is_white=past.is_white or is_white or (is_gray and not is_copy))
     level = np.mean([channel.windows.level[whole] for channel in channels], axis=0)
 
     def measure(past: Past, coefficients: NDArray[np.float32]) -> tuple[float, Floats]:
@@ -80,6 +66,28 @@ def shared_sources(
         # Channels share texture far more often than noise, so this takes a sharp floor.
         return float(points.variance[0] / (1 + 3 * points.excess[0] ** 2)), in_blocks
 
+    # Sources that mix into white noise are white.
+    (powers, directions), is_white = axes, all(each.spectrum.kind == "white" for each in channels)
+    # A sensor's channels are independent. What nearly all of them share is the specimen, or else
+    # what a camera has left of the noise after it has wiped the finest color.
+    is_gray = powers[-1] > _GRAY * powers.sum()
+    coefficients = np.stack([channel.windows.coefficients[whole] for channel in channels])
+    if (is_gray or not is_white) and not past.is_white and _is_independent_below(coefficients):
+        # Smooth noise leaves the finest detail to the specimen, and shows best in the colors.
+        size, spectrum = measure(past, mixed(directions.T[:1], coefficients)[0])
+        if np.ptp(spectrum):
+            count = len(channels)
+            return Sources(np.sqrt(size) * np.eye(count), np.array([spectrum] * count), True)
+    if len(channels) == 3 and not past.is_white and (is_gray or past.grid):
+        span = np.ptp([channel.windows.level[whole] for channel in channels])
+        step = max(np.sqrt(12 * past.rounding), span / 255)
+        if (variances := photograph_noise(coefficients, step)) is not None:
+            power = np.mean(variances, axis=(1, 2))
+            return Sources(
+                opponent_basis(3).T * np.sqrt(power), variances / power[:, None, None], True
+            )
+    is_copy = powers[-1] > 0.9999 * powers.sum()
+    past = replace(past, is_white=past.is_white or is_white or (is_gray and not is_copy))
     *weaker, strongest = mixed(directions.T, _evened(channels, whole))
     # All sources have the same past, and the strongest shows it best.
     first = measure(past, strongest)
@@ -91,6 +99,16 @@ def shared_sources(
         directions, quietest = _quietest(unclipped(), directions)
         sizes[0] = min(sizes[0], quietest or np.inf)
     return Sources(directions * np.sqrt(sizes), spectra, past.is_white and not is_white)
+
+
+def _is_independent_below(coefficients: NDArray[np.float32]) -> bool:
+    """Whether the flattest windows have as much color as gray at the low frequencies."""
+    low = OBLIQUE & (RADIUS > 2.5) & (RADIUS < 5.5)
+    energy = np.square(coefficients[..., low & ODD]).sum(axis=(0, 2))
+    flat = coefficients[:, ranked(energy)[: max(len(energy) // 5, FEWEST_WINDOWS)]]
+    samples = flat[..., low & ~ODD].reshape(len(flat), -1)
+    powers = np.linalg.eigvalsh(samples @ samples.T)
+    return bool(powers[-1] < _EVEN * powers[0])
 
 
 def are_opposed(planes: Sequence[Planes]) -> bool:

@@ -49,7 +49,9 @@ def _sigma_at(noise: NoiseModel, level: float) -> float:
 
 def _filled(data: Planes, value: float, sigma: Callable[[float], float]) -> Mask | None:
     equal = data == value
-    if np.count_nonzero(equal) < np.prod(_PATCHES[0]):
+    if np.count_nonzero(equal) < np.prod(_PATCHES[0]) or not any(
+        map(partial(_may_hold, equal), _PATCHES)
+    ):
         return None
     region = np.zeros_like(equal)
     for size in _PATCHES:
@@ -68,3 +70,11 @@ def _filled(data: Planes, value: float, sigma: Callable[[float], float]) -> Mask
     if step <= max(_STEP * sigma(float(np.median(first))), _SHARP * later, 1.5 * level):
         return None
     return np.asarray(scipy.ndimage.binary_propagation(region, mask=equal))
+
+
+def _may_hold(mask: Mask, patch: tuple[int, int, int]) -> bool:
+    """A patch covers a whole cell of a grid of half its size. This needs no import of SciPy."""
+    _, down, across = (side // 2 + 1 for side in patch)
+    cut = mask[:, : mask.shape[1] // down * down, : mask.shape[2] // across * across]
+    rows = np.logical_and.reduce([cut[:, start::down] for start in range(down)])
+    return bool(np.logical_and.reduce([rows[..., n::across] for n in range(across)]).any())

@@ -245,3 +245,9 @@ def test_scattered_gaps_do_not_hide_the_gain_of_sparse_spots(missing):
     light = 0.1 + 150 * ndimage.gaussian_filter(1.0 * (rng.random((256, 256)) < 0.001), 1.5)
     image = np.where(rng.random(light.shape) < missing, np.nan, rng.poisson(light))
     assert estimate_noise(image).gain[0] == pytest.approx(1, rel=0.15)
+
+
+def test_smooth_noise_on_a_texture_shows_in_the_colors():
+    scene = np.tile(data.grass()[:256, :256, None] / 2, 3)
+    noise = ndimage.gaussian_filter(gaussian(scene.shape), (0.8, 0.8, 0))
+    assert all(25 < sigma < 45 for sigma in estimate_noise(scene + 40 * noise / noise.std()).sigma)

@@ -36,7 +36,7 @@ _AMBIENT = 4
 """The level of the ladder at which the light around a sample is measured."""
 _DARK_SHARES, _HAZE = (0.05, 0.3), 1.5
 """Two quantiles of that light. The background is so many times their gap below the first."""
-_ROOM = 2.0
+_ROOM = 1.0
 """In σ of that light, the least by which the background lies below the image's mean."""
 _FAINT = 5.0
 """Light below so many σ of the background takes steps as though it were that bright."""
@@ -189,7 +189,21 @@ class Layers:
         scene = self._mean[self._convolver.window]
         level = self.background + (self._haze.even if self._haze else 0.0)
         level = min(level, self._estimate + self._leeway(level))
-        return scene * (np.float32(scale) * self._light_balance()) + np.float32(level)
+        balance = self._light_balance()
+        if self._sparsity and not self._haze:
+            level += self._unexplained(balance)
+        return scene * (np.float32(scale) * balance) + np.float32(level)
+
+    def _unexplained(self, balance: Planes) -> float:
+        """The mean of the light that is too dim to be balanced in its place."""
+        data, window = self._recording.data, self._convolver.window
+        scene = self._mean.copy()
+        scene[window] *= balance
+        residual = data - self._convolver.apply(scene, np.empty_like(data))
+        if not (known := residual[np.isfinite(residual)]).size:
+            return 0.0
+        limit = 2 * _DIM * math.sqrt(self._recording.variance(np.nanmean(data)))
+        return float(np.clip(known.mean(dtype=float) - self.background, -limit, limit))
 
     def filling(self) -> float:
         """The share of the volume that the light would fill, if it were even where it is."""

@@ -143,7 +143,7 @@ def test_the_poisson_fidelity_keeps_the_total_unless_the_weight_is_given(psf):
 
 def test_deblurring_puts_no_floor_above_a_faint_image():
     noisy = counted(np.full((256, 256), 0.01))
-    assert cv.deblur(noisy, cv.GaussianPSF(1.5)).sum() == pytest.approx(noisy.sum(), rel=0.1)
+    assert cv.deblur(noisy, cv.GaussianPSF(1.5)).sum() == pytest.approx(noisy.sum(), rel=0.01)
 
 
 def test_spots_in_a_stack_keep_their_light():
