@@ -18,6 +18,8 @@ FEWEST_WINDOWS = 24
 """That do not overlap."""
 _FEWEST_FOR_SPECTRUM = 60
 """About one for each frequency."""
+_FEW_SPIKES = 0.04
+"""Noise alone makes a hundredth of the windows spiky."""
 
 # benchmarks/fit_constants.py refits these.
 _MOST_CLIPPED, _BARELY_CLIPPED = 0.6, 0.15
@@ -108,6 +110,8 @@ def clear_windows(cut: Windows) -> NDArray[np.intp]:
     clear = usable[cut.clipped[:, usable].sum(axis=0) < _BARELY_CLIPPED]
     clear = clear if 3 * len(clear) > len(usable) else usable
     # Hot pixels that were spread with the noise have its spectrum, but would blur its floor.
+    if lapped.is_spiky(cut.coefficients[clear[:: len(clear) // 256 + 1]]).mean() < _FEW_SPIKES:
+        return clear
     calm = clear[~lapped.is_spiky(cut.coefficients[clear])]
     return calm if 4 * len(calm) > len(clear) else clear
 

@@ -109,4 +109,6 @@ def _tallest_photon(rest: Sequence[Planes], heights: Floats, spread: Spread) -> 
     dark = np.median(variance[light <= 0])
     photon = np.median(np.maximum(variance[lit] - 0.8 * dark, 0.2 * dark) / light[lit])
     # A Gaussian's peak is twice the sum of its squares.
-    return float(min(limit, _PHOTONS * photon * (2 if spread.reach else 1)))
+    limit = min(limit, _PHOTONS * photon * (2 if spread.reach else 1))
+    # The few samples around a peak of the noise can be calm by chance.
+    return float(max(limit, (_DEVIATIONS - 1) * np.sqrt(dark)))

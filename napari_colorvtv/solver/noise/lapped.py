@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_colorvtv.core.typing import Planes
+from napari_colorvtv.solver.engine.mixing import mixed
 from napari_colorvtv.solver.noise.frequencies import BLOCK, Floats
 
 SIDE = 2 * BLOCK
@@ -36,7 +37,7 @@ mirror images of its frequencies, which repeat them after an enlargement by two.
 _FOLDED = np.kron(*[2 * (LAPPED / _TAPER)[:, BLOCK // 2 : -BLOCK // 2]] * 2)
 """Back from the coefficients to the middle of a window, onto which its margins are folded."""
 _SPIKY = 14.0
-"""The largest power of a window's samples over their mean. Noise has more in a few of 100."""
+"""The largest power of a window's samples over their mean. Noise has more in one of 100."""
 
 Limits = tuple[float | None, float | None]
 
@@ -98,8 +99,8 @@ def is_spiky(coefficients: NDArray[np.float32]) -> NDArray[np.bool_]:
     """The windows in which one sample stands out, once the usual spectrum is made white."""
     usual = np.quantile(abs(coefficients[:: len(coefficients) // 256 + 1]), 0.6, axis=0) + 1e-30
     gains = OBLIQUE / np.maximum(usual / usual[OBLIQUE].max(), 1e-3)
-    power = np.square(coefficients @ (_FOLDED * gains[:, None]).astype(np.float32))
-    return power.max(axis=1) > _SPIKY * power.mean(axis=1)
+    power = np.square(mixed(_FOLDED.T * gains, coefficients.T))
+    return power.max(axis=0) > _SPIKY * power.mean(axis=0)
 
 
 def is_noise_free(planes: Sequence[Planes]) -> bool:

@@ -58,6 +58,9 @@ def _lost_bands(planes: Planes, value: float) -> Iterator[_Band]:
         quiet = rough < _QUIET * np.median(rough, axis=-1, keepdims=True)
         profile = np.nan_to_num(middle - np.float32(value)).mean(axis=-1)
         dark = (profile > -_QUIET * (usual := _usual(profile))) & (profile < 0.7 * usual)
+        # Unlike a gap between two bright lines, a lost one is darker than any background.
+        dark &= profile < usual.min(axis=-1, keepdims=True)
+        dark[..., :2] = dark[..., -2:] = False
         for index in map(tuple, np.argwhere((quiet | dark).any(axis=-1))):
             plane = lines[index]
             whole = [band for band in _bands(quiet[index]) if _is_lost(plane, band)]
@@ -97,8 +100,7 @@ def _is_lost(lines: Planes, band: slice) -> bool:
 def _spread_bands(lines: Planes, dark: NDArray[np.bool_]) -> Iterator[slice]:
     """Where later processing has spread a line of zeros, as it has spread the noise.
 
-    Such a band lacks the light of a whole line all along, and is as sharp as the noise is. Unlike
-    a gap between two bright lines, it is darker than any background.
+    Such a band lacks the light of a whole line all along, and is as sharp as the noise is.
     """
     if not dark.any():
         return
@@ -117,6 +119,5 @@ def _spread_bands(lines: Planes, dark: NDArray[np.bool_]) -> Iterator[slice]:
         whole = (0.85 if len(own) > 1 else 0.95) * light.mean()
         is_whole = dark[band].any() and own.sum() > max(whole, 2 * least)
         is_all_along = np.all(lacking[:, band].sum(axis=1) > 0.7 * light - doubt)
-        is_darkest = parts[:, band].mean(axis=0).min() < usual.mean(axis=0).min()
-        if is_darkest and is_whole and is_all_along and steps > 0.8 * sharpness * own @ own:
+        if is_whole and is_all_along and steps > 0.8 * sharpness * own @ own:
             yield band

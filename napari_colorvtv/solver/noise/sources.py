@@ -107,7 +107,7 @@ def _is_independent_below(coefficients: NDArray[np.float32]) -> bool:
     energy = np.square(coefficients[..., low & ODD]).sum(axis=(0, 2))
     flat = coefficients[:, ranked(energy)[: max(len(energy) // 5, FEWEST_WINDOWS)]]
     samples = flat[..., low & ~ODD].reshape(len(flat), -1)
-    powers = np.linalg.eigvalsh(samples @ samples.T)
+    powers = np.linalg.eigvalsh(mixed(samples, samples.T))
     return bool(powers[-1] < _EVEN * powers[0])
 
 

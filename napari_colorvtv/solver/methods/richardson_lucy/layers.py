@@ -202,7 +202,7 @@ class Layers:
         residual = data - self._convolver.apply(scene, np.empty_like(data))
         if not (known := residual[np.isfinite(residual)]).size:
             return 0.0
-        limit = 2 * _DIM * math.sqrt(self._recording.variance(np.nanmean(data)))
+        limit = 2 * _DIM * math.sqrt(self._recording.variance(np.asarray(np.nanmean(data))))
         return float(np.clip(known.mean(dtype=float) - self.background, -limit, limit))
 
     def filling(self) -> float:
