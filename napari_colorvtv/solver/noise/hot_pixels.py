@@ -70,8 +70,9 @@ def without_hot_pixels(planes: Sequence[Planes], spread: Spread) -> tuple[list[P
     alike = peaks.of((heights >= 0.9 * heights[tall].mean()) & (peaks.sharpness > _NEARLY_SHARP))
     # Tiny objects under coarse pixels look like tracks, but are not far above all that is wider.
     span = max(np.fmax.reduce(plane, None) - np.fmin.reduce(plane, None) for plane in rest)
-    towers = (alike.height > _TOWERING * span) & (alike.is_track | (spread.reach > 0))
-    proofs = towers | (~alike.is_track & (alike.sharpness > _SURELY_SHARP))
+    proofs = np.where(
+        alike.is_track, alike.height > _TOWERING * span, alike.sharpness > _SURELY_SHARP
+    )
     return (without(limit), True) if proofs.sum() > 0.6 * len(proofs) else (list(planes), False)
 
 
@@ -97,9 +98,9 @@ def _tallest_photon(rest: Sequence[Planes], heights: Floats, spread: Spread) -> 
     variance /= spread.steps[0] * spread.steps[1]
     light, typical = level - np.quantile(level, 0.2), np.median(variance)
     start = np.quantile(heights, 0.05)
-    if typical and len(heights) < _COMMONEST * blocks.size:
+    if len(heights) < _COMMONEST * blocks.size:
         start = min(start, _DEVIATIONS * np.sqrt(typical))
-    limit = 3 * start
+    limit = 3 * start if typical else np.inf  # A detector without any other noise counts photons.
     for _ in range(6):
         excess = (heights[heights <= limit] - start).clip(0)
         limit = max(limit, start + excess.sum() / (len(excess) + 1) * np.log(20 * len(excess) + 1))

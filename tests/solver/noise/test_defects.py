@@ -91,3 +91,16 @@ def test_still_spots_in_a_movie_are_no_noisy_pixels():
     points = 1.0 * (np.random.default_rng(1).random(X.shape) < 0.004)
     light = np.tile(90 + 8000 * ndimage.gaussian_filter(points, 0.65), (8, 1, 1))
     assert cv.estimate_noise(counted(light), axes="TYX").bad_pixels == 0
+
+
+def test_lone_photons_of_two_sizes_on_black_stay():
+    draw = np.random.default_rng(0).random(X.shape)
+    image = np.where(draw < 0.001, 100 + 4e5 * draw, draw > 0.995).round()
+    assert cv.denoise(image).sum() == pytest.approx(image.sum(), rel=0.01)
+
+
+def test_a_few_sharp_spots_stay_after_smoothing():
+    points = np.zeros(X.shape)
+    points[[40, 90, 150], [60, 140, 30]] = 30_000
+    image = SPREADING["smoothed"](counted(100 + ndimage.gaussian_filter(points, 0.45)))
+    assert cv.estimate_noise(image).hot_pixels == 0
