@@ -103,7 +103,7 @@ def light_kept(light, background, inside, **how):
 
 
 def at_score(at, score, width, background, shape):
-    light = spots(at, 1, np.asarray(width), shape)
+    light = spots(at, 1, np.broadcast_to(width, len(shape)), shape)
     return light * score * np.sqrt(background * len(at) / np.square(light).sum())
 
 
