@@ -64,7 +64,7 @@ def _lost_bands(planes: Planes, value: float) -> Iterator[_Band]:
         for index in map(tuple, np.argwhere((quiet | dark).any(axis=-1))):
             plane = lines[index]
             whole = [band for band in _bands(quiet[index]) if _is_lost(plane, band)]
-            spread = _spread_bands(plane - np.float32(value), dark[index] & ~quiet[index])
+            spread = _spread_bands(plane, value, dark[index] & ~quiet[index])
             for band in *whole, *spread:
                 yield _Band(plane[band], lines is planes, band not in whole)
 
@@ -97,14 +97,14 @@ def _is_lost(lines: Planes, band: slice) -> bool:
     return bool((max if is_bright else min)(leanings) < _SHOULDER)
 
 
-def _spread_bands(lines: Planes, dark: NDArray[np.bool_]) -> Iterator[slice]:
+def _spread_bands(lines: Planes, value: float, dark: NDArray[np.bool_]) -> Iterator[slice]:
     """Where later processing has spread a line of zeros, as it has spread the noise.
 
     Such a band lacks the light of a whole line all along, and is as sharp as the noise is.
     """
     if not dark.any():
         return
-    lines = np.nan_to_num(lines)
+    lines = np.nan_to_num(lines - np.float32(value))
     parts = np.array([part.mean(axis=1) for part in np.array_split(lines, _THICKEST, axis=1)])
     lacking = (usual := _usual(parts)) - parts
     profile, fine = lacking.mean(axis=0), np.diff(lines, 2, axis=1)

@@ -1,6 +1,6 @@
 """The method behind `denoise(image)`."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -169,7 +169,7 @@ class Automatic(Method, key="automatic"):
                 own = image[group.channels]
                 denoised = group.family.denoise(own, monitor, field_of(own, group.family.noise))
                 group.place(denoised, image, result)
-        return _finished(result, data, settings)
+        return _finished(result, lambda: data, settings)
 
     def _frames_needed(self, wanted: range, length: int) -> range:
         return timeline.needed_for(wanted, length)
@@ -178,7 +178,7 @@ class Automatic(Method, key="automatic"):
         mend = partial(self._mended, settings=settings, monitor=monitor)
         frames = denoised_frames(clip, mend, self._groups(settings), monitor)
         for number, frame in zip(clip.wanted, frames, strict=True):
-            yield _finished(frame, clip.read(number).reshape(frame.shape), settings)
+            yield _finished(frame, partial(clip.read, number), settings)
 
     def _mended(self, data: Planes, settings: Settings, monitor: Monitor) -> Frame:
         noise, active = settings.noise, np.flatnonzero(self._strengths(len(data))).tolist()
@@ -256,10 +256,12 @@ class Automatic(Method, key="automatic"):
         return ChannelFamily(own, components, spectrum, contrasts, depths, settings, self.refine)
 
 
-def _finished(image: Planes, data: Planes, settings: Settings) -> Planes:
-    noise = settings.noise
-    if noise and noise.padded and (gaps := padding(data, noise)) is not None:
-        np.copyto(image, data, where=gaps)
+def _finished(image: Planes, read: Callable[[], Planes], settings: Settings) -> Planes:
+    """The data are read again only for their padding."""
+    if (noise := settings.noise) and noise.padded:
+        data = read().reshape(image.shape)
+        if (gaps := padding(data, noise)) is not None:
+            np.copyto(image, data, where=gaps)
     return image if settings.bounds is None else np.clip(image, *settings.bounds, out=image)
 
 
